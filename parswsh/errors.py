@@ -1,0 +1,34 @@
+"""What can go wrong, and the exit status that reports it."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+FINISHED, FAILED, BAD_INPUT, BLEW_UP, STOPPED = 0, 1, 2, 3, 75
+
+
+class InputError(ValueError):
+    """Bad input. The message names the cause and the remedy, and every rank raises it together."""
+
+
+class UnstableStepError(InputError):
+    """The time step is beyond the stability limit of RK4."""
+
+
+class BlowUpError(ArithmeticError):
+    """The solution stopped being finite. Every rank raises it together."""
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """A sentence that offers the nearest known word, or else lists them all."""
+    choices = sorted(known)
+    nearest = get_close_matches(word[:100], choices, n=1) or get_close_matches(word[:100].lower(), choices, n=1)
+    return f"Did you mean '{nearest[0]}'?" if nearest else f"Choose from {', '.join(choices)}."
+
+
+def brief(value: object) -> str:
+    """A user's value as a message can quote it, however large it is."""
+    try:
+        text = repr(value)
+    except (ValueError, RecursionError):
+        return "this value"
+    return text if len(text) <= 60 else f"{text[:57]}..."

@@ -1,0 +1,1 @@
+"""Modes, grids, Δ, the kernels, `Transform` and `Field`. No physics."""

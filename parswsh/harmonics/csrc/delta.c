@@ -1,0 +1,266 @@
+/* Start values and multipliers of the recursion for Delta.
+ *
+ * With D(q, m) = (-1)^(l-q) Delta_qm, the product Delta_qs Delta_qm is D(s, q) D(q, m), and
+ *     e_m D(q, m) = 2q D(q, m+1) - e_(m+1) D(q, m+2),    e_m = sqrt((l - m)(l + m + 1)).
+ * It is stable from m = l inwards. Writing D(q, m) = c_m u_m with c_m = c_(m+2) e_(m+1) / e_m leaves
+ *     u_m = (x_m q) u_(m+1) - u_(m+2),                    x_m = 2 c_(m+1) / (e_m c_m).
+ * D(s, q) does not depend on m, so it rides along in the start values for free.
+ */
+#include "delta.h"
+
+#include <math.h>
+#include <stdlib.h>
+#include <string.h>
+
+#define PI 3.14159265358979323846
+
+/* D(l, l) = 2^-l underflows, so until it has grown a value is held as u * 2^(-LEVEL_BITS level). */
+enum { LEVEL_BITS = 400 };
+static const double LEVEL = 0x1p-400, LARGE = 0x1p200;
+
+/* A product of Deltas is typically 1/l. Below this fraction of that it cannot move a sum. */
+static const double NEGLIGIBLE = 0x1p-58;
+enum { STEPS_PER_CHECK = 4 };
+
+typedef struct {
+    double u;
+    int level;
+} Scaled;
+
+/* One degree's share of a strip, by frequency or by order. */
+typedef struct {
+    double *x, *c;
+    Scaled *start; /* D(s, q) D(q, l), doubled for q > 0 to stand for -q too */
+} Row;
+
+static double unscaled(double u, int level)
+{
+    for (; level > 0; level--)
+        u = fabs(u) > LEVEL ? u * LEVEL : 0; /* no denormals: they are slow */
+    return u;
+}
+
+static Scaled normalised(double u, int level)
+{
+    if (level > 0 && fabs(u) > LARGE)
+        return (Scaled){u * LEVEL, level - 1};
+    if (u != 0 && fabs(u) < 1 / LARGE)
+        return (Scaled){u / LEVEL, level + 1};
+    return (Scaled){u, level};
+}
+
+static void fill_row(Row *row, Index degree, int half, Index spin_order)
+{
+    double *x = row->x, *c = row->c, e_above = 0;
+    Scaled *start = row->start;
+
+    x[degree] = 0;
+    c[degree] = 1;
+    for (Index k = degree - 1; k >= 0; k--) {
+        double e = sqrt((double)(degree - k) * (degree + k + half + 1));
+        c[k] = k == degree - 1 ? 1 : c[k + 2] * e_above / e;
+        x[k] = 2 * c[k + 1] / (e * c[k]);
+        e_above = e;
+    }
+
+    /* The edge of the plane: D(q, l) = 2^-l sqrt(binomial(2l, l + q)). */
+    start[degree] = normalised(ldexp(half ? sqrt(0.5) : 1, -(degree % LEVEL_BITS)), degree / LEVEL_BITS);
+    for (Index k = degree; k > 0; k--)
+        start[k - 1] = normalised(start[k].u * sqrt((double)(degree + k + half) / (degree - k + 1)), start[k].level);
+
+    double s = spin_order + 0.5 * half, u = 0, above = -start[spin_order].u;
+    int level = start[spin_order].level;
+    for (Index k = degree; k >= 0; k--) {
+        double next = x[k] * s * u - above;
+        above = u;
+        u = next;
+        if (level > 0 && fabs(u) > LARGE) {
+            u *= LEVEL;
+            above *= LEVEL;
+            level--;
+        }
+        start[k] = normalised((k + half ? 2 : 1) * c[k] * u * start[k].u, level + start[k].level);
+    }
+}
+
+/* Runs a tile inwards from the edge until it matters, or reaches the plan's orders, and returns
+ * that order. A degree below the current order has x = 0, under which u just changes sign every
+ * second step: so it can be loaded from the outset, and comes out right when its turn arrives. */
+static Index start_tile(Tile *tile, const Row *rows, Index top, Index lanes, Index frequency, int half,
+                        Index low, Index high)
+{
+    double q[STRIP], level[STRIP][STRIP] = {{0}}, threshold = NEGLIGIBLE / (top + 1);
+    Tile before;
+
+    memset(tile, 0, sizeof *tile);
+    for (int j = 0; j < STRIP; j++)
+        q[j] = frequency + 2 * j + 0.5 * half;
+    for (int r = 0; r < lanes; r++)
+        for (int j = 0; j < STRIP && frequency + 2 * j <= top - 2 * r; j++) {
+            Scaled value = rows[r].start[frequency + 2 * j];
+            tile->u[top & 1][r][j] = r % 2 ? value.u : -value.u;
+            level[r][j] = value.level;
+        }
+
+    int matters = 0;
+    Index order = top;
+    while (order >= low && !(matters && order <= high)) {
+        Index steps = order > high && order - high < STEPS_PER_CHECK ? order - high : STEPS_PER_CHECK;
+        steps = steps > order + 1 ? order + 1 : steps;
+        if (order <= high)
+            before = *tile;
+        for (Index k = order; k > order - steps; k--)
+            for (int r = 0; r < lanes; r++) {
+                double x = k <= top - 2 * r ? rows[r].x[k] : 0;
+                double *restrict u = tile->u[k & 1][r], *restrict above = tile->u[~k & 1][r];
+                for (int j = 0; j < STRIP; j++)
+                    u[j] = x * q[j] * above[j] - u[j];
+            }
+
+        double largest[STRIP] = {0}, peak = 0;
+        for (int r = 0; r < STRIP; r++)
+            for (int j = 0; j < STRIP; j++) {
+                double size = fabs(tile->u[0][r][j]) + fabs(tile->u[1][r][j]);
+                size = level[r][j] == 0 || size > LARGE ? size : 0;
+                largest[j] = size > largest[j] ? size : largest[j];
+            }
+        for (int j = 0; j < STRIP; j++)
+            peak = largest[j] > peak ? largest[j] : peak;
+
+        if (peak > LARGE) {
+            /* Redo these steps a level down, where `before` and `level` still agree. */
+            int redo = order <= high;
+            for (int r = 0; r < STRIP; r++)
+                for (int j = 0; j < STRIP; j++)
+                    if (fabs(tile->u[0][r][j]) + fabs(tile->u[1][r][j]) > LARGE) {
+                        Tile *kept = redo ? &before : tile;
+                        kept->u[0][r][j] *= LEVEL;
+                        kept->u[1][r][j] *= LEVEL;
+                        level[r][j]--;
+                    }
+            if (redo) {
+                *tile = before;
+                continue;
+            }
+        } else if (peak > threshold) {
+            matters = 1;
+            if (order <= high) {
+                *tile = before;
+                break;
+            }
+        }
+        order -= steps;
+    }
+
+    for (int r = 0; r < STRIP; r++)
+        for (int j = 0; j < STRIP; j++)
+            for (int slot = 0; slot < 2; slot++)
+                before.u[slot ^ (low & 1)][r][j] = unscaled(tile->u[slot][r][j], (int)level[r][j]);
+    *tile = before;
+    return matters && order >= low ? order - low : -1;
+}
+
+static int fill_strip(Sums *sums, Strip *strip, Row *rows, Index lowest)
+{
+    int half = sums->half;
+    Index spin_order = sums->lifted ? 0 : sums->spin2 / 2, top = strip->top;
+    Index low = sums->first_order + sums->lifted, high = sums->end_order + sums->lifted - 1;
+    Index lanes = (top - lowest) / 2 + 1;
+
+    lanes = lanes > STRIP ? STRIP : lanes;
+    high = high > top ? top : high;
+    strip->orders = high - low + 1;
+    strip->multiplier = calloc(strip->orders * STRIP, sizeof(double));
+    strip->scale = calloc(strip->orders * STRIP, sizeof(double));
+    if (!strip->multiplier || !strip->scale)
+        return 0;
+
+    for (int r = 0; r < lanes; r++) {
+        Index degree = top - 2 * r;
+        double norm = sqrt((2 * degree + half + 1) / (4 * PI));
+        fill_row(&rows[r], degree, half, spin_order);
+        for (Index k = low; k <= high && k <= degree; k++) {
+            /* Folding q and -q into cosines or sines leaves the sign (-1)^floor((s - m) / 2). */
+            double sign = (spin_order - k) & 2 ? -1 : 1;
+            if (sums->lifted)
+                norm = (k % 2 ? 1 : -1) / sqrt(2 * PI);
+            strip->multiplier[(k - low) * STRIP + r] = rows[r].x[k];
+            strip->scale[(k - low) * STRIP + r] = sign * norm * rows[r].c[k];
+        }
+    }
+
+    strip->tile_count = series_strips(top);
+    for (int parity = 0; parity < 2; parity++) {
+        if (spin_order + half == 0 && parity != top % 2)
+            continue; /* Delta_q0 vanishes for odd l - q */
+        Tile *tiles = strip->tiles[parity] = malloc(strip->tile_count * sizeof(Tile));
+        int *tops = strip->tile_top[parity] = malloc(strip->tile_count * sizeof(int));
+        if (!tiles || !tops)
+            return 0;
+        Index used = 1;
+        for (Index t = 0; t < strip->tile_count; t++) {
+            tops[t] = start_tile(&tiles[t], rows, top, lanes, 2 * STRIP * t + parity, half, low, high);
+            sums->updates += (tops[t] + 1.0) * STRIP * STRIP;
+            used = tops[t] < 0 ? used : t + 1;
+        }
+        if ((tiles = realloc(tiles, used * sizeof(Tile))))
+            strip->tiles[parity] = tiles;
+    }
+    return 1;
+}
+
+static Index larger(Index a, Index b) { return a > b ? a : b; }
+
+int delta_tabulate(Sums *sums)
+{
+    sums->lifted = sums->spin2 == 1;
+    sums->half = sums->spin2 % 2 && !sums->lifted;
+    if (sums->first_degree == sums->end_degree || sums->first_order == sums->end_order)
+        return 1;
+
+    Index highest = sums->end_degree - 1 + sums->lifted, length = highest + 1;
+    Index lowest = larger(larger(sums->first_degree, sums->first_order + sums->lifted), sums->spin2 / 2);
+    double *numbers = malloc(2 * STRIP * length * sizeof(double));
+    Scaled *starts = malloc(STRIP * length * sizeof(Scaled));
+    sums->root = malloc(2 * length * sizeof(double));
+    int ok = numbers && starts && sums->root;
+
+    Row rows[STRIP];
+    for (int r = 0; ok && r < STRIP; r++)
+        rows[r] = (Row){numbers + 2 * r * length, numbers + (2 * r + 1) * length, starts + r * length};
+    for (Index n = 0; ok && n < 2 * length; n++)
+        sums->root[n] = sqrt(n);
+
+    for (Index top = highest; ok && top >= lowest && top > highest - 2; top--) {
+        Index count = (top - lowest) / (2 * STRIP) + 1;
+        Strip *strips = sums->strips[top % 2] = calloc(count, sizeof(Strip));
+        ok = strips != NULL;
+        sums->strip_count[top % 2] = ok ? count : 0;
+        for (Index t = 0; ok && t < count; t++) {
+            strips[t].top = top - 2 * STRIP * t;
+            ok = fill_strip(sums, &strips[t], rows, lowest);
+        }
+    }
+    free(numbers);
+    free(starts);
+    return ok;
+}
+
+void sums_free(Sums *sums)
+{
+    for (int parity = 0; parity < 2; parity++) {
+        for (Index t = 0; t < sums->strip_count[parity]; t++) {
+            Strip *strip = &sums->strips[parity][t];
+            free(strip->multiplier);
+            free(strip->scale);
+            for (int p = 0; p < 2; p++) {
+                free(strip->tiles[p]);
+                free(strip->tile_top[p]);
+            }
+        }
+        free(sums->strips[parity]);
+    }
+    free(sums->root);
+    free(sums->plus);
+    free(sums);
+}

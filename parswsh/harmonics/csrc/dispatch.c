@@ -1,0 +1,53 @@
+/* Compiles the hot loops for each instruction set, and asks the CPU which it can run. */
+#include "kernel.h"
+
+#include <stdlib.h>
+#include <string.h>
+
+/* TWICE(w, p) is the p-th vector of the sequence w[0], w[0], w[1], w[1], ...: real weights for complex numbers. */
+
+#define NAME(x) x##_baseline
+#define LABEL "baseline"
+#define TARGET
+#define WIDTH 2
+#define TWICE(w, p) ((Vector){w[p], w[p]})
+#include "vectorised.h"
+
+#ifdef __x86_64__
+#include <immintrin.h>
+
+#define NAME(x) x##_avx2
+#define LABEL "avx2"
+#define TARGET __attribute__((target("avx2,fma")))
+#define WIDTH 4
+#define TWICE(w, p) ((Vector)_mm256_permute_pd(_mm256_broadcast_pd((const __m128d *)(w + 2 * p)), 12))
+#include "vectorised.h"
+
+#define NAME(x) x##_avx512
+#define LABEL "avx512"
+/* Tests set this to run the eight-wide code on a CPU that has only AVX2. */
+#ifdef EMULATE_AVX512
+#define TARGET __attribute__((target("avx2,fma")))
+#define HAS_AVX512 __builtin_cpu_supports("avx2")
+#else
+#define TARGET __attribute__((target("avx512f")))
+#define HAS_AVX512 __builtin_cpu_supports("avx512f")
+#endif
+#define WIDTH 8
+#define TWICE(w, p) \
+    ((Vector){w[4 * p], w[4 * p], w[4 * p + 1], w[4 * p + 1], w[4 * p + 2], w[4 * p + 2], w[4 * p + 3], w[4 * p + 3]})
+#include "vectorised.h"
+#endif
+
+int instruction_sets(const InstructionSet *found[4])
+{
+    int count = 0;
+    found[count++] = &set_baseline;
+#ifdef __x86_64__
+    if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))
+        found[count++] = &set_avx2;
+    if (HAS_AVX512)
+        found[count++] = &set_avx512;
+#endif
+    return count;
+}

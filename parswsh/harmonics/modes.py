@@ -1,0 +1,109 @@
+"""Half-integers, and the order in which modes are stored. Inside the package a name ending in 2 is doubled."""
+
+import re
+from fractions import Fraction
+from numbers import Real
+
+import numpy as np
+
+from parswsh.arrays import Reals
+from parswsh.errors import InputError, brief
+
+HalfInteger = str | float | Fraction
+
+LARGEST_LMAX = 16384
+
+_WRITTEN = re.compile(r"([+-]?[0-9]{1,15}(?:\.[0-9]{0,20})?|[+-]?\.[0-9]{1,20})(?:/([1-9][0-9]{0,8}))?")
+
+
+def doubled(value: object, name: str) -> int:
+    """Twice a half-integer that is given as "129/2", 64.5 or a Fraction."""
+    twice = None
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, str):
+        text = re.sub(r"\s*([/+-])\s*", r"\1", value[:100].replace("−", "-").replace("⁄", "/")).strip()
+        if written := _WRITTEN.fullmatch(text):
+            twice = 2 * Fraction(written[1]) / int(written[2] or 1)
+    elif isinstance(value, Real) and not isinstance(value, bool) and abs(value) < 2**50:
+        twice = 2 * Fraction(float(value))
+    if twice is None or twice.denominator != 1:
+        raise InputError(f'{name} must be an integer or a half-integer, such as 8, 8.5 or "17/2", not {brief(value)}')
+    return int(twice)
+
+
+def written(value2: int) -> str:
+    """A doubled half-integer as people write it."""
+    return str(Fraction(value2, 2))
+
+
+def doubled_lmax(value: object, name: str = "lmax") -> int:
+    lmax2 = doubled(value, name)
+    if not 0 <= lmax2 <= 2 * LARGEST_LMAX:
+        raise InputError(f"{name} = {written(lmax2)} is out of range: it must lie between 0 and {LARGEST_LMAX}")
+    return lmax2
+
+
+def check_spin(spin2: int, l2: int, name: str = "lmax") -> None:
+    if (l2 - spin2) % 2:
+        kind = "a half-integer" if spin2 % 2 else "an integer"
+        raise InputError(
+            f"{name} = {written(l2)} does not fit spin {written(spin2)}: it must be {kind}, such as {written(l2 + 1)}"
+        )
+    if abs(spin2) > l2:
+        raise InputError(
+            f"{name} = {written(l2)} does not fit spin {written(spin2)}: it must be at least {written(abs(spin2))}"
+        )
+
+
+def check_mode(l2: int, m2: int) -> None:
+    if abs(m2) > l2 or (l2 - m2) % 2:
+        raise InputError(
+            f"there is no mode with l = {written(l2)} and m = {written(m2)}: "
+            "m runs from -l to l in whole steps, so |m| must not exceed l"
+        )
+
+
+def index_of(l2: int, m2: int) -> int:
+    return (l2 * (l2 + 2) + 2 * m2) // 4
+
+
+def count_to(lmax2: int) -> int:
+    return index_of(lmax2, lmax2) + 1
+
+
+def mode_index(l: HalfInteger, m: HalfInteger) -> int:
+    """Where the mode (l, m) is stored: l (l + 1) + m, less ¼ for half-integers."""
+    l2, m2 = doubled(l, "l"), doubled(m, "m")
+    check_mode(l2, m2)
+    return index_of(l2, m2)
+
+
+def mode_count(lmax: HalfInteger) -> int:
+    """How many modes there are up to lmax, counting those with l < |s|, which are stored as zeros."""
+    return count_to(doubled_lmax(lmax))
+
+
+def mode_labels(degrees: range, half: int) -> tuple[Reals, Reals]:
+    """l and m of every mode of some degrees, in storage order. Both are read-only."""
+    values = np.arange(degrees.start, degrees.stop) + half / 2
+    l = np.repeat(values, (2 * values + 1).astype(int))
+    first = degrees.start * (degrees.start + half)
+    m = np.arange(first, first + len(l)) - l * (l + 1) + half / 4
+    l.flags.writeable = m.flags.writeable = False
+    return l, m
+
+
+def eth_factor(l: Reals, spin: float) -> Reals:
+    """ð sYlm = eth_factor s+1Ylm."""
+    return -np.sqrt(np.maximum((l - spin) * (l + spin + 1), 0))
+
+
+def eth_prime_factor(l: Reals, spin: float) -> Reals:
+    """ð' sYlm = eth_prime_factor s-1Ylm."""
+    return -eth_factor(l, -spin)
+
+
+def alternating(exponent: Reals | float) -> Reals:
+    """(-1)^exponent, for whole numbers held as floats."""
+    return np.asarray(1 - 2 * np.mod(exponent, 2), dtype=float)

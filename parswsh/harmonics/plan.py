@@ -1,0 +1,187 @@
+"""The transform proper: the stages of a kernel, joined by the routes between ranks, and spread over threads."""
+
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
+from functools import cached_property, lru_cache
+from itertools import groupby
+
+import numpy as np
+
+from parswsh.arrays import Complexes, Integers, Reals
+from parswsh.harmonics.grid import Grid
+from parswsh.harmonics.kernels import chosen_kernel
+from parswsh.harmonics.modes import mode_labels
+from parswsh.harmonics.routes import Route, Routes
+from parswsh.harmonics.stages import Patch, Sums
+from parswsh.parallel.layout import MOST_FIELDS, Layout, ProcessGrid, choose_process_grid, even, folded
+from parswsh.parallel.team import ALONE, Team
+
+_SPINS_KEPT = 6
+
+
+def layout_for(lmax2: int, ranks: int, process_grid: ProcessGrid | None = None) -> Layout:
+    degrees = lmax2 // 2 + 1
+    return Layout(degrees, lmax2 % 2, *(process_grid or choose_process_grid(degrees, ranks)))
+
+
+class _Worker:
+    """One thread's share of each stage, with FFT buffers of its own."""
+
+    def __init__(self, plan: "Plan", routes: Routes, threads: int, thread: int) -> None:
+        kernel, lmax2 = plan.kernel, plan.lmax2
+        patches: list[tuple[slice, Patch]] = routes.patches(folded(routes.group_pairs, threads, thread))
+
+        @lru_cache(maxsize=_SPINS_KEPT)
+        def sums(size2: int) -> list[tuple[slice, Sums]]:
+            return [(rows, kernel.sums(lmax2, size2, patch)) for rows, patch in patches]
+
+        self.sums = sums
+        self._rows = [rows for rows, _ in patches]
+        pairs = even(routes.own_pair_count, threads, thread)
+        self._orders, self._columns = slice(2 * pairs.start, 2 * pairs.stop), slice(4 * pairs.start, 4 * pairs.stop)
+        self._rings = even(len(plan.theta), threads, thread)
+        order_count, theta = 2 * (pairs.stop - pairs.start), plan.theta[self._rings]
+        self._polar = kernel.polar(lmax2, plan.grid, order_count) if order_count else None
+        self._azimuthal = kernel.azimuthal(lmax2, plan.grid, theta) if len(theta) else None
+
+    def sum_backward(self, route: Route, modes: Complexes, spins2: tuple[int, ...]) -> None:
+        for rows in self._rows:
+            route.partial_series[rows] = 0
+        for size2, fields, signed in _alike(spins2):
+            for rows, sums in self.sums(size2):
+                sums.backward(modes[fields], route.partial_series[rows, fields], signed)
+
+    def sum_forward(self, route: Route, modes: Complexes, spins2: tuple[int, ...]) -> None:
+        for size2, fields, signed in _alike(spins2):
+            for rows, sums in self.sums(size2):
+                sums.forward(route.partial_series[rows, fields], modes[fields], signed)
+
+    def polar_backward(self, route: Route, spins2: tuple[int, ...]) -> None:
+        if self._polar:
+            for i, spin2 in enumerate(spins2):
+                self._polar.backward(route.own_series[self._orders, i], route.columns[:, i, self._columns], spin2)
+
+    def polar_forward(self, route: Route, spins2: tuple[int, ...]) -> None:
+        if self._polar:
+            for i, spin2 in enumerate(spins2):
+                self._polar.forward(route.columns[:, i, self._columns], route.own_series[self._orders, i], spin2)
+
+    def azimuthal_backward(self, route: Route, values: Complexes, spins2: tuple[int, ...]) -> None:
+        if self._azimuthal:
+            for i, spin2 in enumerate(spins2):
+                self._azimuthal.backward(route.rings[self._rings, i], values[i, self._rings], spin2)
+
+    def azimuthal_forward(self, route: Route, values: Complexes) -> None:
+        if self._azimuthal:
+            for i, field in enumerate(values):
+                self._azimuthal.forward(field[self._rings], route.rings[self._rings, i])
+
+
+@lru_cache(maxsize=256)
+def _alike(spins2: tuple[int, ...]) -> list[tuple[int, slice, Integers]]:
+    """The runs of fields with the same |spin|, which share a pass over Δ."""
+    found, first = [], 0
+    for size2, run in groupby(spins2, key=abs):
+        signed = np.array(list(run), dtype=np.int64)
+        found.append((size2, slice(first, first + len(signed)), signed))
+        first += len(signed)
+    return found
+
+
+class Plan:
+    """Transforms at one lmax on one grid, for fields of any mixture of spins.
+
+    Arrays must be C-contiguous complex128, with one leading axis of fields: `Transform` sees to that for users.
+    """
+
+    def __init__(
+        self,
+        lmax2: int,
+        grid: Grid | None = None,
+        team: Team = ALONE,
+        process_grid: ProcessGrid | None = None,
+        threads: int = 1,
+    ) -> None:
+        self.lmax2, self.grid, self.team = lmax2, grid or Grid.for_band(lmax2), team
+        self.kernel = chosen_kernel()
+        self.layout = layout_for(lmax2, team.size, process_grid)
+        self.modes = self.layout.own_modes(team.rank)
+        self.rings = self.layout.own_rings(self.grid.n_theta, team.rank)
+        self.theta, self.phi = self.grid.theta[self.rings], self.grid.phi
+        self.theta.flags.writeable = self.phi.flags.writeable = False
+        self.shape = (len(self.theta), len(self.phi))
+
+        self._routes = Routes(self.layout, team, self.grid.n_theta, self.kernel.series_width(lmax2))
+        self._workers = [_Worker(self, self._routes, threads, thread) for thread in range(threads)]
+        self._pool = ThreadPoolExecutor(threads - 1) if threads > 1 else None
+        self._in_use = threading.Lock()
+
+    @cached_property
+    def labels(self) -> tuple[Reals, Reals]:
+        """l and m of this rank's modes."""
+        return mode_labels(self.layout.own_degrees(self.team.rank), self.layout.half)
+
+    def prepare(self, spin2: int) -> float:
+        """Tabulates Δ for a spin now, not on first use. Returns this rank's recursion steps in one pass."""
+        self._spread(lambda worker: worker.sums(abs(spin2)))
+        return sum(sums.updates for worker in self._workers for _, sums in worker.sums(abs(spin2)))
+
+    def backward(self, modes: Complexes, spins2: Sequence[int], out: Complexes | None = None) -> Complexes:
+        values = np.empty((len(spins2), *self.shape), dtype=complex) if out is None else out
+        self._in_turns(self._backward, modes, values, spins2)
+        return values
+
+    def forward(self, values: Complexes, spins2: Sequence[int], out: Complexes | None = None) -> Complexes:
+        modes = np.empty((len(spins2), len(self.modes)), dtype=complex) if out is None else out
+        self._in_turns(self._forward, modes, values, spins2)
+        return modes
+
+    def _in_turns(
+        self,
+        direction: Callable[[Route, Complexes, Complexes, tuple[int, ...]], None],
+        modes: Complexes,
+        values: Complexes,
+        spins2: Sequence[int],
+    ) -> None:
+        with self._in_use:
+            for first in range(0, len(spins2), MOST_FIELDS):
+                turn = slice(first, first + MOST_FIELDS)
+                direction(self._routes[len(spins2[turn])], modes[turn], values[turn], tuple(spins2[turn]))
+
+    def _backward(self, route: Route, modes: Complexes, values: Complexes, spins2: tuple[int, ...]) -> None:
+        if route.modes_to_patch:
+            route.modes_to_patch.there(modes, route.patch_modes)
+            modes = route.patch_modes
+        self._spread(lambda worker: worker.sum_backward(route, modes, spins2))
+        if route.reduction:
+            route.reduction.scatter_sum(route.partial_series, route.own_series)
+        self._spread(lambda worker: worker.polar_backward(route, spins2))
+        if route.columns_to_rings:
+            route.columns_to_rings.there(route.columns, route.rings)
+        self._spread(lambda worker: worker.azimuthal_backward(route, values, spins2))
+
+    def _forward(self, route: Route, modes: Complexes, values: Complexes, spins2: tuple[int, ...]) -> None:
+        self._spread(lambda worker: worker.azimuthal_forward(route, values))
+        if route.columns_to_rings:
+            route.columns_to_rings.back(route.rings, route.columns)
+        self._spread(lambda worker: worker.polar_forward(route, spins2))
+        if route.reduction:
+            route.reduction.gather(route.own_series, route.partial_series)
+        summed = route.patch_modes if route.modes_to_patch else modes
+        summed.fill(0)
+        self._spread(lambda worker: worker.sum_forward(route, summed, spins2))
+        if route.modes_to_patch:
+            route.modes_to_patch.back(summed, modes)
+
+    def _spread(self, task: Callable[[_Worker], object]) -> None:
+        if self._pool is None:
+            task(self._workers[0])
+            return
+        others = [self._pool.submit(task, worker) for worker in self._workers[1:]]
+        try:
+            task(self._workers[0])
+        finally:
+            wait(others)
+        for other in others:
+            other.result()

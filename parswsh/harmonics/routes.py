@@ -1,0 +1,123 @@
+"""How the arrays of a transform travel between its stages, and the buffers that they travel in.
+
+    own modes → all-to-all in the row → patch modes → sums → partial series → reduction in the group
+    → own series → FFT in θ → columns → all-to-all → rings → FFT in φ
+
+Where a step has one rank, the arrays on its two sides are the same array.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from parswsh.arrays import Complexes, Integers, Reals, aligned_zeros
+from parswsh.harmonics.modes import mode_labels
+from parswsh.harmonics.stages import Patch
+from parswsh.parallel.exchange import Exchange, Part, Reduction
+from parswsh.parallel.layout import Layout, runs
+from parswsh.parallel.team import Team
+
+
+@dataclass(frozen=True)
+class Route:
+    """The buffers and collectives for one number of fields."""
+
+    patch_modes: Complexes
+    partial_series: Reals
+    own_series: Reals
+    columns: Complexes
+    rings: Complexes
+    modes_to_patch: Exchange | None
+    reduction: Reduction | None
+    columns_to_rings: Exchange | None
+
+
+class Routes:
+    """This rank's routes. They share their memory, which grows to fit the largest batch so far."""
+
+    def __init__(self, layout: Layout, team: Team, n_theta: int, series_width: int) -> None:
+        self._layout, self._team, self._n_theta, self._width = layout, team, n_theta, series_width
+        row, self._group = divmod(team.rank, layout.groups)
+        self._row_team = team.split(("row", layout.groups), row)
+        self._group_team = team.split(("group", layout.groups), self._group)
+        self.group_pairs = layout.group_pairs(self._group)
+        self.own_pair_count = len(layout.own_pairs(team.rank))
+        self._routes: dict[int, Route] = {}
+        self._memory: dict[str, Reals] = {}
+
+        # The patch holds the group's modes of the row's degrees, in the usual order.
+        self._degrees = layout.summed_degrees(team.rank)
+        self._orders = (2 * self.group_pairs[:, None] + np.arange(2)).ravel()
+        self._orders_of_degree = np.searchsorted(self._orders, self._degrees, side="right")
+        self._has_zero = int(not layout.half and 0 in self._orders[:1])
+        self._degree_starts = np.concatenate([[0], np.cumsum(2 * self._orders_of_degree - self._has_zero)])
+
+    def patches(self, pairs: Integers) -> list[tuple[slice, Patch]]:
+        """Some of the group's pairs as patches, each with its rows of the partial series."""
+        found = []
+        centres = self._degree_starts[:-1] + self._orders_of_degree
+        for run in runs(pairs):
+            orders = range(2 * int(run.start), 2 * int(run.stop))
+            row = int(np.searchsorted(self._orders, orders.start))
+            skipped = orders.start - row
+            plus, minus = centres - self._has_zero - skipped, centres - 1 + skipped
+            patch = Patch(self._degrees, orders, plus, minus, int(self._degree_starts[-1]))
+            found.append((slice(row, row + len(orders)), patch))
+        return found
+
+    def __getitem__(self, fields: int) -> Route:
+        if fields not in self._routes:
+            if fields > max(self._routes, default=0):
+                self._routes.clear()
+                self._memory.clear()
+            self._routes[fields] = self._route(fields)
+        return self._routes[fields]
+
+    def _buffer(self, name: str, *shape: int) -> Reals:
+        if name not in self._memory:
+            self._memory[name] = aligned_zeros(math.prod(shape))
+        return self._memory[name][: math.prod(shape)].reshape(shape)
+
+    def _route(self, fields: int) -> Route:
+        layout, pairs = self._layout, self.own_pair_count
+        own_rings = layout.own_rings(self._n_theta, self._team.rank)
+        grouped, sliced, shared = layout.groups > 1, layout.slices > 1, layout.ranks > 1
+
+        patch_modes = self._buffer("patch", fields, 2 * self._degree_starts[-1] * grouped).view(complex)
+        partial = self._buffer("partial", len(self._orders), fields, self._width)
+        columns = self._buffer("columns", self._n_theta, fields, 8 * pairs).view(complex)
+        rings_shape = (own_rings.stop - own_rings.start, fields, 8 * layout.pairs)
+        return Route(
+            patch_modes,
+            partial,
+            self._buffer("own", 2 * pairs, fields, self._width) if sliced else partial,
+            columns,
+            self._buffer("rings", *rings_shape).view(complex) if shared else columns,
+            self._modes_to_patch(fields) if grouped else None,
+            Reduction(self._group_team, layout.rounds(self._group), 2 * fields * self._width) if sliced else None,
+            self._columns_to_rings(fields) if shared else None,
+        )
+
+    def _modes_to_patch(self, fields: int) -> Exchange:
+        layout, rank = self._layout, self._team.rank
+        pair_of_mode = np.abs(mode_labels(layout.own_degrees(rank), layout.half)[1]).astype(int) // 2
+        near, far = [], []
+        for group in range(layout.groups):
+            theirs = np.flatnonzero(np.isin(pair_of_mode, layout.group_pairs(group), kind="table"))
+            near.append(Part(runs(theirs), range(fields), len(pair_of_mode)))
+            degrees = layout.own_degrees(rank - self._group + group)
+            first, end = self._degree_starts[[degrees.start - self._degrees.start, degrees.stop - self._degrees.start]]
+            far.append(Part([range(first, end)], range(fields), int(self._degree_starts[-1])))
+        return Exchange(self._row_team, "modes", near, far)
+
+    def _columns_to_rings(self, fields: int) -> Exchange:
+        layout, width = self._layout, 4 * self.own_pair_count
+        rings = [layout.own_rings(self._n_theta, rank) for rank in range(layout.ranks)]
+        rows = [range(fields * share.start, fields * share.stop) for share in rings]
+        near = [Part([range(width)], theirs, width) for theirs in rows]
+        far = []
+        for rank in range(layout.ranks):
+            columns = [range(4 * run.start, 4 * run.stop) for run in runs(layout.own_pairs(rank))]
+            far.append(Part(columns, range(len(rows[self._team.rank])), 4 * layout.pairs))
+        return Exchange(self._team, "rings", near, far)

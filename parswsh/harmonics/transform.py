@@ -1,0 +1,181 @@
+"""The public face of a plan: one spin, any batch, and any array that holds numbers."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from numbers import Integral
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from parswsh.arrays import Complexes, Reals
+from parswsh.errors import InputError, brief
+from parswsh.harmonics.grid import Grid
+from parswsh.harmonics.modes import HalfInteger, check_spin, doubled, doubled_lmax, written
+from parswsh.harmonics.plan import Plan
+from parswsh.parallel.layout import ProcessGrid, checked_process_grid
+from parswsh.parallel.team import team_of
+
+if TYPE_CHECKING:
+    from mpi4py.MPI import Intracomm
+
+_MOST_THREADS = 1024
+
+
+def checked_threads(threads: object) -> int:
+    if not isinstance(threads, Integral) or not 1 <= int(threads) <= _MOST_THREADS:
+        raise InputError(f"threads must be a whole number from 1 to {_MOST_THREADS}, not {brief(threads)}")
+    return int(threads)
+
+
+def as_complex(numbers: ArrayLike, name: str) -> Complexes:
+    """C-contiguous, aligned complex128, copied only if it is not that already."""
+    try:
+        array = np.asarray(numbers)
+        if array.dtype.kind not in "biufcO" or numbers is None:
+            raise TypeError(f"it holds {array.dtype}")
+        if array.dtype == np.complex128 and array.flags.c_contiguous and array.flags.aligned:
+            return array
+        return np.array(array, dtype=complex, order="C")
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be an array of numbers: {error}") from None
+
+
+class Transform:
+    """Between the coefficients of a field of one spin and its values on a grid, exactly.
+
+    Parameters
+    ----------
+    lmax, spin
+        Both integers or both half-integers, written as "129/2", 64.5 or a Fraction.
+    n_theta, n_phi
+        The grid is θ_j = πj/(n_theta - 1), with both poles, and φ_k = 2πk/n_phi. It needs n_theta ≥ lmax + 2
+        and n_phi ≥ 2 lmax + 1. The default is the smallest such grid with fast FFTs.
+    comm
+        An mpi4py communicator. Each rank then holds whole degrees l and whole rings, perhaps none, and all
+        ranks must make the same calls with the same batch shape. With None, nothing touches MPI.
+    threads
+        How many threads share this rank's sums and FFTs.
+    process_grid
+        (L, M): the sums are split into L slices in l and M groups in m. By default it is chosen for speed.
+    """
+
+    def __init__(
+        self,
+        lmax: HalfInteger,
+        spin: HalfInteger,
+        n_theta: int | None = None,
+        n_phi: int | None = None,
+        comm: Intracomm | None = None,
+        threads: int = 1,
+        process_grid: ProcessGrid | None = None,
+    ) -> None:
+        lmax2, self._spin2 = doubled_lmax(lmax), doubled(spin, "spin")
+        check_spin(self._spin2, lmax2)
+        grid, team = Grid.for_band(lmax2, n_theta, n_phi), team_of(comm)
+        if process_grid is not None:
+            process_grid = checked_process_grid(process_grid, team.size)
+        self._plan = Plan(lmax2, grid, team, process_grid, checked_threads(threads))
+        self._plan.prepare(self._spin2)
+
+    def __repr__(self) -> str:
+        lmax, spin = written(self._plan.lmax2), written(self._spin2)
+        return f"Transform(lmax='{lmax}', spin='{spin}', n_theta={self.n_theta}, n_phi={self.n_phi})"
+
+    @property
+    def lmax(self) -> float:
+        return self._plan.lmax2 / 2
+
+    @property
+    def spin(self) -> float:
+        return self._spin2 / 2
+
+    @property
+    def n_theta(self) -> int:
+        """The number of rings on all ranks together."""
+        return self._plan.grid.n_theta
+
+    @property
+    def n_phi(self) -> int:
+        return self._plan.grid.n_phi
+
+    @property
+    def l(self) -> Reals:  # noqa: E743
+        """The degree of each mode that this rank holds, in storage order."""
+        return self._plan.labels[0]
+
+    @property
+    def m(self) -> Reals:
+        """The order of each mode that this rank holds, in storage order."""
+        return self._plan.labels[1]
+
+    @property
+    def theta(self) -> Reals:
+        """The colatitudes of this rank's rings."""
+        return self._plan.theta
+
+    @property
+    def phi(self) -> Reals:
+        """All the longitudes."""
+        return self._plan.phi
+
+    @property
+    def process_grid(self) -> ProcessGrid:
+        return self._plan.layout.slices, self._plan.layout.groups
+
+    @property
+    def kernel(self) -> str:
+        """What does the sums: "avx512", "avx2" or "baseline" (compiled), or "numpy"."""
+        return self._plan.kernel.name
+
+    def backward(self, coefficients: ArrayLike, out: Complexes | None = None) -> Complexes:
+        """f = Σ a_lm sYlm on the grid: (..., len(l)) to complex128 (..., len(theta), len(phi)).
+
+        Leading axes are a batch, which shares its passes over Δ. Modes with l < |spin| are ignored.
+        """
+        plan = self._plan
+        return self._apply(plan.backward, "the coefficients", coefficients, (len(plan.modes),), out, plan.shape)
+
+    def forward(self, values: ArrayLike, out: Complexes | None = None) -> Complexes:
+        """a_lm = ∫ conj(sYlm) f dΩ: (..., len(theta), len(phi)) to complex128 (..., len(l)).
+
+        It is exact for any field that the grid resolves, even one with modes above lmax.
+        """
+        plan = self._plan
+        return self._apply(plan.forward, "the values", values, plan.shape, out, (len(plan.modes),))
+
+    def _apply(
+        self,
+        direction: Callable[[Complexes, Sequence[int], Complexes], Complexes],
+        name: str,
+        given: ArrayLike,
+        shape: tuple[int, ...],
+        out: Complexes | None,
+        out_shape: tuple[int, ...],
+    ) -> Complexes:
+        source = as_complex(given, name)
+        if source.shape[-len(shape) :] != shape:
+            expected = ", ".join(map(str, shape))
+            raise InputError(f"{name} have shape {source.shape}, but {self!r} needs (..., {expected}) on this rank")
+        batch = source.shape[: -len(shape)]
+        if out is None:
+            out = np.empty(batch + out_shape, dtype=complex)
+        else:
+            _check_out(out, batch + out_shape, given)
+        target = as_complex(out, "out")
+        fields = int(np.prod(batch)) if batch else 1
+        direction(source.reshape(fields, *shape), (self._spin2,) * fields, target.reshape(fields, *out_shape))
+        if not np.may_share_memory(target, out):
+            out[...] = target
+        return out
+
+
+def _check_out(out: object, shape: tuple[int, ...], given: object) -> None:
+    if not isinstance(out, np.ndarray) or out.dtype != np.complex128 or out.shape != shape:
+        found = f"{out.dtype} of shape {out.shape}" if isinstance(out, np.ndarray) else type(out).__name__
+        raise InputError(f"out must be a complex128 array of shape {shape}, not {found}")
+    if not out.flags.writeable:
+        raise InputError("out is read-only: pass a writeable array, or leave it out")
+    if np.shares_memory(out, given):
+        raise InputError("out overlaps the input, which must stay unchanged: pass a separate array, or leave it out")

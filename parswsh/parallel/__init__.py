@@ -1,0 +1,1 @@
+"""Who owns what, and every MPI call."""

@@ -1,0 +1,39 @@
+"""What the launcher and the batch system tell a process through its environment.
+
+This module must not import NumPy: it has a say in how NumPy starts.
+"""
+
+import os
+
+_SIZE_VARIABLES = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
+_RANK_VARIABLES = ("PMI_RANK", "OMPI_COMM_WORLD_RANK", "SLURM_PROCID")
+_THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+
+
+def _first_number(names: tuple[str, ...], default: int) -> int:
+    # The innermost launcher comes first: `mpirun -n 1` inside a SLURM step of many tasks is one process.
+    return next((int(os.environ[name]) for name in names if os.environ.get(name, "").isdecimal()), default)
+
+
+def launched_size() -> int:
+    """How many processes the launcher says that it started."""
+    return _first_number(_SIZE_VARIABLES, 1)
+
+
+def launched_rank() -> int:
+    """Which of them this one is."""
+    return _first_number(_RANK_VARIABLES, 0)
+
+
+def limit_library_threads() -> None:
+    """Under a launcher, keep BLAS from starting a thread per core in every rank, unless the user asks for it."""
+    if launched_size() > 1 and not any(name in os.environ for name in _THREAD_VARIABLES):
+        os.environ.update(dict.fromkeys(_THREAD_VARIABLES, "1"))
+
+
+def granted_memory() -> int | None:
+    """The bytes that SLURM grants this job on this node, if it says."""
+    megabytes = _first_number(("SLURM_MEM_PER_NODE",), 0) or (
+        _first_number(("SLURM_MEM_PER_CPU",), 0) * _first_number(("SLURM_CPUS_ON_NODE",), 0)
+    )
+    return megabytes * 2**20 or None

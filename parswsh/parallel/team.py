@@ -1,0 +1,188 @@
+"""A group of ranks and its collectives. One process is a team of one, which never touches MPI."""
+
+from __future__ import annotations
+
+import os
+import sys
+import time
+import traceback
+from collections.abc import Callable, Hashable
+from functools import cache
+from types import ModuleType, TracebackType
+from typing import TYPE_CHECKING, Any, NoReturn, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from parswsh.errors import FAILED, InputError
+from parswsh.parallel.launcher import launched_size
+
+if TYPE_CHECKING:
+    from mpi4py.MPI import Intracomm
+
+T = TypeVar("T")
+
+
+def mpi() -> ModuleType:
+    """mpi4py's MPI module. Importing it starts MPI, so that waits until a communicator is in hand."""
+    from mpi4py import MPI
+
+    return MPI
+
+
+class Team:
+    """Every method but `abort` is collective."""
+
+    def __init__(self, comm: Intracomm | None = None) -> None:
+        self._comm = comm
+        self.rank = comm.Get_rank() if comm else 0
+        self.size = comm.Get_size() if comm else 1
+        self._parts: dict[Hashable, Team] = {}
+
+    @property
+    def comm(self) -> Intracomm:
+        if not self._comm:
+            raise RuntimeError("the communicator has been freed: keep it while its transforms and fields are in use")
+        return self._comm
+
+    @property
+    def is_root(self) -> bool:
+        return self.rank == 0
+
+    def split(self, name: Hashable, colour: int) -> Team:
+        """The ranks that pass the same colour. A name is split once, so communicators do not pile up."""
+        if self.size == 1:
+            return self
+        if name not in self._parts:
+            self._parts[name] = Team(mpi().Intracomm(self.comm.Split(colour, self.rank)))
+        return self._parts[name]
+
+    def node(self) -> Team:
+        """The ranks that share this one's memory."""
+        if self.size == 1:
+            return self
+        if "node" not in self._parts:
+            self._parts["node"] = Team(mpi().Intracomm(self.comm.Split_type(mpi().COMM_TYPE_SHARED)))
+        return self._parts["node"]
+
+    def sum(self, values: ArrayLike) -> NDArray[Any]:
+        return self._allreduce(values, "SUM")
+
+    def max(self, values: ArrayLike) -> NDArray[Any]:
+        return self._allreduce(values, "MAX")
+
+    def _allreduce(self, values: ArrayLike, operation: str) -> NDArray[Any]:
+        result = np.array(values, order="C")
+        if self.size > 1:
+            self.comm.Allreduce(mpi().IN_PLACE, result, getattr(mpi(), operation))
+        return result
+
+    def barrier(self) -> None:
+        if self.size > 1:
+            self.comm.Barrier()
+
+    def patient_barrier(self) -> None:
+        """A barrier for long waits, which leaves the core to the ranks that still work."""
+        if self.size > 1:
+            request = self.comm.Ibarrier()
+            while not request.Test():
+                time.sleep(0.02)
+
+    def gather(self, value: T) -> list[T]:
+        """Every rank's value, on every rank. It pickles, so it is for set-up only."""
+        return self.comm.allgather(value) if self.size > 1 else [value]
+
+    def on_root(self, action: Callable[[], T]) -> T:
+        """Runs `action` on rank 0 alone. All ranks get its result, or raise its InputError."""
+        if self.size == 1:
+            return action()
+        outcome: T | InputError | None = None
+        if self.is_root:
+            try:
+                outcome = action()
+            except InputError as error:
+                outcome = error
+        shared: T | InputError = self.comm.bcast(outcome)
+        if isinstance(shared, InputError):
+            raise shared
+        return shared
+
+    def on_each(self, action: Callable[[], T]) -> T:
+        """Runs `action`, which must not communicate, on every rank. If it refuses on one, all refuse."""
+        try:
+            result, refusal = action(), None
+        except InputError as error:
+            refusal = error
+        for shared in self.gather(refusal):
+            if shared is not None:
+                raise shared
+        return result
+
+    def abort(self) -> NoReturn:
+        """Ends the whole job, whose other ranks may be waiting for this one."""
+        sys.stdout.flush()
+        sys.stderr.flush()
+        if self.size > 1:
+            time.sleep(0.2)  # or the launcher may die before it has passed the message on
+            mpi().COMM_WORLD.Abort(FAILED)
+            os._exit(FAILED)
+        sys.exit(FAILED)
+
+    def _free(self) -> None:
+        for part in self._parts.values():
+            part._free()
+        self.comm.Free()
+
+
+ALONE = Team()
+
+
+def team_of(comm: Intracomm | Team | None) -> Team:
+    """The team behind a user's communicator. It lives as long as that does, on a private duplicate."""
+    if comm is None:
+        return ALONE
+    if isinstance(comm, Team):
+        return comm
+    if "mpi4py.MPI" not in sys.modules or not isinstance(comm, mpi().Intracomm) or not comm:
+        raise InputError(f"comm must be a communicator such as mpi4py.MPI.COMM_WORLD, or None, not {comm!r}")
+    key = _prepare_mpi()
+    if comm.Get_attr(key) is None:
+        comm.Set_attr(key, Team(comm.Dup()))
+    team: Team = comm.Get_attr(key)  # type: ignore[assignment]
+    return team
+
+
+@cache
+def _prepare_mpi() -> int:
+    """Makes an uncaught exception end the job, not hang it. Returns the key under which teams are kept."""
+    everyone, report = Team(mpi().COMM_WORLD), sys.excepthook
+
+    def report_and_abort(kind: type[BaseException], error: BaseException, trace: TracebackType | None) -> None:
+        report(kind, error, trace)
+        everyone.abort()
+
+    if everyone.size > 1:
+        sys.excepthook = report_and_abort
+    return int(mpi().Comm.Create_keyval(delete_fn=lambda _comm, _key, team: team._free()))
+
+
+def world() -> Team:
+    """All the ranks of this job. Without an MPI library, that is this process."""
+    try:
+        team = team_of(mpi().COMM_WORLD)
+    except (ImportError, RuntimeError) as error:
+        if launched_size() > 1:
+            cause = traceback.format_exception_only(error)[0].splitlines()[0]
+            raise InputError(
+                f"the launcher started {launched_size()} processes, but mpi4py found no MPI library ({cause}). "
+                "Load your cluster's MPI module, or install the extra 'mpich'."
+            ) from error
+        return ALONE
+    if team.size == 1 and launched_size() > 1:
+        library = " ".join(mpi().Get_library_version().split("\n")[0].strip("\0").split()[:3])
+        raise InputError(
+            f"the launcher started {launched_size()} processes, but each is alone in its own MPI world, so all "
+            f"would write the same file. Use the mpirun that belongs to the library that mpi4py loads ({library}), "
+            "or `srun --mpi=pmi2` for MPICH and `srun --mpi=pmix` for Open MPI."
+        )
+    return team
