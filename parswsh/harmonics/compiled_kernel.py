@@ -3,6 +3,8 @@
 The FFTs work on a few rows at a time, so that the copies around them stay in cache.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 import pyfftw
 
@@ -32,6 +34,14 @@ class _Fft:
         self._plan.execute()
 
 
+def _multiplier(instruction_set: str, factor: Reals | Complexes) -> Callable[[Complexes, Complexes], None]:
+    """A function that sets out = rows * factor, for as many rows as both have."""
+    table = pyfftw.zeros_aligned((2, 2 * len(factor)), dtype=float, n=64)
+    table[:] = np.repeat(factor.real, 2), np.outer(factor.imag, (-1, 1)).ravel()
+    table = table if table[1].any() else table[:1]
+    return lambda rows, out: _native.multiply(instruction_set, rows, table, out)
+
+
 def _buffers(count: int, chunks: list[slice], points: int) -> list[Complexes]:
     return [pyfftw.zeros_aligned((chunks[0].stop, points), dtype=complex, n=64) for _ in range(count)]
 
@@ -52,10 +62,12 @@ class _Sums:
 
 
 class _Polar:
-    def __init__(self, lmax2: int, grid: Grid, orders: int) -> None:
+    def __init__(self, instruction_set: str, lmax2: int, grid: Grid, orders: int) -> None:
         points, half = grid.circle, lmax2 % 2
         self._degrees = lmax2 // 2 + 1
-        self._chunks = [(rows, slice(2 * rows.start, 2 * rows.stop)) for rows in _chunks(orders, points, unit=2)]
+        self._chunks = [
+            (rows, slice(2 * rows.start, 2 * rows.stop)) for rows in _chunks(orders, points, unit=2)
+        ]
         self._a, self._b, self._c = _buffers(3, [self._chunks[0][0]], points)
         self._fft_ab, self._fft_ac = _Fft(self._a, self._b, "FORWARD"), _Fft(self._a, self._c, "FORWARD")
         self._fft_cb, self._ifft_ca = _Fft(self._c, self._b, "FORWARD"), _Fft(self._c, self._a, "BACKWARD")
@@ -65,7 +77,10 @@ class _Polar:
         self._shift = np.exp(1j * np.pi * np.fft.fftfreq(points))
         self._shift[points // 2] *= half
         weights = grid.fine_weights() * np.pi / (2 * grid.n_phi)
-        self._ring_weights, self._midpoint_weights = np.repeat(weights[::2], 2), np.repeat(weights[1::2] / points, 2)
+        self._weigh_rings, self._to_midpoints, self._weigh_midpoints = (
+            _multiplier(instruction_set, factor)
+            for factor in (weights[::2], self._shift, weights[1::2] / points)
+        )
 
     def backward(self, series: Reals, rings: Complexes, spin2: int) -> None:
         for rows, columns in self._chunks:
@@ -77,24 +92,29 @@ class _Polar:
         a, b, c = self._a, self._b, self._c
         for rows, columns in self._chunks:
             _native.pair(a, rings[:, columns], self._phase, spin2)
-            np.multiply(a.view(float), self._ring_weights, out=c.view(float))
+            self._weigh_rings(a, c)
             self._fft_cb()
             self._fft_ac()
-            c *= self._shift
+            self._to_midpoints(c, c)
             self._ifft_ca()
-            np.multiply(a.view(float), self._midpoint_weights, out=a.view(float))
+            self._weigh_midpoints(a, a)
             self._fft_ac()
             _native.collect(b, c, self._shift, series[rows], self._degrees, spin2)
 
 
 class _Azimuthal:
-    def __init__(self, lmax2: int, grid: Grid, theta: Reals) -> None:
+    def __init__(self, instruction_set: str, lmax2: int, grid: Grid, theta: Reals) -> None:
         self._half, self._orders = bool(lmax2 % 2), lmax2 // 2 + 1
         self._chunks = _chunks(len(theta), grid.n_phi)
         self._spectra, self._values = _buffers(2, self._chunks, grid.n_phi)
-        self._ifft, self._fft = _Fft(self._spectra, self._values, "BACKWARD"), _Fft(self._values, self._spectra, "FORWARD")
-        self._phase = np.exp(0.5j * self._half * grid.phi)
-        self._inverse_phase = self._phase.conj()
+        self._ifft, self._fft = (
+            _Fft(self._spectra, self._values, "BACKWARD"),
+            _Fft(self._values, self._spectra, "FORWARD"),
+        )
+        phase = np.exp(0.5j * self._half * grid.phi)
+        self._put_phase_in, self._take_phase_out = (
+            _multiplier(instruction_set, z) for z in (phase, phase.conj())
+        )
 
         # Beyond |m| = l sin θ + |s| a harmonic dies like an Airy function, to below 1e-18 within this margin.
         # All that is left there is round-off, which the division by sin(θ/2) has amplified.
@@ -106,11 +126,11 @@ class _Azimuthal:
         for rows in self._chunks:
             _native.gather(rings[rows], self._spectra, orders[rows], self._half)
             self._ifft()
-            np.multiply(self._values[: rows.stop - rows.start], self._phase, out=values[rows])
+            self._put_phase_in(self._values, values[rows])
 
     def forward(self, values: Complexes, rings: Complexes) -> None:
         for rows in self._chunks:
-            np.multiply(values[rows], self._inverse_phase, out=self._values[: rows.stop - rows.start])
+            self._take_phase_out(values[rows], self._values)
             self._fft()
             _native.scatter(rings[rows], self._spectra, self._orders, self._half)
 
@@ -126,10 +146,10 @@ class CompiledKernel:
         return _Sums(self.name, lmax2, spin2, patch)
 
     def polar(self, lmax2: int, grid: Grid, orders: int) -> _Polar:
-        return _Polar(lmax2, grid, orders)
+        return _Polar(self.name, lmax2, grid, orders)
 
     def azimuthal(self, lmax2: int, grid: Grid, theta: Reals) -> _Azimuthal:
-        return _Azimuthal(lmax2, grid, theta)
+        return _Azimuthal(self.name, lmax2, grid, theta)
 
     def couple(self, band: Band, amplitude: Complexes, x: Complexes, out: Complexes) -> None:
         tables = (band.modes, band.origin, band.crosses, band.weight, band.reduced, amplitude)

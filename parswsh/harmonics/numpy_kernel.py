@@ -132,5 +132,7 @@ class NumpyKernel:
             weight = np.hstack(list(band.weight[first_group : first_group + groups]))[:, :count]
             for c in (0, 1):
                 sources = x[(c ^ band.crosses)[:, None], origin[:, None] + np.arange(count)]
-                out[c, first : first + count] = np.einsum("t,tm,tm->m", amplitude[:, c] * reduced[:, c], weight, sources)
+                out[c, first : first + count] = np.einsum(
+                    "t,tm,tm->m", amplitude[:, c] * reduced[:, c], weight, sources
+                )
             first, first_group = first + count, first_group + groups

@@ -39,7 +39,10 @@ class _Worker:
         self.sums = sums
         self._rows = [rows for rows, _ in patches]
         pairs = even(routes.own_pair_count, threads, thread)
-        self._orders, self._columns = slice(2 * pairs.start, 2 * pairs.stop), slice(4 * pairs.start, 4 * pairs.stop)
+        self._orders, self._columns = (
+            slice(2 * pairs.start, 2 * pairs.stop),
+            slice(4 * pairs.start, 4 * pairs.stop),
+        )
         self._rings = even(len(plan.theta), threads, thread)
         order_count, theta = 2 * (pairs.stop - pairs.start), plan.theta[self._rings]
         self._polar = kernel.polar(lmax2, plan.grid, order_count) if order_count else None
@@ -60,12 +63,16 @@ class _Worker:
     def polar_backward(self, route: Route, spins2: tuple[int, ...]) -> None:
         if self._polar:
             for i, spin2 in enumerate(spins2):
-                self._polar.backward(route.own_series[self._orders, i], route.columns[:, i, self._columns], spin2)
+                self._polar.backward(
+                    route.own_series[self._orders, i], route.columns[:, i, self._columns], spin2
+                )
 
     def polar_forward(self, route: Route, spins2: tuple[int, ...]) -> None:
         if self._polar:
             for i, spin2 in enumerate(spins2):
-                self._polar.forward(route.columns[:, i, self._columns], route.own_series[self._orders, i], spin2)
+                self._polar.forward(
+                    route.columns[:, i, self._columns], route.own_series[self._orders, i], spin2
+                )
 
     def azimuthal_backward(self, route: Route, values: Complexes, spins2: tuple[int, ...]) -> None:
         if self._azimuthal:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from numbers import Integral
 from typing import TYPE_CHECKING
@@ -135,7 +136,9 @@ class Transform:
         Leading axes are a batch, which shares its passes over Δ. Modes with l < |spin| are ignored.
         """
         plan = self._plan
-        return self._apply(plan.backward, "the coefficients", coefficients, (len(plan.modes),), out, plan.shape)
+        return self._apply(
+            plan.backward, "the coefficients", coefficients, (len(plan.modes),), out, plan.shape
+        )
 
     def forward(self, values: ArrayLike, out: Complexes | None = None) -> Complexes:
         """a_lm = ∫ conj(sYlm) f dΩ: (..., len(theta), len(phi)) to complex128 (..., len(l)).
@@ -157,16 +160,18 @@ class Transform:
         source = as_complex(given, name)
         if source.shape[-len(shape) :] != shape:
             expected = ", ".join(map(str, shape))
-            raise InputError(f"{name} have shape {source.shape}, but {self!r} needs (..., {expected}) on this rank")
+            raise InputError(
+                f"{name} have shape {source.shape}, but {self!r} needs (..., {expected}) on this rank"
+            )
         batch = source.shape[: -len(shape)]
         if out is None:
             out = np.empty(batch + out_shape, dtype=complex)
         else:
             _check_out(out, batch + out_shape, given)
         target = as_complex(out, "out")
-        fields = int(np.prod(batch)) if batch else 1
+        fields = math.prod(batch)
         direction(source.reshape(fields, *shape), (self._spin2,) * fields, target.reshape(fields, *out_shape))
-        if not np.may_share_memory(target, out):
+        if target is not out:
             out[...] = target
         return out
 
@@ -178,4 +183,6 @@ def _check_out(out: object, shape: tuple[int, ...], given: object) -> None:
     if not out.flags.writeable:
         raise InputError("out is read-only: pass a writeable array, or leave it out")
     if np.shares_memory(out, given):
-        raise InputError("out overlaps the input, which must stay unchanged: pass a separate array, or leave it out")
+        raise InputError(
+            "out overlaps the input, which must stay unchanged: pass a separate array, or leave it out"
+        )

@@ -3,11 +3,15 @@
 This module must not import NumPy: it has a say in how NumPy starts.
 """
 
+import contextlib
 import os
+import sys
+from pathlib import Path
 
 _SIZE_VARIABLES = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
 _RANK_VARIABLES = ("PMI_RANK", "OMPI_COMM_WORLD_RANK", "SLURM_PROCID")
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+_LAUNCHERS = ("mpirun", "mpiexec", "hydra_", "orte", "prte")
 
 
 def _first_number(names: tuple[str, ...], default: int) -> int:
@@ -37,3 +41,16 @@ def granted_memory() -> int | None:
         _first_number(("SLURM_MEM_PER_CPU",), 0) * _first_number(("SLURM_CPUS_ON_NODE",), 0)
     )
     return megabytes * 2**20 or None
+
+
+def writes_to_terminal() -> bool:
+    """Whether what this process prints ends on a terminal.
+
+    A launcher hands its ranks pipes or terminals of its own, so what counts is the launcher's output.
+    """
+    output, process = None, os.getppid()
+    with contextlib.suppress(OSError):
+        while (folder := Path(f"/proc/{process}")).joinpath("comm").read_text().startswith(_LAUNCHERS):
+            output = str(folder.joinpath("fd/1").readlink())
+            process = int(folder.joinpath("stat").read_text().rpartition(")")[2].split()[1])
+    return sys.stdout.isatty() if output is None else output.startswith(("/dev/pts/", "/dev/tty"))

@@ -4,13 +4,18 @@
 #include <stdlib.h>
 #include <string.h>
 
-/* TWICE(w, p) is the p-th vector of the sequence w[0], w[0], w[1], w[1], ...: real weights for complex numbers. */
+/* WIDTH        the doubles in a vector
+ * TWICE(w, p)  the p-th vector of w[0], w[0], w[1], w[1], ...: real weights for complex numbers
+ * SWAPPED(z)   z with real and imaginary parts exchanged
+ * PIN(v)       holds v in a register just here: left alone, GCC reorders the FMAs until they spill */
 
 #define NAME(x) x##_baseline
 #define LABEL "baseline"
 #define TARGET
 #define WIDTH 2
 #define TWICE(w, p) ((Vector){w[p], w[p]})
+#define SWAPPED(z) ((Vector){(z)[1], (z)[0]})
+#define PIN(v)
 #include "vectorised.h"
 
 #ifdef __x86_64__
@@ -21,6 +26,8 @@
 #define TARGET __attribute__((target("avx2,fma")))
 #define WIDTH 4
 #define TWICE(w, p) ((Vector)_mm256_permute_pd(_mm256_broadcast_pd((const __m128d *)(w + 2 * p)), 12))
+#define SWAPPED(z) ((Vector)_mm256_permute_pd(z, 5))
+#define PIN(v) __asm__ volatile("" : "+x"(v))
 #include "vectorised.h"
 
 #define NAME(x) x##_avx512
@@ -36,6 +43,8 @@
 #define WIDTH 8
 #define TWICE(w, p) \
     ((Vector){w[4 * p], w[4 * p], w[4 * p + 1], w[4 * p + 1], w[4 * p + 2], w[4 * p + 2], w[4 * p + 3], w[4 * p + 3]})
+#define SWAPPED(z) ((Vector){(z)[1], (z)[0], (z)[3], (z)[2], (z)[5], (z)[4], (z)[7], (z)[6]})
+#define PIN(v)
 #include "vectorised.h"
 #endif
 

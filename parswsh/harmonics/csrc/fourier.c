@@ -98,7 +98,7 @@ void collect(const Array *even, const Array *odd, const Complex *shift, const Ar
 }
 
 /* Rings lie a whole row apart, so each visit takes every order at hand, and announces the next. */
-enum { RINGS_AHEAD = 6 };
+enum { RINGS_AHEAD = 20 };
 
 static inline void announce(const Array *rings, Index ring, Index column)
 {

@@ -71,6 +71,7 @@ typedef struct {
 typedef struct {
     const char *name;
     void (*sweep)(Sweep *);
+    void (*multiply)(const Array *in, const double *factor, const double *turn, const Array *out);
     int (*couple)(const Band *);
     double (*spin_fma)(Index rounds);
 } InstructionSet;

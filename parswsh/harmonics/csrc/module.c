@@ -269,6 +269,25 @@ static PyObject *py_scatter(PyObject *self, PyObject *args)
     return finish(&call);
 }
 
+static PyObject *py_multiply(PyObject *self, PyObject *args)
+{
+    PyObject *in_object, *factor_object, *out_object;
+    const char *name;
+    if (!PyArg_ParseTuple(args, "sOOO", &name, &in_object, &factor_object, &out_object))
+        return NULL;
+    BEGIN(call);
+    const InstructionSet *isa = named_set(&call, name);
+    Array in = borrow(&call, in_object, COMPLEX, 2, READ), out = borrow(&call, out_object, COMPLEX, 2, WRITE);
+    Array factor = borrow(&call, factor_object, REAL, 2, READ);
+    require(&call,
+            out.shape[1] == in.shape[1] && factor.shape[1] == 2 * in.shape[1] && factor.shape[0] >= 1,
+            "the rows and the factor do not fit");
+    in.shape[0] = in.shape[0] < out.shape[0] ? in.shape[0] : out.shape[0];
+    RELEASING_GIL(call, isa->multiply(&in, factor.data,
+                                      factor.shape[0] > 1 ? (double *)factor.data + factor.step[0] : NULL, &out));
+    return finish(&call);
+}
+
 static PyObject *py_couple(PyObject *self, PyObject *args)
 {
     PyObject *o[8];
@@ -338,7 +357,7 @@ static PyObject *py_spin_fma(PyObject *self, PyObject *args)
 static PyMethodDef methods[] = {
     METHOD(plan_sums), METHOD(run_sums), METHOD(spread), METHOD(collect),      METHOD(pair),             METHOD(unpair),
     METHOD(gather),    METHOD(scatter),  METHOD(couple), METHOD(series_width), METHOD(instruction_sets), METHOD(spin_fma),
-    {NULL},
+    METHOD(multiply),  {NULL},
 };
 
 PyMODINIT_FUNC PyInit__native(void)

@@ -14,41 +14,79 @@
 
 static Index smaller(Index a, Index b) { return a < b ? a : b; }
 
-/* Moves one field between its modes and the chunks of a strip, which hold them scaled and signed. */
-static inline __attribute__((always_inline)) void
-move_strip(const Sums *sums, const Strip *strip, Complex *modes, double *chunks, int negative, int forward, int lifted)
+/* One degree of one field, and the signs of its two columns apart from those that depend on m. */
+typedef struct {
+    Complex *plus, *minus;
+    double plus_sign, minus_sign;
+} Modes;
+
+static inline int holds(const Sums *sums, Index degree)
 {
-    Index spin_order = sums->spin2 / 2, first = sums->first_order;
+    return degree >= sums->first_degree && degree < sums->end_degree && degree >= sums->spin2 / 2;
+}
 
-    for (int r = 0; r < STRIP; r++)
-        for (int below = 0; below <= lifted; below++) {
-            Index summed = strip->top - 2 * r, degree = summed - below;
-            if (degree < sums->first_degree || degree >= sums->end_degree || degree < spin_order)
-                continue;
-            Index plus = sums->plus[degree - sums->first_degree], minus = sums->minus[degree - sums->first_degree];
-            Index end = smaller(degree + 1, first + strip->orders);
-            double mirror = (degree - spin_order) % 2 ? -1 : 1, flip = negative ? -1 : 1;
-            double sign = ((first - spin_order) % 2 ? flip : 1) * (below ? -1 : 1);
-            /* d(-s, -m) = (-1)^(s-m) d(s, m), where -m has the other parity if it is a half-integer. */
-            double plus_sign = !negative ? 1 : sums->spin2 % 2 ? -mirror : mirror, minus_sign = negative ? 1 : mirror;
+static inline Modes modes_of(const Sums *sums, Complex *field, Index degree, int negative, double weight)
+{
+    Index i = degree - sums->first_degree;
+    double mirror = (degree - sums->spin2 / 2) % 2 ? -weight : weight;
+    /* d(-s, -m) = (-1)^(s-m) d(s, m), where -m has the other parity if it is a half-integer. */
+    return (Modes){field + sums->plus[i], field + sums->minus[i],
+                   !negative ? weight : sums->spin2 % 2 ? -mirror : mirror, negative ? weight : mirror};
+}
 
-            for (Index k = first; k < end; k++, sign *= flip) {
-                double *chunk = chunks + (k - first) * CHUNK + r;
-                double weight = sign * strip->scale[(k - first) * STRIP + r];
-                if (lifted)
-                    weight *= sums->root[below ? summed + k + 1 : summed - k];
-                if (forward) {
-                    modes[plus + k] += weight * plus_sign * (Complex){chunk[0], chunk[STRIP]};
-                    modes[minus - k] += weight * minus_sign * (Complex){chunk[2 * STRIP], chunk[3 * STRIP]};
-                } else {
-                    Complex a = weight * plus_sign * modes[plus + k], b = weight * minus_sign * modes[minus - k];
-                    chunk[0] += a[0];
-                    chunk[STRIP] += a[1];
-                    chunk[2 * STRIP] += b[0];
-                    chunk[3 * STRIP] += b[1];
-                }
+/* Moves one field between its modes and one lane of the chunks, which hold them scaled and signed. */
+static inline __attribute__((always_inline)) void
+move_lane(const Sums *sums, const Strip *strip, int lane, Index first, Index end, Complex *field, double *chunks,
+          int negative, int forward, int lifted)
+{
+    Index summed = strip->top - 2 * lane;
+    int has_own = holds(sums, summed), has_below = lifted && holds(sums, summed - 1);
+    if (!has_own && !has_below)
+        return;
+    /* A degree that belongs to another slice is replaced by its neighbour, with no weight. */
+    Modes own = modes_of(sums, field, summed - !has_own, negative, has_own);
+    Modes below = modes_of(sums, field, summed - has_below, negative, -has_below);
+    const double *scale = strip->scale + lane, *root = sums->root;
+    Index origin = sums->first_order;
+    double flip = negative ? -1 : 1, sign = (first - sums->spin2 / 2) % 2 ? flip : 1;
+
+    end = smaller(end, summed + 1 - lifted);
+    for (Index k = first; k < end; k++, sign *= flip) {
+        double *chunk = chunks + (k - origin) * CHUNK + lane, weight = sign * scale[(k - origin) * STRIP];
+        double up = lifted ? weight * root[summed - k] : weight, down = lifted ? weight * root[summed + k + 1] : 0;
+        if (forward) {
+            Complex a = {chunk[0], chunk[STRIP]}, b = {chunk[2 * STRIP], chunk[3 * STRIP]};
+            own.plus[k] += up * own.plus_sign * a;
+            own.minus[-k] += up * own.minus_sign * b;
+            if (lifted) {
+                below.plus[k] += down * below.plus_sign * a;
+                below.minus[-k] += down * below.minus_sign * b;
             }
+        } else {
+            Complex a = up * own.plus_sign * own.plus[k], b = up * own.minus_sign * own.minus[-k];
+            if (lifted) {
+                a += down * below.plus_sign * below.plus[k];
+                b += down * below.minus_sign * below.minus[-k];
+            }
+            chunk[0] = a[0];
+            chunk[STRIP] = a[1];
+            chunk[2 * STRIP] = b[0];
+            chunk[3 * STRIP] = b[1];
         }
+    }
+}
+
+static inline __attribute__((always_inline)) void
+move_strip(const Sums *sums, const Strip *strip, Complex *field, double *chunks, int negative, int forward, int lifted)
+{
+    enum { ORDERS_IN_L1 = 64 };
+    for (Index done = 0; done < strip->orders; done += ORDERS_IN_L1) {
+        Index first = sums->first_order + done, count = smaller(ORDERS_IN_L1, strip->orders - done);
+        if (!forward)
+            memset(chunks + done * CHUNK, 0, count * CHUNK * sizeof(double));
+        for (int lane = 0; lane < STRIP; lane++)
+            move_lane(sums, strip, lane, first, first + count, field, chunks, negative, forward, lifted);
+    }
 }
 
 static void move_block(const Sums *sums, const Strip *strips, Index count, const Array *modes, Operand packed,
@@ -118,8 +156,9 @@ int sums_run(const Sums *sums, const InstructionSet *isa, int forward, const Arr
 
             for (Index t = 0; t < count; t++)
                 memcpy(x.data + t * x.strip, strips[t].multiplier, strips[t].orders * STRIP * sizeof(double));
-            memset(packed.data, 0, count * packed.strip * sizeof(double));
-            if (!forward)
+            if (forward)
+                memset(packed.data, 0, count * packed.strip * sizeof(double));
+            else
                 move_block(sums, strips, count, modes, packed, spins2, 0);
 
             for (int parity = 0; parity < 2; parity++)

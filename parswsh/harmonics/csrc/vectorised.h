@@ -1,9 +1,11 @@
 /* The hot loops. dispatch.c includes this once for each instruction set, having defined
- * NAME(x), TARGET and WIDTH, the doubles in a vector. */
+ * the macros that it describes. */
 
 #define Vector NAME(Vector)
 #define INLINE static inline __attribute__((always_inline)) TARGET
 #define UNROLLED _Pragma("GCC unroll 16")
+#define ROLLED _Pragma("GCC unroll 1")
+#define AHEAD 3
 #define VECTORS (STRIP / WIDTH)
 /* Hiding the latency of an FMA takes eight sums in flight. */
 #define SETS (VECTORS == 1 ? 2 : 1)
@@ -11,39 +13,37 @@
 typedef double Vector __attribute__((vector_size(8 * WIDTH), aligned(8), may_alias));
 
 /* One order, one field and one strip of lanes. The first field also advances the recursion. */
-INLINE void NAME(accumulate)(Sweep *sweep, Index order, Index strip, Index field, int advance)
+INLINE void NAME(accumulate)(Tile *tiles, const int *top, Index order, const double *in, Index in_step,
+                             const double *row_factor, Index row_step, const double *lane_factor, double *out,
+                             int advance)
 {
-    const Operand in = sweep->in, x = sweep->row_factor, y = sweep->lane_factor;
-    double *out = sweep->out.data + order * sweep->out.order + strip * sweep->out.strip + field * sweep->out.field;
-    const Vector *lane_factor = (const Vector *)(y.data + order * y.order + strip * y.strip);
     Vector sum[SETS][COLUMNS][VECTORS] = {0}, factor[VECTORS];
 
     UNROLLED for (int v = 0; v < VECTORS; v++) {
-        factor[v] = lane_factor[v];
+        factor[v] = ((const Vector *)lane_factor)[v];
         UNROLLED for (int c = 0; c < COLUMNS; c++)
             sum[0][c][v] = ((Vector *)out)[c * VECTORS + v];
     }
-    for (int t = 0; t < BLOCK; t++) {
-        if (sweep->top[strip][t] < order)
-            continue;
-        Vector *u = (Vector *)sweep->tiles[strip][t].u[order & 1];
-        const Vector *above = (const Vector *)sweep->tiles[strip][t].u[~order & 1];
-        const double *values = in.data + order * in.order + t * in.strip + field * in.field;
-        const double *row_factor = x.data + order * x.order + t * x.strip;
-
-        UNROLLED for (int r = 0; r < STRIP; r++) {
-            Vector delta[VECTORS];
-            UNROLLED for (int v = 0; v < VECTORS; v++) {
-                delta[v] = u[r * VECTORS + v];
-                if (advance)
-                    delta[v] = row_factor[r] * factor[v] * above[r * VECTORS + v] - delta[v];
+    Vector *u = (Vector *)tiles->u[order & 1], *above = (Vector *)tiles->u[~order & 1];
+    ROLLED for (int t = 0; t < BLOCK; t++, in += in_step, row_factor += row_step) {
+        if (top[t] >= order)
+            UNROLLED for (int r = 0; r < STRIP; r++) {
+                Vector delta[VECTORS];
+                UNROLLED for (int v = 0; v < VECTORS; v++) {
+                    delta[v] = u[r * VECTORS + v];
+                    if (advance)
+                        delta[v] = row_factor[r] * factor[v] * above[r * VECTORS + v] - delta[v];
+                }
+                UNROLLED for (int v = 0; advance && v < VECTORS; v++)
+                    u[r * VECTORS + v] = delta[v];
+                UNROLLED for (int c = 0; c < COLUMNS; c++)
+                    UNROLLED for (int v = 0; v < VECTORS; v++) {
+                        sum[r % SETS][c][v] += in[c * STRIP + r] * delta[v];
+                        PIN(sum[r % SETS][c][v]);
+                    }
             }
-            UNROLLED for (int v = 0; advance && v < VECTORS; v++)
-                u[r * VECTORS + v] = delta[v];
-            UNROLLED for (int c = 0; c < COLUMNS; c++)
-                UNROLLED for (int v = 0; v < VECTORS; v++)
-                    sum[r % SETS][c][v] += values[c * STRIP + r] * delta[v];
-        }
+        u += 2 * STRIP * VECTORS;
+        above += 2 * STRIP * VECTORS;
     }
     UNROLLED for (int c = 0; c < COLUMNS; c++)
         UNROLLED for (int v = 0; v < VECTORS; v++) {
@@ -53,37 +53,61 @@ INLINE void NAME(accumulate)(Sweep *sweep, Index order, Index strip, Index field
         }
 }
 
-INLINE void NAME(prefetch)(Operand operand, Index order, Index strip, Index field)
-{
-    const double *chunk = operand.data + order * operand.order + strip * operand.strip + field * operand.field;
-    UNROLLED for (int c = 0; c < COLUMNS; c++)
-        __builtin_prefetch(chunk + c * STRIP);
-}
-
 static TARGET void NAME(sweep)(Sweep *sweep)
 {
+    const Operand in = sweep->in, out = sweep->out, x = sweep->row_factor, y = sweep->lane_factor;
+    /* The series lie a whole column apart from order to order: too far for the hardware to guess. */
+    const Operand series = in.order == CHUNK ? out : in;
+    const Index fields = sweep->fields;
     int top[BLOCK], highest = -1;
+
     for (int strip = 0; strip < BLOCK; strip++) {
         top[strip] = -1;
         for (int t = 0; t < BLOCK; t++)
             top[strip] = sweep->top[strip][t] > top[strip] ? sweep->top[strip][t] : top[strip];
         highest = top[strip] > highest ? top[strip] : highest;
     }
-    /* The series lie a whole column apart from order to order: too far for the hardware to guess. */
-    const Operand series = sweep->in.order == CHUNK ? sweep->out : sweep->in;
-
     for (Index order = highest; order >= 0; order--)
-        for (Index field = 0; field < sweep->fields; field++)
-            for (Index strip = 0; strip < BLOCK; strip++) {
-                if (order >= 2)
-                    NAME(prefetch)(series, order - 2, strip, field);
+        for (Index field = 0; field < fields; field++) {
+            const double *from = in.data + order * in.order + field * in.field;
+            const double *ahead = series.data + (order < AHEAD ? 0 : order - AHEAD) * series.order + field * series.field;
+            const double *rows = x.data + order * x.order, *lanes = y.data + order * y.order;
+            double *to = out.data + order * out.order + field * out.field;
+
+            ROLLED for (int strip = 0; strip < BLOCK; strip++, to += out.strip, lanes += y.strip, ahead += CHUNK) {
+                UNROLLED for (int c = 0; c < COLUMNS; c++)
+                    __builtin_prefetch(ahead + c * STRIP);
                 if (top[strip] < order)
                     continue;
+                Tile *tiles = sweep->tiles[strip];
                 if (field == 0)
-                    NAME(accumulate)(sweep, order, strip, 0, 1);
+                    NAME(accumulate)(tiles, sweep->top[strip], order, from, in.strip, rows, x.strip, lanes, to, 1);
                 else
-                    NAME(accumulate)(sweep, order, strip, field, 0);
+                    NAME(accumulate)(tiles, sweep->top[strip], order, from, in.strip, rows, x.strip, lanes, to, 0);
             }
+        }
+}
+
+/* out = in * factor along each row. A complex factor comes as (re, re) pairs, and `turn` as (-im, im) pairs. */
+static TARGET void NAME(multiply)(const Array *in, const double *factor, const double *turn, const Array *out)
+{
+    Index count = 2 * in->shape[1];
+    for (Index row = 0; row < in->shape[0]; row++) {
+        const double *from = (double *)in->data + 2 * row * in->step[0];
+        double *to = (double *)out->data + 2 * row * out->step[0];
+        Index i = 0;
+        for (; i + WIDTH <= count; i += WIDTH) {
+            Vector z = *(const Vector *)(from + i), product = z * *(const Vector *)(factor + i);
+            if (turn)
+                product += SWAPPED(z) * *(const Vector *)(turn + i);
+            *(Vector *)(to + i) = product;
+        }
+        for (; i < count; i += 2) {
+            double re = from[i], im = from[i + 1];
+            to[i] = re * factor[i] + (turn ? im * turn[i] : 0);
+            to[i + 1] = im * factor[i + 1] + (turn ? re * turn[i + 1] : 0);
+        }
+    }
 }
 
 /* GROUP modes of one component, summed over all terms. */
@@ -91,8 +115,10 @@ INLINE void NAME(couple_group)(Index terms, const double *weight, const Complex 
                                Index first, Complex *out, int real)
 {
     enum { PARTS = 2 * GROUP / WIDTH };
-    Vector straight[PARTS] = {0}, turned[PARTS] = {0};
+    Vector straight[PARTS] = {0}, turned[PARTS] = {0}, conjugate;
 
+    UNROLLED for (int i = 0; i < WIDTH; i++)
+        conjugate[i] = i % 2 ? -1 : 1;
     for (Index t = 0; t < terms; t++, weight += GROUP) {
         const Vector *x = (const Vector *)(source[t] + first);
         UNROLLED for (int p = 0; p < PARTS; p++) {
@@ -103,10 +129,8 @@ INLINE void NAME(couple_group)(Index terms, const double *weight, const Complex 
         }
     }
     UNROLLED for (int p = 0; p < PARTS; p++) {
-        UNROLLED for (int i = 0; !real && i < WIDTH; i += 2) {
-            straight[p][i] -= turned[p][i + 1];
-            straight[p][i + 1] += turned[p][i];
-        }
+        if (!real)
+            straight[p] += SWAPPED(turned[p] * conjugate);
         ((Vector *)out)[p] = straight[p];
     }
 }
@@ -162,11 +186,13 @@ static TARGET double NAME(spin_fma)(Index rounds)
     return (double)rounds * CHAINS * WIDTH;
 }
 
-static const InstructionSet NAME(set) = {LABEL, NAME(sweep), NAME(couple), NAME(spin_fma)};
+static const InstructionSet NAME(set) = {LABEL, NAME(sweep), NAME(multiply), NAME(couple), NAME(spin_fma)};
 
 #undef Vector
 #undef INLINE
 #undef UNROLLED
+#undef ROLLED
+#undef AHEAD
 #undef VECTORS
 #undef SETS
 #undef NAME
@@ -174,3 +200,5 @@ static const InstructionSet NAME(set) = {LABEL, NAME(sweep), NAME(couple), NAME(
 #undef TARGET
 #undef WIDTH
 #undef TWICE
+#undef SWAPPED
+#undef PIN
