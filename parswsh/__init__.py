@@ -1,3 +1,31 @@
+"""Spin-weighted spherical harmonics for half-integer spin, and the 2+1 Dirac equation on a deformed sphere."""
+
+from parswsh.parallel.launcher import limit_library_threads as _limit_library_threads
+
+_limit_library_threads()  # before NumPy loads its BLAS
+
+from parswsh._version import __version__
+from parswsh.cases.case import Case
+from parswsh.errors import BlowUpError, InputError
+from parswsh.harmonics.field import Field
 from parswsh.harmonics.modes import mode_count, mode_index
 from parswsh.harmonics.transform import Transform
 from parswsh.harmonics.wigner import harmonic, wigner_delta
+from parswsh.simulation.driver import solve
+from parswsh.storage.result import Result, open_result
+
+__all__ = [
+    "BlowUpError",
+    "Case",
+    "Field",
+    "InputError",
+    "Result",
+    "Transform",
+    "__version__",
+    "harmonic",
+    "mode_count",
+    "mode_index",
+    "open_result",
+    "solve",
+    "wigner_delta",
+]

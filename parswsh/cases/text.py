@@ -1,0 +1,173 @@
+"""TOML as people save and type it. Case files, sweep files and --set all come through here."""
+
+import codecs
+import json
+import re
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from parswsh.errors import InputError, brief
+
+LARGEST_FILE = 16 * 2**20
+
+Table = dict[str, Any]
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_STRING = r'"""(?:[^\\]|\\.)*?"""|' + r"'''.*?'''|" + r'"(?:[^"\\\n]|\\.)*"|' + r"'[^'\n]*'"
+_STRING_OR_COMMENT = re.compile(f"({_STRING}|#[^\n]*)", re.DOTALL)
+_TYPOGRAPHY = str.maketrans(
+    dict.fromkeys("−–‐‑", "-") | dict.fromkeys("\u00a0\u2009\u202f\u3000\u200b\ufeff\x1a", " ")
+)
+
+
+def _decoded(raw: bytes) -> str:
+    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8-sig")
+    if encoding == "utf-8-sig" and b"\0" in raw[:2]:
+        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
+    # Bytes of a legacy code page become U+FFFD, which is harmless in a comment and refused elsewhere.
+    return raw.decode(encoding, errors="replace")
+
+
+def _tidied(text: str) -> str:
+    """Without comments, and with plain signs and spaces outside strings. Lines keep their numbers."""
+    pieces = _STRING_OR_COMMENT.split(text.replace("\r\n", "\n").replace("\r", "\n"))
+    pieces[::2] = [piece.translate(_TYPOGRAPHY) for piece in pieces[::2]]
+    pieces[1::2] = ["" if piece.startswith("#") else piece for piece in pieces[1::2]]
+    tidy = "".join(pieces)
+    if "\ufffd" in tidy:
+        line = tidy.count("\n", 0, tidy.index("\ufffd")) + 1
+        raise InputError(f"line {line} has a character in an unknown encoding. Save the file as UTF-8 text.")
+    return tidy
+
+
+def _respelled(line: str) -> str | None:
+    """The line as TOML would have it, for the usual slips."""
+    pieces = _STRING_OR_COMMENT.split(re.sub("[‘’“”„]", '"', line))
+    bare = pieces[::2]
+    bare = [re.sub(r"(?<![\w.)/])(-?\d+) */ *(\d+)(?= *([],}]|$))", r'"\1/\2"', piece) for piece in bare]
+    bare = [re.sub(r"(= *-?\d+),(\d+)", r"\1.\2", piece) for piece in bare]
+    bare = [re.sub(r"(?<![\w.])\.(\d)", r"0.\1", re.sub(r"(\d)\.(?!\d)", r"\1.0", piece)) for piece in bare]
+    pieces[::2] = [
+        re.sub(r"\b(true|false)\b", lambda word: word[0].lower(), piece, flags=re.I) for piece in bare
+    ]
+    key, _, value = (part.strip() for part in line.replace(":", "=", "=" not in line).partition("="))
+    quoted = f"{key} = {json.dumps(value, ensure_ascii=False)}" if value[:1] not in "[{\"'“‘" else ""
+    for candidate in ("".join(pieces), f"{key} = {value}", quoted):
+        for context in ("{}", "rows = [{}]"):
+            try:
+                if (
+                    candidate.strip() != line.strip()
+                    and candidate
+                    and tomllib.loads(context.format(candidate))
+                ):
+                    return candidate.strip()
+            except (ValueError, RecursionError):
+                continue
+    return "".join(pieces).strip() if "".join(pieces) != line else None
+
+
+def parse(text: str) -> Table:
+    tidy = _tidied(text)
+    try:
+        return tomllib.loads(tidy)
+    except RecursionError:
+        raise InputError("it is nested too deeply. A case needs no more than lists of rows.") from None
+    except ValueError as error:
+        lines = tidy.rstrip().split("\n")
+        place = re.search(r"line (\d+)", str(error))
+        number = min(int(place[1]), len(lines)) if place else len(lines)
+        cause = re.sub(r" \(at .*", "", str(error))[:100]
+        better = (
+            _respelled(lines[number - 1])
+            if len(lines[number - 1]) < 1000 and "overwrite" not in cause
+            else None
+        )
+        remedy = f"Write: {better}" if better else "Write each key once, as key = value, with text in quotes."
+        raise InputError(
+            f"line {number}, {brief(lines[number - 1].strip())}, is not TOML ({cause}). {remedy}"
+        ) from None
+
+
+def read(path: Path) -> Table:
+    try:
+        with path.open("rb") as file:
+            raw = file.read(LARGEST_FILE + 1)
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"cannot read {path}: {getattr(error, 'strerror', error)}. Check its name."
+        ) from None
+    try:
+        if raw.startswith(b"\x89HDF"):
+            raise InputError(
+                "this is a result file, not TOML. To continue a run, give its case and --resume."
+            )
+        if len(raw) > LARGEST_FILE:
+            raise InputError(
+                "it is larger than the limit of 16 MB. For large initial data, use initial.file."
+            )
+        if not (table := parse(_decoded(raw))):
+            raise InputError(
+                "it is empty. Start from a preset: `python -m parswsh.run static --dry-run` prints one."
+            )
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    return table
+
+
+def parse_value(text: str) -> object:
+    """A value from the command line: TOML if it is that, and otherwise the text itself."""
+    try:
+        return parse(f"value = {text}")["value"]
+    except InputError:
+        return text
+
+
+def spelled(value: object) -> str:
+    """A value in TOML."""
+    if isinstance(value, Mapping):
+        return "{ " + ", ".join(f"{key} = {spelled(item)}" for key, item in value.items()) + " }"
+    if isinstance(value, list):
+        return "[" + ", ".join(map(spelled, value)) + "]"
+    return json.dumps(value, ensure_ascii=False, default=str).replace("\x7f", "\\u007f")
+
+
+def dump(table: Table) -> str:
+    sections = {name: value for name, value in table.items() if isinstance(value, dict)}
+    lines = [f"{key} = {spelled(value)}" for key, value in table.items() if key not in sections]
+    for name, section in sections.items():
+        lines += ["", f"[{name}]", *(f"{key} = {spelled(value)}" for key, value in section.items())]
+    return "\n".join(lines) + "\n"
+
+
+def flattened(table: Mapping[str, Any], prefix: str = "") -> Table:
+    """Nested tables as one, with dotted keys."""
+    flat: Table = {}
+    for key, value in table.items():
+        name = f"{prefix}{key}"
+        if name.count(".") > 8:
+            raise InputError(f"the key {brief(name)} is nested too deeply: keys have at most three parts")
+        for dotted, item in (
+            flattened(value, f"{name}.") if isinstance(value, Mapping) and value else {name: value}
+        ).items():
+            if dotted in flat:
+                raise InputError(f"{brief(dotted)} is given twice: keep one")
+            flat[dotted] = item
+    return flat
+
+
+def nested(flat: Table) -> Table:
+    table: Table = {}
+    for name, value in flat.items():
+        *sections, key = name.split(".")
+        inner = table
+        for section in sections:
+            inner = inner.setdefault(section, {})
+        inner[key] = value
+    return table

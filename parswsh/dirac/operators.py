@@ -1,0 +1,143 @@
+"""Three forms of the right-hand side. Each is called as (t, state, out), on arrays of shape (2, modes).
+
+    ∂t ψ₋ = (Ft/F - iV - iμ) ψ₋ - F ð'ψ₊ + ½ (ð'F) ψ₊
+    ∂t ψ₊ = (Ft/F - iV + iμ) ψ₊ - F ð ψ₋ + ½ (ð F) ψ₋
+
+The paper prints -½, which does not conserve charge: see docs/conventions.md.
+"""
+
+from functools import lru_cache
+
+import numpy as np
+
+from parswsh.arrays import Complexes, Reals
+from parswsh.dirac.geometry import Geometry, in_time
+from parswsh.dirac.mesh import Mesh
+from parswsh.dirac.problem import Problem
+from parswsh.dirac.sources import Values
+from parswsh.harmonics.coupling import BandedOperator, Channel, reduced_element
+from parswsh.harmonics.modes import mode_labels
+from parswsh.parallel.layout import Layout
+from parswsh.parallel.team import Team
+
+_POINTS_IN_CACHE = 5000
+
+
+def _ladder(problem: Problem, l: Reals) -> Complexes:
+    """Times (ψ₊, ψ₋), this gives (-ð'ψ₊, -ðψ₋). It is complex, to spare NumPy a conversion in each product."""
+    k = problem.wavenumber(l)
+    return np.array([-k, k], dtype=complex)
+
+
+class Diagonal:
+    """Where nothing varies in space, each mode is a 2 × 2 system of its own."""
+
+    def __init__(self, problem: Problem, l: Reals) -> None:
+        geometry = Geometry(problem, Mesh(0), 0)
+        self._ladder, self._local = _ladder(problem, l), np.empty((2, len(l)), dtype=complex)
+        self._static = geometry.static
+        self._numbers = lru_cache(maxsize=1)(lambda t: (complex(geometry.factor(t)), geometry.local_rates(t)))
+
+    def __call__(self, t: float, psi: Complexes, out: Complexes) -> None:
+        factor, rates = self._numbers(0.0 if self._static else t)
+        np.multiply(self._ladder, psi[::-1], out=out)
+        out *= factor
+        for component in (0, 1):
+            np.multiply(rates[component], psi[component], out=self._local[component])
+        out += self._local
+
+
+class PseudoSpectral:
+    """Derivatives in the space of coefficients, and products on the grid."""
+
+    def __init__(self, problem: Problem, mesh: Mesh, factor_degree: int | None) -> None:
+        self._plan, self._spins2 = mesh.plan(problem.lmax2), problem.spins2
+        self._geometry = Geometry(problem, mesh, factor_degree)
+        self._ladder = _ladder(problem, self._plan.labels[0])
+        self._coefficients = np.empty((4, len(self._plan.modes)), dtype=complex)
+        self._values = np.empty((4, *mesh.shape), dtype=complex)
+        self._multipliers = lru_cache(maxsize=1)(self._multipliers_at)
+
+        # Orders the batch so that fields of one |spin| are neighbours, and share their pass over Δ.
+        self._batch_spins2 = (self._spins2[0], self._spins2[0], self._spins2[1], self._spins2[1])
+
+    def _multipliers_at(self, t: float) -> tuple[Values, tuple[Values, Values], tuple[Values, Values]]:
+        half_eth = self._geometry.eth_factor(t) / 2
+        return (
+            self._geometry.factor(t).astype(complex),
+            (half_eth.conj(), half_eth),
+            self._geometry.local_rates(t),
+        )
+
+    def __call__(self, t: float, psi: Complexes, out: Complexes) -> None:
+        factor, half_gradient, local_rate = self._multipliers(0.0 if self._geometry.static else t)
+        self._coefficients[0], self._coefficients[3] = psi
+        np.multiply(self._ladder, psi[::-1], out=self._coefficients[1:3])
+        self._plan.backward(self._coefficients, self._batch_spins2, out=self._values)
+
+        # A few rings at a time, so that the temporaries stay in cache.
+        rings = max(1, _POINTS_IN_CACHE // self._values.shape[2])
+        for first in range(0, self._values.shape[1], rings):
+            rows = slice(first, first + rings)
+            minus, rate_minus, rate_plus, plus = self._values[:, rows]  # the rates start as -ð'ψ₊ and -ðψ₋
+            rate_minus *= _rows(factor, rows)
+            rate_minus += _rows(half_gradient[0], rows) * plus
+            rate_minus += _rows(local_rate[0], rows) * minus
+            rate_plus *= _rows(factor, rows)
+            rate_plus += _rows(half_gradient[1], rows) * minus
+            rate_plus += _rows(local_rate[1], rows) * plus
+        self._plan.forward(self._values[1:3], self._spins2, out=out)
+
+
+def _rows(values: Values, rows: slice) -> Values:
+    return values[rows] if values.ndim == 2 and len(values) > 1 else values
+
+
+class Banded:
+    """The equations for χ = ψ/F, which are anti-Hermitian at any lmax:
+
+    ∂t χ₋ = (-iV - iμ) χ₋ - ½ [F ð'χ₊ + ð'(F χ₊)]
+    ∂t χ₊ = (-iV + iμ) χ₊ - ½ [F ð χ₋ + ð (F χ₋)]
+    """
+
+    #: Relative to the largest, a projected coefficient below this is round-off.
+    _NOISE = 1e-14
+
+    def __init__(self, problem: Problem, layout: Layout, team: Team, degree: int) -> None:
+        self._problem, self._layout, self._team = problem, layout, team
+        mesh = Mesh(2 * degree)  # so small that each rank keeps its own
+        self._labels = mode_labels(range(degree + 1), 0)
+        self._static = all(source.static for source in problem.coefficients.values())
+        self._spectra = [
+            in_time(source, lambda part, t: self._significant(part.project(mesh, t, 2 * degree, 0)))
+            for source in problem.coefficients.values()
+        ]
+        self._in_use = np.zeros((2, len(self._labels[0])), dtype=bool)
+        self._amplitudes = lru_cache(maxsize=1)(self._amplitudes_at)
+
+    def _significant(self, spectrum: Complexes) -> Complexes:
+        return np.where(np.abs(spectrum) > self._NOISE * np.abs(spectrum).max(), spectrum, 0)
+
+    def _amplitudes_at(self, t: float) -> Complexes:
+        factor, mass, potential = (spectrum(t) for spectrum in self._spectra)
+        amplitudes = np.array([[-1j * (potential + mass), -1j * (potential - mass)], [factor, factor]])
+        # A mode may first appear midway. The ranks could disagree about a marginal one, so they confer.
+        needed = self._team.max((amplitudes.any(axis=1) | self._in_use).astype(np.int32)) > 0
+        if (needed != self._in_use).any():
+            self._in_use = needed
+            l, m = self._labels
+            channels = [Channel(int(l[i]), int(m[i]), bool(crosses)) for crosses, i in np.argwhere(needed)]
+            self._operator = BandedOperator(self._layout, self._team, channels, self._reduced)
+        chosen: Complexes = amplitudes.transpose(0, 2, 1)[self._in_use]
+        return chosen
+
+    def _reduced(self, channel: Channel, rise: int, l: Reals) -> Reals:
+        minus, plus = (reduced_element(channel.big_l, rise, l, spin2 / 2) for spin2 in self._problem.spins2)
+        if not channel.crosses:
+            return np.stack([minus, plus], axis=1)
+        before, after = self._problem.wavenumber(l - rise), self._problem.wavenumber(l)
+        return np.stack([-(minus * before + after * plus) / 2, (plus * before + after * minus) / 2], axis=1)
+
+    def __call__(self, t: float, chi: Complexes, out: Complexes) -> None:
+        amplitudes = self._amplitudes(0.0 if self._static else t)
+        self._operator(amplitudes, chi, out)

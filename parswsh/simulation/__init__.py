@@ -1,0 +1,1 @@
+"""One run: a case in, snapshots out; progress, stopping and resuming."""

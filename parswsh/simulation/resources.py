@@ -1,0 +1,94 @@
+"""The memory and disk that a run needs, and what there is."""
+
+import contextlib
+import os
+import resource
+import shutil
+from pathlib import Path
+
+from parswsh.dirac.system import Design
+from parswsh.errors import InputError
+from parswsh.harmonics.grid import Grid
+from parswsh.parallel.launcher import granted_memory
+from parswsh.parallel.team import Team
+
+_INTERPRETER_BYTES = 100e6
+
+
+def in_bytes(count: float) -> str:
+    unit = min(4, max(0, (len(str(int(count))) - 1) // 3))
+    return f"{count / 1000**unit:.3g} {('bytes', 'kB', 'MB', 'GB', 'TB')[unit]}"
+
+
+def memory_needed(design: Design, rank: int) -> int:
+    """An estimate of one rank's peak, in bytes. docs/performance.md compares it with measurements."""
+    layout, problem = design.layout, design.problem
+    modes, plane = len(layout.own_modes(rank)), layout.degrees**2
+    table = (14 if problem.monopole2 == 0 else 44) * plane / layout.slices
+    tables = table if layout.groups == 1 else table * (0.4 + 0.6 / layout.groups)
+
+    def mesh(grid: Grid, fields: int, arrays: float) -> float:
+        series = 32 * plane * (1 / layout.groups + (layout.slices > 1) * 2 / layout.ranks)
+        rings = 32 * layout.degrees * grid.n_theta / layout.ranks * (2 if layout.ranks > 1 else 1)
+        patch = 16 * len(layout.modes_of(layout.summed_degrees(rank))) / layout.groups * (layout.groups > 1)
+        return (
+            tables
+            + fields * (series + rings + patch)
+            + 16 * arrays * grid.n_theta * grid.n_phi / layout.ranks
+        )
+
+    # A field that is not band-limited is differentiated through a transform of its own.
+    changing = sum(
+        1 + 2 * (not source.static) for source in problem.coefficients.values() if not source.uniform
+    )
+    scalar = 2 * (design.survey.degrees["geometry.factor"] is None)
+    total = _INTERPRETER_BYTES + 300 * modes + mesh(design.output_grid, 2 + scalar, 7 + 1.5 * changing)
+    if design.form == "pseudospectral":
+        total += 96 * modes + mesh(Grid.for_band(design.product_band2), 4 + scalar, 4.5 + 3 * changing)
+    elif design.form == "banded":
+        total += (8 * design.survey.couplings + 64) * modes
+    return int(total)
+
+
+def _memory_limits() -> list[int]:
+    """What the node has free, what SLURM grants, and what the control groups of this process allow."""
+    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), granted_memory() or 2**62]
+    with contextlib.suppress(OSError, IndexError):
+        limits.append(1024 * int(Path("/proc/meminfo").read_text().split("MemAvailable:")[1].split()[0]))
+        for line in Path("/proc/self/cgroup").read_text().splitlines():
+            group = Path(line.split(":", 2)[2])
+            for folder in (group, *group.parents):
+                for name in (
+                    f"/sys/fs/cgroup{folder}/memory.max",
+                    f"/sys/fs/cgroup/memory{folder}/memory.limit_in_bytes",
+                ):
+                    with contextlib.suppress(OSError, ValueError):
+                        limits.append(int(Path(name).read_text()))
+    return limits
+
+
+def check_memory(needed: int, team: Team) -> None:
+    """Refuses, on all ranks, if those on any node need more than it can give them."""
+    node = team.node()
+    on_node, remedy = int(node.sum(needed)), "Use more nodes, ask for more memory, or lower lmax."
+
+    def check() -> None:
+        if on_node > (available := min(_memory_limits())):
+            raise InputError(
+                f"the run needs about {in_bytes(on_node)} of memory on a node with {node.size} rank(s), "
+                f"and only {in_bytes(available)} is available. {remedy}"
+            )
+        if 0 <= (limit := resource.getrlimit(resource.RLIMIT_AS)[0]) < needed:
+            raise InputError(
+                f"the run needs about {in_bytes(needed)} of memory a rank, and `ulimit -v` allows {in_bytes(limit)}. {remedy}"
+            )
+
+    team.on_each(check)
+
+
+def check_disk(path: Path, needed: int) -> None:
+    if needed > (free := shutil.disk_usage(path.parent).free):
+        raise InputError(
+            f"the result needs {in_bytes(needed)} of disk, and {path.parent} has {in_bytes(free)} free. "
+            "Choose another --output, lower output.snapshots, or set output.density = false."
+        )
