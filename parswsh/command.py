@@ -8,6 +8,8 @@ import time
 import traceback
 import warnings
 from collections.abc import Callable, Sequence
+from importlib import import_module
+from types import ModuleType
 from typing import NoReturn
 
 from parswsh.errors import BAD_INPUT, BLEW_UP, FINISHED, BlowUpError, InputError
@@ -24,16 +26,20 @@ class Parser(argparse.ArgumentParser):
         raise InputError(f"{message}. See `{self.prog} --help`.")
 
     def add_running_options(self) -> None:
-        self.add_argument(
-            "--threads", type=int, default=1, metavar="N", help="threads in each rank (default 1)"
-        )
-        self.add_argument(
-            "--max-walltime", metavar="HH:MM:SS", help="save and stop, with status 75, within this time"
-        )
+        self.add_argument("--threads", type=int, default=1, metavar="N", help="threads in each rank (default 1)")
+        self.add_argument("--max-walltime", metavar="HH:MM:SS", help="save and stop, with status 75, within this time")
 
 
 def say_error(message: object) -> None:
     print(f"error: {message}", file=sys.stderr, flush=True)
+
+
+def load_figures() -> ModuleType:
+    """`campaign.figures`, which needs the optional matplotlib."""
+    try:
+        return import_module("parswsh.campaign.figures")
+    except ImportError as error:
+        raise InputError(f"pictures need matplotlib ({error}). Install the extra 'plot'.") from None
 
 
 def execute(

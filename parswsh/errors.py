@@ -25,9 +25,7 @@ class BlowUpError(ArithmeticError):
 def suggestion(word: str, known: Iterable[str]) -> str:
     """A sentence that offers the nearest known word, or else lists them all."""
     choices = sorted(known)
-    nearest = get_close_matches(word[:100], choices, n=1) or get_close_matches(
-        word[:100].lower(), choices, n=1
-    )
+    nearest = get_close_matches(word[:100], choices, n=1) or get_close_matches(word[:100].lower(), choices, n=1)
     return f"Did you mean '{nearest[0]}'?" if nearest else f"Choose from {', '.join(choices)}."
 
 

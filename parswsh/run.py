@@ -86,9 +86,7 @@ def _run(arguments: argparse.Namespace, team: Team, alarm: Alarm) -> int:
     if arguments.save_every is not None and not arguments.save_every >= 0:
         raise InputError(f"--save-every must be a number of seconds, not {arguments.save_every}")
     if team is ALONE:
-        reporter.warn(
-            "there is no MPI library here, so this runs on one process. For more, install the extra 'mpich'."
-        )
+        reporter.warn("there is no MPI library here, so this runs on one process. For more, install the extra 'mpich'.")
 
     if arguments.dry_run:
         blueprint = Blueprint.draw(case, team, process_grid, arguments.force)

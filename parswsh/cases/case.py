@@ -51,15 +51,11 @@ def _check_key(key: str, value: object) -> None:
             raise InputError(f"{brief(key)} is not a key of a case. {suggestion(key, KEYS)}")
         section = elsewhere[0].rpartition(".")[0]
         place = f"under [{section}]" if section else "at the top, before any [section]"
-        raise InputError(
-            f"{brief(key)} is not a key of a case. Did you mean '{elsewhere[0]}'? It goes {place}."
-        )
+        raise InputError(f"{brief(key)} is not a key of a case. Did you mean '{elsewhere[0]}'? It goes {place}.")
 
 
 def _given(table: Mapping[str, Any]) -> Table:
-    flat = {
-        key: value for key, value in text.flattened(table).items() if not (key in _SECTIONS and value == {})
-    }
+    flat = {key: value for key, value in text.flattened(table).items() if not (key in _SECTIONS and value == {})}
     for key, value in flat.items():
         _check_key(key, value)
     return flat
@@ -82,9 +78,7 @@ def read_settings(source: str | os.PathLike[str], folder: Path = Path()) -> Tabl
     if isinstance(source, str) and source in PRESETS and not os.path.isfile(path):  # noqa: PTH113
         path = PRESETS[source]
     elif not os.path.lexists(path) and not Path(source).suffix:
-        raise InputError(
-            f"{brief(str(source))} is neither a file nor a preset. {suggestion(str(source), PRESETS)}"
-        )
+        raise InputError(f"{brief(str(source))} is neither a file nor a preset. {suggestion(str(source), PRESETS)}")
     table = text.read(path)
     try:
         return changed({}, table, path.parent)
@@ -109,9 +103,7 @@ class Case:
 
         def field(key: str, spin2: int = 0) -> Source:
             real = not key.startswith("initial")
-            self._resolved[key], source = self._read(
-                key, lambda v: values.field(v, spin2, lmax2, end, real=real)
-            )
+            self._resolved[key], source = self._read(key, lambda v: values.field(v, spin2, lmax2, end, real=real))
             return source
 
         factor = field("geometry.factor")
@@ -176,9 +168,7 @@ class Case:
         try:
             self._resolved[key] = result = check(value)
         except InputError as error:
-            raise InputError(
-                str(error) if str(error).startswith(key) else f"{key}: {error}"
-            ) from error.__cause__
+            raise InputError(str(error) if str(error).startswith(key) else f"{key}: {error}") from error.__cause__
         return result
 
     def _half_integer(self, key: str, double: Callable[[object, str], int]) -> int:
@@ -190,9 +180,7 @@ class Case:
         kinds = [kind for kind in _KINDS_OF_DATA if any(key in self._given for key in kind)]
         if len(kinds) != 1:
             cause = "are given in more than one way" if kinds else "are missing, and so zero"
-            raise InputError(
-                f"the initial data {cause}. Under [initial], give minus and plus, or packet, or file."
-            )
+            raise InputError(f"the initial data {cause}. Under [initial], give minus and plus, or packet, or file.")
         return kinds[0]
 
 

@@ -50,9 +50,7 @@ FUNCTIONS: dict[str, tuple[Callable[[Values], Values], Callable[[Values, Values]
     "imag": (np.imag, lambda x, dx: np.imag(dx)),
     "conj": (np.conj, lambda x, dx: np.conj(dx)),
 }
-FUNCTIONS |= {
-    f"arc{name[1:]}": FUNCTIONS[name] for name in ("asin", "acos", "atan", "asinh", "acosh", "atanh")
-}
+FUNCTIONS |= {f"arc{name[1:]}": FUNCTIONS[name] for name in ("asin", "acos", "atan", "asinh", "acosh", "atanh")}
 FUNCTIONS["ln"] = FUNCTIONS["log"]
 
 VARIABLES: dict[str, Callable[[float, Reals, Reals], Values]] = {
@@ -138,9 +136,7 @@ class Sum(Node):
 
     def slopes(self) -> tuple[complex, complex] | None:
         parts = [slopes for child in self.children if (slopes := child.slopes())]
-        return (
-            (sum(a for a, _ in parts), sum(b for _, b in parts)) if len(parts) == len(self.children) else None
-        )
+        return (sum(a for a, _ in parts), sum(b for _, b in parts)) if len(parts) == len(self.children) else None
 
 
 class Product(Node):
@@ -156,52 +152,34 @@ class Product(Node):
             other, other_rate = child.evaluate(point, with_rate)
             gain = None if other_rate is None else value * other_rate
             if divides:
-                rate = _total(
-                    (None if rate is None else rate / other, None if gain is None else -gain / other**2)
-                )
+                rate = _total((None if rate is None else rate / other, None if gain is None else -gain / other**2))
             else:
                 rate = _total((None if rate is None else rate * other, gain))
             value = value / other if divides else value * other
         return value, rate
 
     def degree(self) -> float:
-        return sum(
-            math.inf if divides and child.spatial else child.degree() for child, divides in self._parts
-        )
+        return sum(math.inf if divides and child.spatial else child.degree() for child, divides in self._parts)
 
     def slopes(self) -> tuple[complex, complex] | None:
         varying = [(child, divides) for child, divides in self._parts if not isinstance(child, Number)]
         if not self.spatial or len(varying) > 1 or varying[0][1] or not (slopes := varying[0][0].slopes()):
             return super().slopes()
-        numbers = [
-            (np.complex128(child.value), divides)
-            for child, divides in self._parts
-            if isinstance(child, Number)
-        ]
+        numbers = [(np.complex128(child.value), divides) for child, divides in self._parts if isinstance(child, Number)]
         scale = math.prod(1 / value if divides else value for value, divides in numbers)
         return slopes[0] * scale, slopes[1] * scale
 
 
 class Power(Node):
     def evaluate(self, point: Point, with_rate: bool) -> Dual:
-        (base, base_rate), (exponent, exponent_rate) = (
-            child.evaluate(point, with_rate) for child in self.children
-        )
+        (base, base_rate), (exponent, exponent_rate) = (child.evaluate(point, with_rate) for child in self.children)
         value = _principal(lambda x: x**exponent)(base)
-        through_base = (
-            None if base_rate is None else exponent * base ** (exponent - (exponent != 0)) * base_rate
-        )
-        return value, _total(
-            (through_base, None if exponent_rate is None else value * _log(base) * exponent_rate)
-        )
+        through_base = None if base_rate is None else exponent * base ** (exponent - (exponent != 0)) * base_rate
+        return value, _total((through_base, None if exponent_rate is None else value * _log(base) * exponent_rate))
 
     def degree(self) -> float:
         base, exponent = self.children
-        if (
-            isinstance(exponent, Number)
-            and exponent.value.real > 0
-            and exponent.value == round(exponent.value.real)
-        ):
+        if isinstance(exponent, Number) and exponent.value.real > 0 and exponent.value == round(exponent.value.real):
             return base.degree() * exponent.value.real
         return super().degree()
 

@@ -43,9 +43,7 @@ def _folded(node: tree.Node) -> tree.Node:
         return node
     value = node.evaluate(_ORIGIN, with_rate=False)[0].item()
     if not cmath.isfinite(value):
-        raise InputError(
-            "a constant part of it is not a finite number: look for a division by zero or a huge power"
-        )
+        raise InputError("a constant part of it is not a finite number: look for a division by zero or a huge power")
     return tree.Number(value)
 
 
@@ -55,9 +53,7 @@ def _negated(node: tree.Node) -> tree.Node:
 
 class _Parser:
     def __init__(self, text: str) -> None:
-        text = re.sub(
-            "[⁰¹²³⁴⁵⁶⁷⁸⁹⁻]+", lambda run: f"^({run[0].translate(_SUPERSCRIPTS)})", text.translate(_PASTED)
-        )
+        text = re.sub("[⁰¹²³⁴⁵⁶⁷⁸⁹⁻]+", lambda run: f"^({run[0].translate(_SUPERSCRIPTS)})", text.translate(_PASTED))
         self._tokens = ["", *reversed(_TOKEN.findall(text))]
         self._last, self._depth = "", 0
 
@@ -76,9 +72,7 @@ class _Parser:
         if found == "i" and last[:1].isdigit():
             raise InputError(f"the imaginary unit is j: write {last}j")
         if found == "(" or found[:1].isalnum():
-            raise InputError(
-                f"an operator is missing between {brief(last)} and {brief(found)}: a product needs *"
-            )
+            raise InputError(f"an operator is missing between {brief(last)} and {brief(found)}: a product needs *")
         if not found:
             raise InputError("a closing bracket is missing")
         raise InputError(

@@ -22,9 +22,7 @@ _MARKS = (
 )
 _STRING = r'"""(?:[^\\]|\\.)*?"""|' + r"'''.*?'''|" + r'"(?:[^"\\\n]|\\.)*"|' + r"'[^'\n]*'"
 _STRING_OR_COMMENT = re.compile(f"({_STRING}|#[^\n]*)", re.DOTALL)
-_TYPOGRAPHY = str.maketrans(
-    dict.fromkeys("−–‐‑", "-") | dict.fromkeys("\u00a0\u2009\u202f\u3000\u200b\ufeff\x1a", " ")
-)
+_TYPOGRAPHY = str.maketrans(dict.fromkeys("−–‐‑", "-") | dict.fromkeys("\u00a0\u2009\u202f\u3000\u200b\ufeff\x1a", " "))
 
 
 def _decoded(raw: bytes) -> str:
@@ -54,19 +52,13 @@ def _respelled(line: str) -> str | None:
     bare = [re.sub(r"(?<![\w.)/])(-?\d+) */ *(\d+)(?= *([],}]|$))", r'"\1/\2"', piece) for piece in bare]
     bare = [re.sub(r"(= *-?\d+),(\d+)", r"\1.\2", piece) for piece in bare]
     bare = [re.sub(r"(?<![\w.])\.(\d)", r"0.\1", re.sub(r"(\d)\.(?!\d)", r"\1.0", piece)) for piece in bare]
-    pieces[::2] = [
-        re.sub(r"\b(true|false)\b", lambda word: word[0].lower(), piece, flags=re.I) for piece in bare
-    ]
+    pieces[::2] = [re.sub(r"\b(true|false)\b", lambda word: word[0].lower(), piece, flags=re.I) for piece in bare]
     key, _, value = (part.strip() for part in line.replace(":", "=", "=" not in line).partition("="))
     quoted = f"{key} = {json.dumps(value, ensure_ascii=False)}" if value[:1] not in "[{\"'“‘" else ""
     for candidate in ("".join(pieces), f"{key} = {value}", quoted):
         for context in ("{}", "rows = [{}]"):
             try:
-                if (
-                    candidate.strip() != line.strip()
-                    and candidate
-                    and tomllib.loads(context.format(candidate))
-                ):
+                if candidate.strip() != line.strip() and candidate and tomllib.loads(context.format(candidate)):
                     return candidate.strip()
             except (ValueError, RecursionError):
                 continue
@@ -84,11 +76,7 @@ def parse(text: str) -> Table:
         place = re.search(r"line (\d+)", str(error))
         number = min(int(place[1]), len(lines)) if place else len(lines)
         cause = re.sub(r" \(at .*", "", str(error))[:100]
-        better = (
-            _respelled(lines[number - 1])
-            if len(lines[number - 1]) < 1000 and "overwrite" not in cause
-            else None
-        )
+        better = _respelled(lines[number - 1]) if len(lines[number - 1]) < 1000 and "overwrite" not in cause else None
         remedy = f"Write: {better}" if better else "Write each key once, as key = value, with text in quotes."
         raise InputError(
             f"line {number}, {brief(lines[number - 1].strip())}, is not TOML ({cause}). {remedy}"
@@ -100,22 +88,14 @@ def read(path: Path) -> Table:
         with path.open("rb") as file:
             raw = file.read(LARGEST_FILE + 1)
     except (OSError, ValueError) as error:
-        raise InputError(
-            f"cannot read {path}: {getattr(error, 'strerror', error)}. Check its name."
-        ) from None
+        raise InputError(f"cannot read {path}: {getattr(error, 'strerror', error)}. Check its name.") from None
     try:
         if raw.startswith(b"\x89HDF"):
-            raise InputError(
-                "this is a result file, not TOML. To continue a run, give its case and --resume."
-            )
+            raise InputError("this is a result file, not TOML. To continue a run, give its case and --resume.")
         if len(raw) > LARGEST_FILE:
-            raise InputError(
-                "it is larger than the limit of 16 MB. For large initial data, use initial.file."
-            )
+            raise InputError("it is larger than the limit of 16 MB. For large initial data, use initial.file.")
         if not (table := parse(_decoded(raw))):
-            raise InputError(
-                "it is empty. Start from a preset: `python -m parswsh.run static --dry-run` prints one."
-            )
+            raise InputError("it is empty. Start from a preset: `python -m parswsh.run static --dry-run` prints one.")
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     return table

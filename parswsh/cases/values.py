@@ -45,9 +45,7 @@ def flag(value: object) -> bool:
 
 def choice(value: object, known: Sequence[str]) -> str:
     if not isinstance(value, str) or value.strip() not in known:
-        raise InputError(
-            f"{brief(value)} is not known. {suggestion(value if isinstance(value, str) else '', known)}"
-        )
+        raise InputError(f"{brief(value)} is not known. {suggestion(value if isinstance(value, str) else '', known)}")
     return value.strip()
 
 
@@ -59,9 +57,7 @@ def field(value: Any, spin2: int, lmax2: int, end: float, *, real: bool) -> tupl
     """A number, a formula, rows of modes, or from Python a callable or a Field."""
     if isinstance(value, str):
         if value.startswith(_CALLABLE):
-            raise InputError(
-                "it was a Python callable, which a file cannot hold: run the program that defines it"
-            )
+            raise InputError("it was a Python callable, which a file cannot hold: run the program that defines it")
         formula = Formula(value)
         constant = formula.constant
         return (constant if isinstance(constant, float) else value.strip()), formula
@@ -79,16 +75,12 @@ def field(value: Any, spin2: int, lmax2: int, end: float, *, real: bool) -> tupl
         return field(f"{number(value.real)} + {number(value.imag)}j", spin2, lmax2, end, real=real)
     if isinstance(value, Real) and not isinstance(value, bool):
         return field(repr(number(value)), spin2, lmax2, end, real=real)
-    raise InputError(
-        f"it must be a number, a formula in quotes or rows [l, m, real, imaginary], not {brief(value)}"
-    )
+    raise InputError(f"it must be a number, a formula in quotes or rows [l, m, real, imaginary], not {brief(value)}")
 
 
 def _rows_of_field(given: Field, spin2: int) -> list[list[float]]:
     if 2 * given.spin != spin2:
-        raise InputError(
-            f"it must have spin {written(spin2)}, but the Field has spin {written(round(2 * given.spin))}"
-        )
+        raise InputError(f"it must have spin {written(spin2)}, but the Field has spin {written(round(2 * given.spin))}")
     whole = Field.from_coefficients(given.all_coefficients(), given.spin, given.lmax)
     sizes = np.abs(whole.coefficients)
     kept = ~(sizes <= 1e-15 * sizes.max())
@@ -99,9 +91,7 @@ def _rows_of_field(given: Field, spin2: int) -> list[list[float]]:
 
 def _row(row: Any, spin2: int, lmax2: int) -> tuple[tuple[int, int], complex]:
     if not isinstance(row, list | tuple | np.ndarray) or len(row) not in (3, 4):
-        raise InputError(
-            "a row is [l, m, real] or [l, m, real, imaginary], and rows go in a list: [[0, 0, 1.5]]"
-        )
+        raise InputError("a row is [l, m, real] or [l, m, real, imaginary], and rows go in a list: [[0, 0, 1.5]]")
     l2, m2 = doubled(row[0], "l"), doubled(row[1], "m")
     check_spin(spin2, l2, "l")
     check_mode(l2, m2)

@@ -48,18 +48,14 @@ class Diagnostics:
 
     def charge(self, t: float, state: Complexes) -> float:
         """Q = ∫ (|ψ₋|² + |ψ₊|²) / F² dΩ. Each component pairs with itself, where the paper crosses them."""
-        weighted = (
-            state if self._problem.conservative else self._times(self._geometry.factor(t) ** -2.0, state)
-        )
+        weighted = state if self._problem.conservative else self._times(self._geometry.factor(t) ** -2.0, state)
         return float(self._team.sum(np.sum(state.conj() * weighted).real))
 
     def tail(self, state: Complexes) -> float:
         """The fraction of the norm that is in the top tenth of the degrees."""
         lmax = self._problem.lmax2 / 2
         power = _squared(state).sum(axis=0)
-        top, total = self._team.sum(
-            [power[self._plan.labels[0] > lmax - max(2, lmax / 10)].sum(), power.sum()]
-        )
+        top, total = self._team.sum([power[self._plan.labels[0] > lmax - max(2, lmax / 10)].sum(), power.sum()])
         return float(np.sqrt(top / total))
 
     def snapshot(self, t: float, state: Complexes, rate: Complexes) -> Snapshot:
@@ -77,9 +73,7 @@ class Diagnostics:
 
         minus, plus = self._values(psi)
         density = _squared(minus) + _squared(plus)
-        half = (
-            -factor_rate / factor * density - (self._geometry.eth_factor(t).conj() * minus.conj() * plus).real
-        )
+        half = -factor_rate / factor * density - (self._geometry.eth_factor(t).conj() * minus.conj() * plus).real
         minus_rate, plus_rate = self._values(psi_rate)
         half += (minus.conj() * minus_rate + plus.conj() * plus_rate).real
         del minus_rate, plus_rate

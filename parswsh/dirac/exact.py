@@ -16,10 +16,7 @@ def _value(source: Source, t: float) -> float:
 def _integral(source: Source, start: float, end: float, depth: int = 30) -> float:
     """Gauss–Legendre quadrature, on panels that are halved until two rules agree to round-off."""
     coarse, fine = (
-        (end - start)
-        / 2
-        * weights
-        * [_value(source, start + (end - start) * (node + 1) / 2) for node in nodes]
+        (end - start) / 2 * weights * [_value(source, start + (end - start) * (node + 1) / 2) for node in nodes]
         for nodes, weights in map(np.polynomial.legendre.leggauss, (12, 20))
     )
     if depth == 0 or abs(fine.sum() - coarse.sum()) <= 1e-12 * np.abs(fine).sum():
@@ -38,10 +35,6 @@ def exact_solution(problem: Problem, l: Reals, initial: Complexes, t: float) -> 
     angle = np.hypot(kinetic, rest)
     minus, plus = initial
     generator = np.array([-1j * rest * minus - kinetic * plus, 1j * rest * plus + kinetic * minus])
-    scale = (
-        _value(problem.factor, t)
-        / _value(problem.factor, 0)
-        * np.exp(-1j * _integral(problem.potential, 0, t))
-    )
+    scale = _value(problem.factor, t) / _value(problem.factor, 0) * np.exp(-1j * _integral(problem.potential, 0, t))
     solution: Complexes = scale * (np.cos(angle) * initial + np.sinc(angle / np.pi) * generator)
     return solution

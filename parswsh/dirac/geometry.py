@@ -46,9 +46,7 @@ class Geometry:
             values: Values = plan.backward(coefficients[None], [2])[0]
             return values
 
-        self.factor, self.mass, self.potential = (
-            in_time(source, value) for source in problem.coefficients.values()
-        )
+        self.factor, self.mass, self.potential = (in_time(source, value) for source in problem.coefficients.values())
         self.factor_rate = _rate(problem.factor, mesh)
         self.eth_factor = in_time(problem.factor, eth)
         self.static = all(source.static for source in problem.coefficients.values())

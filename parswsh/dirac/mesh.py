@@ -11,9 +11,7 @@ from parswsh.parallel.team import ALONE, Team
 class Mesh:
     """This rank's rings of the grid that resolves degrees up to `band2` / 2, and the transforms on it."""
 
-    def __init__(
-        self, band2: int, team: Team = ALONE, process_grid: ProcessGrid | None = None, threads: int = 1
-    ):
+    def __init__(self, band2: int, team: Team = ALONE, process_grid: ProcessGrid | None = None, threads: int = 1):
         self.band2, self.grid, self.team = band2, Grid.for_band(band2), team
         self.theta = self.grid.theta[even(self.grid.n_theta, team.size, team.rank), np.newaxis]
         self.phi = self.grid.phi

@@ -25,9 +25,7 @@ class RungeKutta:
     def advance(self, state: Complexes, step: int) -> None:
         """Takes `state`, in place, from `step` to the next."""
         dt = self._end / self._steps
-        y, stage, slope, total = (
-            array.view(float) for array in (state, self._stage, self._slope, self._total)
-        )
+        y, stage, slope, total = (array.view(float) for array in (state, self._stage, self._slope, self._total))
 
         self._rate(self.time(step), state, self._total)
         for previous, node, weight in ((total, 0.5, 2), (slope, 0.5, 2), (slope, 1.0, 1)):

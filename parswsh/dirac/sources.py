@@ -123,9 +123,7 @@ class Function(Source):
     def at(self, t: complex, theta: Reals, phi: Reals) -> Values:
         angles = [np.array(angle) for angle in np.broadcast_arrays(theta, phi)]
         with np.errstate(all="ignore"):
-            values = np.asarray(
-                self._function(*angles) if self.static else self._function(np.asarray(t)[()], *angles)
-            )
+            values = np.asarray(self._function(*angles) if self.static else self._function(np.asarray(t)[()], *angles))
         return 1.0 * (np.broadcast_to(values, angles[0].shape) if values.ndim else values)
 
     def rate_at(self, t: float, theta: Reals, phi: Reals) -> Values:
@@ -149,8 +147,7 @@ class Function(Source):
         except Exception:  # whatever the user's code raises for a complex t
             return False
         return all(
-            np.allclose(e, self._difference(t, *self._PROBE), 1e-7, 1e-9)
-            for t, e in zip(times, exact, strict=True)
+            np.allclose(e, self._difference(t, *self._PROBE), 1e-7, 1e-9) for t, e in zip(times, exact, strict=True)
         )
 
     def fingerprint(self) -> str:
@@ -168,13 +165,8 @@ class Packet(Source):
     def at(self, t: float, theta: Reals, phi: Reals) -> Values:
         # u ∝ Σ_m conj(½Y_½m(x₀)) ½Y_½m(x), and |u| = cos(γ/2) at an angle γ from x₀.
         turn = np.exp(0.5j * (phi - self._phi))
-        u = (
-            np.cos(theta / 2) * math.cos(self._theta / 2) * turn
-            + np.sin(theta / 2) * math.sin(self._theta / 2) / turn
-        )
+        u = np.cos(theta / 2) * math.cos(self._theta / 2) * turn + np.sin(theta / 2) * math.sin(self._theta / 2) / turn
         phase = np.exp(1j * self._spin2 * np.angle(u)) * ((np.abs(u) > 1e-14) | (self._spin2 == 0))
-        peak = (
-            self._kappa / -math.expm1(-2 * self._kappa) / (2 * math.pi) if self._kappa else 1 / (4 * math.pi)
-        )
+        peak = self._kappa / -math.expm1(-2 * self._kappa) / (2 * math.pi) if self._kappa else 1 / (4 * math.pi)
         values: Values = math.sqrt(peak) * np.exp(self._kappa * (np.abs(u) ** 2 - 1)) * phase
         return values

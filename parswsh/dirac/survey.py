@@ -139,9 +139,7 @@ def _seam_warning(name: str, source: Source, spin2: int, mesh: Mesh) -> str | No
     values = np.broadcast_to(source.on(mesh, 0), mesh.shape)
     if not np.isfinite(values).all():
         ring = np.isfinite(values).all(axis=1).argmin()
-        raise InputError(
-            f"{name} is not finite at θ = {mesh.theta[ring, 0]:.4g}. It must be finite everywhere."
-        )
+        raise InputError(f"{name} is not finite at θ = {mesh.theta[ring, 0]:.4g}. It must be finite everywhere.")
     turn = np.exp(0.5j * spin2 * mesh.phi)
     flaws = [
         source.at(0, mesh.theta, np.array([2 * np.pi])) - (-1) ** (spin2 % 2) * values[:, :1],
@@ -170,9 +168,7 @@ def survey(problem: Problem) -> Survey:
     for t in _moments(problem.factor, end, 18):
         expansion = np.real(problem.factor.rate_at(t, mesh.theta, mesh.phi) / problem.factor.on(mesh, t))
         if not np.isfinite(expansion).all():
-            raise InputError(
-                f"geometry.factor has no finite time derivative at t = {t:.6g}. Make it smooth in time."
-            )
+            raise InputError(f"geometry.factor has no finite time derivative at t = {t:.6g}. Make it smooth in time.")
         expansion_rate = max(expansion_rate, float(np.abs(expansion).max()))
         widths.append(_measured_degree(expansion, mesh))
 
@@ -194,9 +190,7 @@ def survey(problem: Problem) -> Survey:
             )
     fading = most if max(widths) >= PROBE_DEGREE else min(max(widths), most)
 
-    for name, data, spin2 in zip(
-        ("initial.minus", "initial.plus"), problem.initial, problem.spins2, strict=True
-    ):
+    for name, data, spin2 in zip(("initial.minus", "initial.plus"), problem.initial, problem.spins2, strict=True):
         if data and not isinstance(data, Modes) and (warning := _seam_warning(name, data, spin2, mesh)):
             warnings.append(warning)
 

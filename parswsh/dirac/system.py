@@ -28,9 +28,7 @@ class Design:
     layout: Layout
 
     @classmethod
-    def choose(
-        cls, problem: Problem, survey: Survey, ranks: int, process_grid: ProcessGrid | None = None
-    ) -> "Design":
+    def choose(cls, problem: Problem, survey: Survey, ranks: int, process_grid: ProcessGrid | None = None) -> "Design":
         if process_grid is None and (problem.conservative or problem.uniform):
             process_grid = (1, ranks)  # with no sums in the step, the work of a degree is its number of modes
         return cls(problem, survey, layout_for(problem.lmax2, ranks, process_grid))
@@ -71,9 +69,7 @@ class System:
         elif design.form == "diagonal":
             self.rate = Diagonal(problem, self.plan.labels[0])
         else:
-            self.rate = PseudoSpectral(
-                problem, Mesh(design.product_band2, team, process_grid, threads), factor_degree
-            )
+            self.rate = PseudoSpectral(problem, Mesh(design.product_band2, team, process_grid, threads), factor_degree)
 
     def initial_state(self, psi: Complexes | None = None) -> Complexes:
         """From the problem's initial data, or from the given coefficients of ψ."""
@@ -92,9 +88,7 @@ class System:
         state = self.diagnostics.state_from(0, psi / largest if problem.normalize else psi)
         charge = self.diagnostics.charge(0, state)
         if not 0 < charge < np.inf:
-            raise InputError(
-                f"the initial data have the charge {charge}. Make them finite, and of moderate size."
-            )
+            raise InputError(f"the initial data have the charge {charge}. Make them finite, and of moderate size.")
         return state / np.sqrt(charge) if problem.normalize else state
 
     def observe(self, t: float, state: Complexes) -> Snapshot:

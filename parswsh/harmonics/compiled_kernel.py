@@ -65,9 +65,7 @@ class _Polar:
     def __init__(self, instruction_set: str, lmax2: int, grid: Grid, orders: int) -> None:
         points, half = grid.circle, lmax2 % 2
         self._degrees = lmax2 // 2 + 1
-        self._chunks = [
-            (rows, slice(2 * rows.start, 2 * rows.stop)) for rows in _chunks(orders, points, unit=2)
-        ]
+        self._chunks = [(rows, slice(2 * rows.start, 2 * rows.stop)) for rows in _chunks(orders, points, unit=2)]
         self._a, self._b, self._c = _buffers(3, [self._chunks[0][0]], points)
         self._fft_ab, self._fft_ac = _Fft(self._a, self._b, "FORWARD"), _Fft(self._a, self._c, "FORWARD")
         self._fft_cb, self._ifft_ca = _Fft(self._c, self._b, "FORWARD"), _Fft(self._c, self._a, "BACKWARD")
@@ -78,8 +76,7 @@ class _Polar:
         self._shift[points // 2] *= half
         weights = grid.fine_weights() * np.pi / (2 * grid.n_phi)
         self._weigh_rings, self._to_midpoints, self._weigh_midpoints = (
-            _multiplier(instruction_set, factor)
-            for factor in (weights[::2], self._shift, weights[1::2] / points)
+            _multiplier(instruction_set, factor) for factor in (weights[::2], self._shift, weights[1::2] / points)
         )
 
     def backward(self, series: Reals, rings: Complexes, spin2: int) -> None:
@@ -112,9 +109,7 @@ class _Azimuthal:
             _Fft(self._values, self._spectra, "FORWARD"),
         )
         phase = np.exp(0.5j * self._half * grid.phi)
-        self._put_phase_in, self._take_phase_out = (
-            _multiplier(instruction_set, z) for z in (phase, phase.conj())
-        )
+        self._put_phase_in, self._take_phase_out = (_multiplier(instruction_set, z) for z in (phase, phase.conj()))
 
         # Beyond |m| = l sin θ + |s| a harmonic dies like an Airy function, to below 1e-18 within this margin.
         # All that is left there is round-off, which the division by sin(θ/2) has amplified.

@@ -46,15 +46,9 @@ def clebsch_gordan(big_l: int, big_m: int, rise: int, l: Reals, m: Reals) -> Rea
     for k in range(max(0, big_m - rise), min(big_l - rise, big_l + big_m) + 1):
         lengths = (k, k + rise - big_m, big_l - rise - k, big_l + big_m - k)
         ends = (source_below, below, source_above, above)
-        total += (-1) ** k * math.prod(
-            (root[i] / factorial[i])[n] for i, n in zip(lengths, ends, strict=True)
-        )
-    size = np.sqrt(
-        math.prod(factorial[big_l + n] for n in (rise, -rise, big_m, -big_m)) * (below + above + 1)
-    )
-    return np.divide(
-        total * size, root[2 * big_l + 1, perimeter], out=np.zeros_like(total), where=exists
-    ).astype(float)
+        total += (-1) ** k * math.prod((root[i] / factorial[i])[n] for i, n in zip(lengths, ends, strict=True))
+    size = np.sqrt(math.prod(factorial[big_l + n] for n in (rise, -rise, big_m, -big_m)) * (below + above + 1))
+    return np.divide(total * size, root[2 * big_l + 1, perimeter], out=np.zeros_like(total), where=exists).astype(float)
 
 
 def reduced_element(big_l: int, rise: int, l: Reals, spin: float) -> Reals:
@@ -105,14 +99,8 @@ class BandedOperator:
         lane_l = np.repeat(l, padded)
         lane_m = np.arange(len(lane_l)) - np.repeat(np.cumsum(padded) - padded, padded) - lane_l
 
-        terms = [
-            (i, rise)
-            for i, channel in enumerate(channels)
-            for rise in range(-channel.big_l, channel.big_l + 1)
-        ]
-        factors = [
-            reduced(channels[i], rise, l) * (degrees - rise < layout.degrees)[:, None] for i, rise in terms
-        ]
+        terms = [(i, rise) for i, channel in enumerate(channels) for rise in range(-channel.big_l, channel.big_l + 1)]
+        factors = [reduced(channels[i], rise, l) * (degrees - rise < layout.degrees)[:, None] for i, rise in terms]
         kept = [t for t, factor in enumerate(factors) if factor.any()]
         self._channel_of_term = np.array([terms[t][0] for t in kept], dtype=int)
         self._band = band = Band(

@@ -108,9 +108,7 @@ class Field:
         """
         spin2, lmax2 = _band(spin, lmax)
         plan = _plan(lmax2, Grid.for_band(3 * lmax2 // 2 + 33), team_of(comm))
-        values = as_complex(
-            function(*np.meshgrid(plan.theta, plan.phi, indexing="ij")), "the function's result"
-        )
+        values = as_complex(function(*np.meshgrid(plan.theta, plan.phi, indexing="ij")), "the function's result")
         return cls._projected(np.full(plan.shape, values) if values.ndim == 0 else values, spin2, plan)
 
     @classmethod
@@ -123,9 +121,7 @@ class Field:
         return cls._projected(as_complex(values, "the values"), spin2, plan)
 
     @classmethod
-    def from_newman_penrose(
-        cls, coefficients: ArrayLike, spin: int, lmax: int, comm: Intracomm | None = None
-    ) -> Field:
+    def from_newman_penrose(cls, coefficients: ArrayLike, spin: int, lmax: int, comm: Intracomm | None = None) -> Field:
         """The same function on the sphere, from the coefficients and spin of spinsfast or SSHT. Its spin is -spin."""
         converted, own_spin = cls.from_coefficients(coefficients, spin, lmax, comm).to_newman_penrose()
         return cls.from_coefficients(converted, own_spin, lmax, comm)
@@ -133,17 +129,13 @@ class Field:
     def to_newman_penrose(self) -> tuple[Complexes, int]:
         """The coefficients and spin of the same function in the Newman–Penrose convention: (-1)^s a_lm, and -s."""
         if self._spin2 % 2:
-            raise InputError(
-                f"the Newman–Penrose converters are for integer spin, not {written(self._spin2)}"
-            )
+            raise InputError(f"the Newman–Penrose converters are for integer spin, not {written(self._spin2)}")
         return alternating(self.spin) * self._coefficients, -self._spin2 // 2
 
     @classmethod
     def _projected(cls, values: Complexes, spin2: int, plan: Plan) -> Field:
         if values.shape != plan.shape:
-            raise InputError(
-                f"the values have shape {values.shape}, but this rank's part of the grid is {plan.shape}"
-            )
+            raise InputError(f"the values have shape {values.shape}, but this rank's part of the grid is {plan.shape}")
         return cls(plan.forward(values[None], [spin2])[0], spin2, plan.lmax2, plan.team)
 
     def _like(self, coefficients: Complexes, spin2: int | None = None) -> Field:
@@ -290,18 +282,12 @@ class Field:
     def __mul__(self, other: Field | complex) -> Field:
         if isinstance(other, Field):
             return self.multiply(other)
-        return (
-            self._like(complex(other) * self._coefficients) if isinstance(other, Number) else NotImplemented
-        )
+        return self._like(complex(other) * self._coefficients) if isinstance(other, Number) else NotImplemented
 
     __radd__, __rmul__ = __add__, __mul__
 
     def __truediv__(self, divisor: complex) -> Field:
-        return (
-            self._like(self._coefficients / complex(divisor))
-            if isinstance(divisor, Number)
-            else NotImplemented
-        )
+        return self._like(self._coefficients / complex(divisor)) if isinstance(divisor, Number) else NotImplemented
 
     def __neg__(self) -> Field:
         return self._like(-self._coefficients)

@@ -35,12 +35,8 @@ class Grid:
             if not isinstance(size, Integral) or isinstance(size, bool) or size > _MOST_POINTS:
                 raise InputError(f"{name} must be an integer of at most {_MOST_POINTS}, not {brief(size)}")
             if size < least:
-                raise InputError(
-                    f"{name} = {size} is too small for lmax = {written(lmax2)}: use at least {least}"
-                )
-        return cls(
-            int(n_theta or fast_length(2 * least_theta - 2) // 2 + 1), int(n_phi or fast_length(least_phi))
-        )
+                raise InputError(f"{name} = {size} is too small for lmax = {written(lmax2)}: use at least {least}")
+        return cls(int(n_theta or fast_length(2 * least_theta - 2) // 2 + 1), int(n_phi or fast_length(least_phi)))
 
     @property
     def theta(self) -> Reals:

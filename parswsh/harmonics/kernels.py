@@ -32,7 +32,5 @@ def chosen_kernel() -> Kernel:
     kernels = available_kernels()
     name = os.environ.get("PARSWSH_KERNEL") or list(kernels)[-1]
     if name not in kernels:
-        raise InputError(
-            f"PARSWSH_KERNEL={name} cannot run here. Unset it, or choose from {', '.join(kernels)}."
-        )
+        raise InputError(f"PARSWSH_KERNEL={name} cannot run here. Unset it, or choose from {', '.join(kernels)}.")
     return kernels[name]

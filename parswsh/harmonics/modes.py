@@ -28,9 +28,7 @@ def doubled(value: object, name: str) -> int:
     elif isinstance(value, Real) and not isinstance(value, bool) and abs(value) < 2**50:
         twice = 2 * Fraction(float(value))
     if twice is None or twice.denominator != 1:
-        raise InputError(
-            f'{name} must be an integer or a half-integer, such as 8, 8.5 or "17/2", not {brief(value)}'
-        )
+        raise InputError(f'{name} must be an integer or a half-integer, such as 8, 8.5 or "17/2", not {brief(value)}')
     return int(twice)
 
 
@@ -42,9 +40,7 @@ def written(value2: int) -> str:
 def doubled_lmax(value: object, name: str = "lmax") -> int:
     lmax2 = doubled(value, name)
     if not 0 <= lmax2 <= 2 * LARGEST_LMAX:
-        raise InputError(
-            f"{name} = {written(lmax2)} is out of range: it must lie between 0 and {LARGEST_LMAX}"
-        )
+        raise InputError(f"{name} = {written(lmax2)} is out of range: it must lie between 0 and {LARGEST_LMAX}")
     return lmax2
 
 

@@ -63,16 +63,12 @@ class _Worker:
     def polar_backward(self, route: Route, spins2: tuple[int, ...]) -> None:
         if self._polar:
             for i, spin2 in enumerate(spins2):
-                self._polar.backward(
-                    route.own_series[self._orders, i], route.columns[:, i, self._columns], spin2
-                )
+                self._polar.backward(route.own_series[self._orders, i], route.columns[:, i, self._columns], spin2)
 
     def polar_forward(self, route: Route, spins2: tuple[int, ...]) -> None:
         if self._polar:
             for i, spin2 in enumerate(spins2):
-                self._polar.forward(
-                    route.columns[:, i, self._columns], route.own_series[self._orders, i], spin2
-                )
+                self._polar.forward(route.columns[:, i, self._columns], route.own_series[self._orders, i], spin2)
 
     def azimuthal_backward(self, route: Route, values: Complexes, spins2: tuple[int, ...]) -> None:
         if self._azimuthal:

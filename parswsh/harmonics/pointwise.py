@@ -17,12 +17,8 @@ def interpolate(plan: Plan, spin2: int, values: Complexes, theta: Reals, phi: Re
     half = plan.lmax2 % 2
     m = np.arange(plan.lmax2 + 1) - plan.lmax2 / 2
     q = m[m >= 0]
-    by_order = np.fft.fft(values * np.exp(-0.5j * half * plan.phi), norm="forward")[
-        :, np.floor(m).astype(int)
-    ]
-    trapezoid = (
-        np.where(np.sin(plan.theta) < 1e-9, 0.5, 1.0) * np.where(q == 0, 2, 4)[:, None] / plan.grid.circle
-    )
+    by_order = np.fft.fft(values * np.exp(-0.5j * half * plan.phi), norm="forward")[:, np.floor(m).astype(int)]
+    trapezoid = np.where(np.sin(plan.theta) < 1e-9, 0.5, 1.0) * np.where(q == 0, 2, 4)[:, None] / plan.grid.circle
 
     result = np.zeros(len(theta), dtype=complex)
     by_theta = np.argsort(theta)
@@ -32,9 +28,7 @@ def interpolate(plan: Plan, spin2: int, values: Complexes, theta: Reals, phi: Re
         for points in np.array_split(by_theta, len(theta) * len(m) // _NUMBERS_AT_ONCE + 1):
             distinct, which = np.unique(theta[points], return_inverse=True)
             polar = (wave(np.outer(distinct, q)) @ analysis) @ by_order[:, columns]
-            result[points] += np.einsum(
-                "pm,pm->p", polar[which], np.exp(1j * np.outer(phi[points], m[columns]))
-            )
+            result[points] += np.einsum("pm,pm->p", polar[which], np.exp(1j * np.outer(phi[points], m[columns])))
     return result
 
 

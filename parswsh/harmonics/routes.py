@@ -95,9 +95,7 @@ class Routes:
             columns,
             self._buffer("rings", *rings_shape).view(complex) if shared else columns,
             self._modes_to_patch(fields) if grouped else None,
-            Reduction(self._group_team, layout.rounds(self._group), 2 * fields * self._width)
-            if sliced
-            else None,
+            Reduction(self._group_team, layout.rounds(self._group), 2 * fields * self._width) if sliced else None,
             self._columns_to_rings(fields) if shared else None,
         )
 
@@ -109,9 +107,7 @@ class Routes:
             theirs = np.flatnonzero(np.isin(pair_of_mode, layout.group_pairs(group), kind="table"))
             near.append(Part(runs(theirs), range(fields), len(pair_of_mode)))
             degrees = layout.own_degrees(rank - self._group + group)
-            first, end = self._degree_starts[
-                [degrees.start - self._degrees.start, degrees.stop - self._degrees.start]
-            ]
+            first, end = self._degree_starts[[degrees.start - self._degrees.start, degrees.stop - self._degrees.start]]
             far.append(Part([range(first, end)], range(fields), int(self._degree_starts[-1])))
         return Exchange(self._row_team, "modes", near, far)
 

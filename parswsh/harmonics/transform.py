@@ -136,9 +136,7 @@ class Transform:
         Leading axes are a batch, which shares its passes over Δ. Modes with l < |spin| are ignored.
         """
         plan = self._plan
-        return self._apply(
-            plan.backward, "the coefficients", coefficients, (len(plan.modes),), out, plan.shape
-        )
+        return self._apply(plan.backward, "the coefficients", coefficients, (len(plan.modes),), out, plan.shape)
 
     def forward(self, values: ArrayLike, out: Complexes | None = None) -> Complexes:
         """a_lm = ∫ conj(sYlm) f dΩ: (..., len(theta), len(phi)) to complex128 (..., len(l)).
@@ -160,9 +158,7 @@ class Transform:
         source = as_complex(given, name)
         if source.shape[-len(shape) :] != shape:
             expected = ", ".join(map(str, shape))
-            raise InputError(
-                f"{name} have shape {source.shape}, but {self!r} needs (..., {expected}) on this rank"
-            )
+            raise InputError(f"{name} have shape {source.shape}, but {self!r} needs (..., {expected}) on this rank")
         batch = source.shape[: -len(shape)]
         if out is None:
             out = np.empty(batch + out_shape, dtype=complex)
@@ -183,6 +179,4 @@ def _check_out(out: object, shape: tuple[int, ...], given: object) -> None:
     if not out.flags.writeable:
         raise InputError("out is read-only: pass a writeable array, or leave it out")
     if np.shares_memory(out, given):
-        raise InputError(
-            "out overlaps the input, which must stay unchanged: pass a separate array, or leave it out"
-        )
+        raise InputError("out overlaps the input, which must stay unchanged: pass a separate array, or leave it out")

@@ -52,16 +52,12 @@ def wigner_delta(l: HalfInteger) -> Reals:
 def series_weights(l2: int, spin: float, m: Reals) -> Reals:
     """w[q, m] such that sYlm = e^{imφ} Σ_{q≥0} w[q, m] cos qθ for even s - m, and likewise with sin qθ for odd."""
     delta = delta_columns(l2, np.append(m, spin))
-    weights = (
-        2 * math.sqrt((l2 + 1) / (4 * math.pi)) * alternating((spin - m) // 2) * delta[:, :-1] * delta[:, -1:]
-    )
+    weights = 2 * math.sqrt((l2 + 1) / (4 * math.pi)) * alternating((spin - m) // 2) * delta[:, :-1] * delta[:, -1:]
     weights[0] /= 2 - l2 % 2  # q = 0 has no partner -q
     return weights
 
 
-def harmonic(
-    spin: HalfInteger, l: HalfInteger, m: HalfInteger, theta: ArrayLike, phi: ArrayLike
-) -> Complexes:
+def harmonic(spin: HalfInteger, l: HalfInteger, m: HalfInteger, theta: ArrayLike, phi: ArrayLike) -> Complexes:
     """The spin-weighted harmonic sYlm = sqrt((2l + 1)/4π) e^{imφ} d^l_sm(θ). θ broadcasts against φ.
 
     For integer s this is (-1)^s times the Newman–Penrose harmonic of spin -s.

@@ -53,9 +53,7 @@ class Exchange:
 
     def _describe(self, parts: Sequence[Part]) -> tuple[int, tuple[Any, ...]]:
         datatypes = [part.datatype() if part.size else mpi().BYTE for part in parts]
-        weakref.finalize(
-            self, _free, [made for made, part in zip(datatypes, parts, strict=True) if part.size]
-        )
+        weakref.finalize(self, _free, [made for made, part in zip(datatypes, parts, strict=True) if part.size])
         foreign = sum(part.size for part in parts) - parts[self._team.rank].size
         return 16 * foreign, ([min(part.size, 1) for part in parts], [0] * len(parts), datatypes)
 

@@ -42,9 +42,7 @@ class Team:
     @property
     def comm(self) -> Intracomm:
         if not self._comm:
-            raise RuntimeError(
-                "the communicator has been freed: keep it while its transforms and fields are in use"
-            )
+            raise RuntimeError("the communicator has been freed: keep it while its transforms and fields are in use")
         return self._comm
 
     @property
@@ -159,9 +157,7 @@ def _prepare_mpi() -> int:
     """Makes an uncaught exception end the job, not hang it. Returns the key under which teams are kept."""
     everyone, report = Team(mpi().COMM_WORLD), sys.excepthook
 
-    def report_and_abort(
-        kind: type[BaseException], error: BaseException, trace: TracebackType | None
-    ) -> None:
+    def report_and_abort(kind: type[BaseException], error: BaseException, trace: TracebackType | None) -> None:
         report(kind, error, trace)
         everyone.abort()
 

@@ -49,9 +49,7 @@ class Blueprint:
     @cached_property
     def contents(self) -> Contents:
         count = min(self.case.snapshots, self.steps)
-        steps = np.array(
-            [(2 * i * self.steps + count) // (2 * count) for i in range(count + 1)], dtype=np.int64
-        )
+        steps = np.array([(2 * i * self.steps + count) // (2 * count) for i in range(count + 1)], dtype=np.int64)
         grid = self.design.output_grid if self.case.density else None
         return Contents(
             self.case.to_toml(), self.case.problem.lmax2, steps, grid, self.design.layout.ranks, self.kernel
@@ -67,11 +65,7 @@ class Blueprint:
             f"parswsh {__version__}: {layout.ranks} rank(s) with {threads} thread(s), kernel {self.kernel}",
             f"modes:   {count_to(problem.lmax2)} a component, to lmax {written(problem.lmax2)}",
             f"method:  {design.form}"
-            + (
-                f", with products on a {grid.n_theta} × {grid.n_phi} grid"
-                if design.form == "pseudospectral"
-                else ""
-            )
+            + (f", with products on a {grid.n_theta} × {grid.n_phi} grid" if design.form == "pseudospectral" else "")
             + f"; F from {lowest:.3g} to {highest:.3g}",
             f"steps:   {self.steps}{' (chosen)' if self.steps_were_chosen else ''} to t = {problem.end:g}; "
             f"δt·ω = {dt * design.survey.frequency:.3g}, stable up to {STABILITY_LIMIT:.3g}",

@@ -55,9 +55,7 @@ def simulate(case: Case, team: Team, options: Options, reporter: Reporter) -> Re
     started, path = time.monotonic(), options.output
     if options.overwrite and options.resume:
         raise InputError("--overwrite and --resume contradict each other: give one of them")
-    process_grid = (
-        None if options.process_grid is None else checked_process_grid(options.process_grid, team.size)
-    )
+    process_grid = None if options.process_grid is None else checked_process_grid(options.process_grid, team.size)
     threads = checked_threads(options.threads)
     team.on_each(lambda: writer_name(team.size))
     blueprint = Blueprint.draw(case, team, process_grid, options.force)
@@ -70,9 +68,7 @@ def simulate(case: Case, team: Team, options: Options, reporter: Reporter) -> Re
         standing = "new"
         if path:
             team.on_root(lambda: held.enter_context(exclusive(Path(os.path.realpath(path)), reporter.warn)))
-            standing = team.on_root(
-                lambda: inspect_output(path, blueprint, options.overwrite, options.resume)
-            )
+            standing = team.on_root(lambda: inspect_output(path, blueprint, options.overwrite, options.resume))
             if standing == "finished":
                 reporter.say(f"{path} is finished already: there is nothing to do.")
                 return open_result(path, team)
@@ -87,9 +83,7 @@ class _Run:
     def __init__(self, blueprint: Blueprint, system: System, options: Options, reporter: Reporter) -> None:
         self._blueprint, self._system, self._options, self._reporter = blueprint, system, options, reporter
         self._team, self._problem = system.plan.team, blueprint.case.problem
-        self._stepper = RungeKutta(
-            system.rate, (2, len(system.plan.modes)), self._problem.end, blueprint.steps
-        )
+        self._stepper = RungeKutta(system.rate, (2, len(system.plan.modes)), self._problem.end, blueprint.steps)
         self._watch = Watch(self._team, options.alarm, options.save_every)
         self._store: Store
 
@@ -97,9 +91,7 @@ class _Run:
         if not (path := self._blueprint.case.initial_file):
             return self._system.initial_state()
         snapshot = self._team.on_root(lambda: last_snapshot(path, self._problem.monopole2))
-        return self._system.initial_state(
-            self._team.on_each(lambda: read_psi(path, snapshot, self._system.plan.modes))
-        )
+        return self._system.initial_state(self._team.on_each(lambda: read_psi(path, snapshot, self._system.plan.modes)))
 
     def open(self, is_new: bool) -> None:
         """Finds the state to start from. A new file is made only once that is known to be good."""
@@ -160,9 +152,7 @@ class _Run:
 
     def _blow_up(self) -> BlowUpError:
         kept = len(self._store.close())
-        where = (
-            f" {self._options.output} keeps its {kept} earlier snapshot(s)." if self._options.output else ""
-        )
+        where = f" {self._options.output} keeps its {kept} earlier snapshot(s)." if self._options.output else ""
         return BlowUpError(
             f"the solution blew up: it is not finite by step {self._step} (t = {self._stepper.time(self._step):.6g})."
             f"{where} Use more steps: {self._blueprint.design.survey.default_steps(self._problem.end)} or more."

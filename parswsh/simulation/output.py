@@ -35,16 +35,12 @@ def inspect_output(path: Path, blueprint: Blueprint, overwrite: bool, resume: bo
         )
     earlier = blueprint.case.initial_file
     if earlier and os.path.realpath(earlier) == os.path.realpath(path):
-        raise InputError(
-            f"initial.file is also the output, {path}, and would be lost. Choose another --output."
-        )
+        raise InputError(f"initial.file is also the output, {path}, and would be lost. Choose another --output.")
     if not path.exists() or overwrite:
         check_disk(path, blueprint.contents.size)
         return "new"
     if not resume:
-        raise InputError(
-            f"{path} exists. Use --resume to continue it, --overwrite to replace it, or another --output."
-        )
+        raise InputError(f"{path} exists. Use --resume to continue it, --overwrite to replace it, or another --output.")
     stored = open_result(path)
     if changes := differences(stored.case, blueprint.case):
         raise InputError(

@@ -31,16 +31,10 @@ def memory_needed(design: Design, rank: int) -> int:
         series = 32 * plane * (1 / layout.groups + (layout.slices > 1) * 2 / layout.ranks)
         rings = 32 * layout.degrees * grid.n_theta / layout.ranks * (2 if layout.ranks > 1 else 1)
         patch = 16 * len(layout.modes_of(layout.summed_degrees(rank))) / layout.groups * (layout.groups > 1)
-        return (
-            tables
-            + fields * (series + rings + patch)
-            + 16 * arrays * grid.n_theta * grid.n_phi / layout.ranks
-        )
+        return tables + fields * (series + rings + patch) + 16 * arrays * grid.n_theta * grid.n_phi / layout.ranks
 
     # A field that is not band-limited is differentiated through a transform of its own.
-    changing = sum(
-        1 + 2 * (not source.static) for source in problem.coefficients.values() if not source.uniform
-    )
+    changing = sum(1 + 2 * (not source.static) for source in problem.coefficients.values() if not source.uniform)
     scalar = 2 * (design.survey.degrees["geometry.factor"] is None)
     total = _INTERPRETER_BYTES + 300 * modes + mesh(design.output_grid, 2 + scalar, 7 + 1.5 * changing)
     if design.form == "pseudospectral":

@@ -19,16 +19,12 @@ _SHORTEST_SAVE_GAP, _LONGEST_SAVE_GAP, _SAVING_SHARE = 5.0, 600.0, 0.02
 
 
 def parse_walltime(text: str) -> float:
-    found = re.fullmatch(
-        r"(?:(?:([0-9]{1,4})-)?([0-9]{1,6}):)?([0-9]{1,6}):([0-9]{1,6}(?:\.[0-9]+)?)", text.strip()
-    )
+    found = re.fullmatch(r"(?:(?:([0-9]{1,4})-)?([0-9]{1,6}):)?([0-9]{1,6}):([0-9]{1,6}(?:\.[0-9]+)?)", text.strip())
     if not found:
         raise InputError(
             f"--max-walltime {brief(text)} is not a time. Write HH:MM:SS, such as 01:30:00, or D-HH:MM:SS."
         )
-    return sum(
-        unit * float(part or 0) for unit, part in zip((86400, 3600, 60, 1), found.groups(), strict=True)
-    )
+    return sum(unit * float(part or 0) for unit, part in zip((86400, 3600, 60, 1), found.groups(), strict=True))
 
 
 class Alarm:
@@ -72,9 +68,7 @@ class Watch:
     def _save_gap(self, now: float) -> float:
         """A twentieth of the run so far, within bounds, unless saving is slow."""
         gap = min(max(_SHORTEST_SAVE_GAP, (now - self._started) / 20), _LONGEST_SAVE_GAP)
-        return (
-            max(gap, self._saving_seconds / _SAVING_SHARE) if self._save_every is None else self._save_every
-        )
+        return max(gap, self._saving_seconds / _SAVING_SHARE) if self._save_every is None else self._save_every
 
     def poll(self, state: Complexes, steps_taken: int) -> Verdict:
         now = time.monotonic()
@@ -83,7 +77,5 @@ class Watch:
         reason = self._alarm.reason(reserve=2 * (elapsed + self._saving_seconds))
         seen = [reason, now - self._saved >= self._save_gap(now), not np.isfinite(state.sum()), -stride]
         reason, save, broken, stride = self._team.max(seen).tolist()
-        stop = (
-            None if not reason else "--max-walltime" if reason == _WALL_TIME else signal.Signals(reason).name
-        )
+        stop = None if not reason else "--max-walltime" if reason == _WALL_TIME else signal.Signals(reason).name
         return Verdict(stop, bool(save), not broken, -stride)

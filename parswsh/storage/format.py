@@ -110,9 +110,7 @@ def _check(file: h5py.File, path: Path) -> None:
     shapes = dict.fromkeys(("step", "charge", "divergence"), (snapshots,)) | dict.fromkeys(
         COMPONENTS, (snapshots, modes)
     )
-    if not isinstance(file.attrs["case"], str) or any(
-        file[name].shape != shape for name, shape in shapes.items()
-    ):
+    if not isinstance(file.attrs["case"], str) or any(file[name].shape != shape for name, shape in shapes.items()):
         raise KeyError("its datasets do not fit each other")
 
 
@@ -129,9 +127,7 @@ def opened(path: Path) -> Iterator[h5py.File]:
             raise InputError(f"cannot read {path}: permission denied. Check its owner and mode.") from None
         except (OSError, KeyError, TypeError, RuntimeError) as error:
             if "signature not found" in str(error):
-                raise InputError(
-                    f"{path} is not an HDF5 file, and so not a parswsh result. Check its name."
-                ) from None
+                raise InputError(f"{path} is not an HDF5 file, and so not a parswsh result. Check its name.") from None
             state = "truncated" if "truncated" in str(error) else "damaged"
             raise InputError(
                 f"{path} is {state} ({error}). Copy it again from its source, or repeat the run."

@@ -38,9 +38,7 @@ def exclusive(output: Path, warn: Callable[[str], None]) -> Iterator[None]:
     try:
         while (descriptor := _try_lock(path)) is None:
             if time.monotonic() > deadline:
-                raise BusyError(
-                    f"another job is writing {output}. Wait for it to end, or choose another --output."
-                )
+                raise BusyError(f"another job is writing {output}. Wait for it to end, or choose another --output.")
             time.sleep(0.05)
     except OSError as error:
         if error.errno not in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP):

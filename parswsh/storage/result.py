@@ -61,16 +61,12 @@ class Result:
     def _stored(self, name: str, which: int | slice | None = None) -> NDArray[Any]:
         array = self._read(name, self._complete if which is None else which)
         if array is None:
-            raise AttributeError(
-                f"{name} was not stored, since output.density is false. Use fields() instead."
-            )
+            raise AttributeError(f"{name} was not stored, since output.density is false. Use fields() instead.")
         return array
 
     @cached_property
     def _labels(self) -> tuple[Reals, Reals]:
-        return mode_labels(
-            layout_for(self._lmax2, self._team.size).own_degrees(self._team.rank), self._lmax2 % 2
-        )
+        return mode_labels(layout_for(self._lmax2, self._team.size).own_degrees(self._team.rank), self._lmax2 % 2)
 
     @property
     def l(self) -> Reals:  # noqa: E743
@@ -141,17 +137,13 @@ def open_result(path: str | os.PathLike[str], comm: Intracomm | Team | None = No
     def read(name: str, snapshots: int | slice) -> NDArray[Any] | None:
         with format.opened(location) as file:
             if file.attrs["case"] != case:
-                raise InputError(
-                    f"{path} has been replaced by another run since it was opened. Open it again."
-                )
+                raise InputError(f"{path} has been replaced by another run since it was opened. Open it again.")
             if name not in file:
                 return None
             rings = even(len(file.get("theta", ())), team.size, team.rank)
             parts = {"theta": rings, "phi": slice(None), "density": (snapshots, rings)}
             part = (
-                (snapshots, slice(modes.start, modes.stop))
-                if name in format.COMPONENTS
-                else parts.get(name, snapshots)
+                (snapshots, slice(modes.start, modes.stop)) if name in format.COMPONENTS else parts.get(name, snapshots)
             )
             return np.asarray(file[name][part])
 

@@ -72,9 +72,7 @@ class FileStore:
         with format.opened(self._path) as file:
             complete, steps = format.completed(file), file["step"][:]
             saved = file[SAVED_STEP][:]
-        saved[saved > steps[min(complete, len(steps) - 1)]] = (
-            NOT_SAVED  # going on from there would skip a snapshot
-        )
+        saved[saved > steps[min(complete, len(steps) - 1)]] = NOT_SAVED  # going on from there would skip a snapshot
         origins = [(int(saved.max()), True)] if saved.max() != NOT_SAVED else []
         if state_is_psi and complete:
             origins.append((int(steps[complete - 1]), False))
@@ -130,9 +128,7 @@ class MemoryStore:
         self._contents, self._plan, self.complete = contents, plan, 0
         self._layout = layout_for(plan.lmax2, plan.team.size)
         count, modes = len(contents.steps), len(self._layout.own_modes(plan.team.rank))
-        self._arrays: dict[str, NDArray[Any]] = {
-            name: np.zeros(count) for name in ("time", "charge", "divergence")
-        }
+        self._arrays: dict[str, NDArray[Any]] = {name: np.zeros(count) for name in ("time", "charge", "divergence")}
         self._arrays |= {name: np.zeros((count, modes), dtype=complex) for name in COMPONENTS} | {
             "step": contents.steps
         }
@@ -143,9 +139,7 @@ class MemoryStore:
         for name in self._arrays.keys() & {"time", "charge", "divergence", "density"}:
             self._arrays[name][self.complete] = getattr(snapshot, name)
         for name, component in zip(COMPONENTS, snapshot.psi, strict=True):
-            self._arrays[name][self.complete] = relaid(
-                component, self._plan.team, self._plan.layout, self._layout
-            )
+            self._arrays[name][self.complete] = relaid(component, self._plan.team, self._plan.layout, self._layout)
         self.complete += 1
 
     def save_state(self, step: int, state: Complexes) -> None:
@@ -155,12 +149,6 @@ class MemoryStore:
         arrays, contents = self._arrays, self._contents
 
         def read(name: str, snapshots: int | slice) -> NDArray[Any] | None:
-            return (
-                arrays.get(name)
-                if name in ("theta", "phi") or name not in arrays
-                else arrays[name][snapshots]
-            )
+            return arrays.get(name) if name in ("theta", "phi") or name not in arrays else arrays[name][snapshots]
 
-        return Result(
-            read, contents.case, contents.lmax2, self.complete, len(contents.steps), self._plan.team
-        )
+        return Result(read, contents.case, contents.lmax2, self.complete, len(contents.steps), self._plan.team)

@@ -1,0 +1,1 @@
+"""Many runs: dispatch, convergence tables and figures."""
