@@ -1,11 +1,14 @@
 """Names for the arrays that pass between the layers."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
-Complexes = NDArray[np.complex128]
-Reals = NDArray[np.float64]
-Integers = NDArray[np.int64]
+# Always complex128, float64 and int64. NumPy's stubs cannot follow the precision through arithmetic.
+Complexes = NDArray[Any]
+Reals = NDArray[Any]
+Integers = NDArray[Any]
 
 
 def aligned_zeros(count: int) -> Reals:

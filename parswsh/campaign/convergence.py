@@ -99,7 +99,7 @@ def _measure(row: Row, reference: Spinor, kind: str) -> None:
 
 def _clear_of_round_off(row: Row, steps: int) -> bool:
     """Round-off adds up like a random walk. An order taken within a few dozen times of it would be noise."""
-    return row.error is not None and row.error > 30 * np.finfo(float).eps * math.sqrt(steps)
+    return row.error is not None and row.error > 30 * math.ulp(1) * math.sqrt(steps)
 
 
 def _in_time(rows: list[Row]) -> None:

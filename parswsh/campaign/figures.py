@@ -147,7 +147,7 @@ def draw_time_convergence(axes: Axes, rows: Sequence[Row], measures: Mapping[str
 
 def sweep_figure(rows: Sequence[Row]) -> Figure:
     figure = new_figure(10, 10)
-    top, middle, bottom = figure.subfigures(3)
+    top, middle, bottom = figure.subfigures(3, squeeze=False).flat
     l2, pointwise = top.subplots(1, 2)
     draw_time_convergence(l2, rows, {"error": "o-"})
     draw_time_convergence(pointwise, rows, {"epsilon_minus": "<--", "epsilon_plus": ">-"})

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from fractions import Fraction
 from numbers import Complex, Real
 from typing import Any
 
@@ -18,8 +19,9 @@ _CALLABLE = "<callable"
 
 def number(value: object) -> float:
     """A finite real number, which may be written as a formula such as "pi / 3"."""
-    found = Formula(value).constant if isinstance(value, str) else value
-    if isinstance(found, bool) or not isinstance(found, Real | float) or not abs(found) < 1e300:
+    found: Any = Formula(value).constant if isinstance(value, str) else value
+    is_real = isinstance(found, int | float | Fraction | np.integer | np.floating) and not isinstance(found, bool)
+    if not is_real or not -1e300 < found < 1e300:
         raise InputError(f"it must be a finite real number, not {brief(value)}")
     return float(found)
 

@@ -23,7 +23,7 @@ class Snapshot:
 
 
 def _squared(z: Complexes) -> Reals:
-    return z.real**2 + z.imag**2
+    return np.asarray(z.real**2 + z.imag**2)
 
 
 class Diagnostics:

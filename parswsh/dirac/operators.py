@@ -17,10 +17,9 @@ from parswsh.dirac.problem import Problem
 from parswsh.dirac.sources import Values
 from parswsh.harmonics.coupling import BandedOperator, Channel, reduced_element
 from parswsh.harmonics.modes import mode_labels
+from parswsh.harmonics.stages import Products
 from parswsh.parallel.layout import Layout
 from parswsh.parallel.team import Team
-
-_POINTS_IN_CACHE = 5000
 
 
 def _ladder(problem: Problem, l: Reals) -> Complexes:
@@ -54,43 +53,29 @@ class PseudoSpectral:
         self._plan, self._spins2 = mesh.plan(problem.lmax2), problem.spins2
         self._geometry = Geometry(problem, mesh, factor_degree)
         self._ladder = _ladder(problem, self._plan.labels[0])
-        self._coefficients = np.empty((4, len(self._plan.modes)), dtype=complex)
-        self._values = np.empty((4, *mesh.shape), dtype=complex)
-        self._multipliers = lru_cache(maxsize=1)(self._multipliers_at)
-
-        # Orders the batch so that fields of one |spin| are neighbours, and share their pass over Δ.
+        self._batch = np.empty((4, len(self._plan.modes)), dtype=complex)
         self._batch_spins2 = (self._spins2[0], self._spins2[0], self._spins2[1], self._spins2[1])
+        self._equations = lru_cache(maxsize=1)(self._equations_at)
 
-    def _multipliers_at(self, t: float) -> tuple[Values, tuple[Values, Values], tuple[Values, Values]]:
-        half_eth = self._geometry.eth_factor(t) / 2
-        return (
-            self._geometry.factor(t).astype(complex),
-            (half_eth.conj(), half_eth),
-            self._geometry.local_rates(t),
-        )
+    def _equations_at(self, t: float) -> Products:
+        def on_rings(values: Values) -> Complexes:
+            rows = len(values) if values.ndim == 2 else 1
+            return np.ascontiguousarray(np.broadcast_to(values, (rows, len(self._plan.phi))), dtype=complex)
+
+        factor, half_eth_factor = on_rings(self._geometry.factor(t)), on_rings(self._geometry.eth_factor(t) / 2)
+        rate_minus, rate_plus = map(on_rings, self._geometry.local_rates(t))
+        minus, less_eth_prime_plus, less_eth_minus, plus = range(4)
+        return [
+            [(rate_minus, minus), (factor, less_eth_prime_plus), (half_eth_factor.conj(), plus)],
+            [(rate_plus, plus), (factor, less_eth_minus), (half_eth_factor, minus)],
+        ]
 
     def __call__(self, t: float, psi: Complexes, out: Complexes) -> None:
-        factor, half_gradient, local_rate = self._multipliers(0.0 if self._geometry.static else t)
-        self._coefficients[0], self._coefficients[3] = psi
-        np.multiply(self._ladder, psi[::-1], out=self._coefficients[1:3])
-        self._plan.backward(self._coefficients, self._batch_spins2, out=self._values)
-
-        # A few rings at a time, so that the temporaries stay in cache.
-        rings = max(1, _POINTS_IN_CACHE // self._values.shape[2])
-        for first in range(0, self._values.shape[1], rings):
-            rows = slice(first, first + rings)
-            minus, rate_minus, rate_plus, plus = self._values[:, rows]  # the rates start as -ð'ψ₊ and -ðψ₋
-            rate_minus *= _rows(factor, rows)
-            rate_minus += _rows(half_gradient[0], rows) * plus
-            rate_minus += _rows(local_rate[0], rows) * minus
-            rate_plus *= _rows(factor, rows)
-            rate_plus += _rows(half_gradient[1], rows) * minus
-            rate_plus += _rows(local_rate[1], rows) * plus
-        self._plan.forward(self._values[1:3], self._spins2, out=out)
-
-
-def _rows(values: Values, rows: slice) -> Values:
-    return values[rows] if values.ndim == 2 and len(values) > 1 else values
+        # ψ₋, -ð'ψ₊, -ðψ₋, ψ₊: fields of one spin are neighbours, so that they share their pass over Δ.
+        self._batch[::3] = psi
+        np.multiply(self._ladder, psi[::-1], out=self._batch[1:3])
+        equations = self._equations(0.0 if self._geometry.static else t)
+        self._plan.multiply(self._batch, self._batch_spins2, equations, out, self._spins2)
 
 
 class Banded:

@@ -132,12 +132,12 @@ class Function(Source):
         return (self._complex_step if self._analytic else self._difference)(t, theta, phi)
 
     def _complex_step(self, t: float, theta: Reals, phi: Reals) -> Values:
-        return np.imag(self.at(t + 1e-100j, theta, phi)) * 1e100
+        return np.asarray(np.imag(self.at(t + 1e-100j, theta, phi)) * 1e100)
 
     def _difference(self, t: float, theta: Reals, phi: Reals) -> Values:
         h = self._end / 8192
         gaps = [self.at(t + k * h, theta, phi) - self.at(t - k * h, theta, phi) for k in (1, 2, 3)]
-        return (45 * gaps[0] - 9 * gaps[1] + gaps[2]) / (60 * h)
+        return np.asarray((45 * gaps[0] - 9 * gaps[1] + gaps[2]) / (60 * h))
 
     def _continues_to_complex_time(self) -> bool:
         times = self._end * (np.arange(16) + 0.382) / 16

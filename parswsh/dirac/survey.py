@@ -59,6 +59,7 @@ class _Range:
 
     def __init__(self, name: str, source: Source, end: float, mesh: Mesh) -> None:
         self._name, self._source, self._end, self._positive = name, source, end, name == "geometry.factor"
+        self._largest = 1e-3  # a field may pass through zero, where round-off is all that is left
         times = _moments(source, end, 2049 if source.uniform else 257)
         self._spacing = np.array([0 if source.linear else times[1], mesh.theta[1, 0], mesh.phi[1]])
         found = [self._extremes(t, source.on(mesh, t), mesh.theta, mesh.phi) for t in times]
@@ -80,7 +81,8 @@ class _Range:
         if not np.isfinite(values).all():
             remedy = _POSITIVE if self._positive else "It must be finite over the whole run"
             raise self._refuse("not finite", *point(np.isfinite(values).argmin()), remedy)
-        if np.abs(values.imag).max() > 100 * _ROUND_OFF * np.abs(values).max():
+        self._largest = max(self._largest, np.abs(values).max())
+        if np.abs(values.imag).max() > 100 * _ROUND_OFF * self._largest:
             worst = np.abs(values.imag).argmax()
             remedy = "It must be real: take real(...), or give each Y(0, l, m) its partner (-1)^m Y(0, l, -m)"
             raise self._refuse(f"complex ({values.flat[worst]:.3g})", *point(worst), remedy)
@@ -103,7 +105,7 @@ class _Range:
             best = (min, max)[side](pair[side] for pair in found)
             nearby.append((max, min)[side](pair[1 - side] for pair in found)[0])
         if self._positive and not 1e-6 < best[0] / nearby[0] < 1e6:
-            raise self._refuse(("zero", "infinite")[side], *best[1:], _POSITIVE)
+            raise self._refuse(("zero", "infinite")[side], best[1], best[2], best[3], _POSITIVE)
         return float(best[0])
 
 
@@ -130,7 +132,7 @@ def _band(source: Source, end: float, mesh: Mesh) -> tuple[int | None, int]:
     if source.degree is not None:
         return (source.degree if degree <= source.degree else None), couplings
     # Of a callable only the values are known. Its spectrum must stop abruptly, not fade into round-off.
-    abrupt = degree < PROBE_DEGREE // 2 and sizes[l == degree].max() > 1e5 * _ROUND_OFF or not present.any()
+    abrupt = not present.any() or (degree < PROBE_DEGREE // 2 and sizes[l == degree].max() > 1e5 * _ROUND_OFF)
     return (degree if isinstance(source, Function) and abrupt else None), couplings
 
 
@@ -155,6 +157,7 @@ def _seam_warning(name: str, source: Source, spin2: int, mesh: Mesh) -> str | No
     )
 
 
+@np.errstate(all="ignore")
 def survey(problem: Problem) -> Survey:
     """Raises InputError for a problem that cannot run. It works on one process."""
     sources, end, warnings = problem.coefficients, problem.end, []

@@ -3,7 +3,8 @@
 The FFTs work on a few rows at a time, so that the copies around them stay in cache.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 import pyfftw
@@ -11,16 +12,29 @@ import pyfftw
 from parswsh.arrays import Complexes, Integers, Reals
 from parswsh.harmonics import _native
 from parswsh.harmonics.grid import Grid
-from parswsh.harmonics.stages import Band, Patch
+from parswsh.harmonics.stages import Band, Patch, Products, Rings, rows_of
 
-_CHUNK_BYTES = 96 * 1024
+_CHUNK_BYTES = 160 * 1024
+#: Fewer columns than this would make the transposition fetch too little from each ring.
+_FEWEST_ROWS = 8
 
 
-def _chunks(count: int, points: int, unit: int = 1) -> list[slice]:
+def _chunks(count: int, points: int, fewest: int = 1, unit: int = 1) -> list[slice]:
     """Equal runs of rows, in multiples of `unit`. Only the last may be shorter."""
-    turns = -(-count // max(4, _CHUNK_BYTES // (16 * points)))
+    turns = -(-count // max(fewest, _CHUNK_BYTES // (16 * points)))
     size = unit * -(-count // (unit * turns))
     return [slice(first, min(first + size, count)) for first in range(0, count, size)]
+
+
+def _buffer(rows: int, points: int) -> Complexes:
+    buffer: Complexes = pyfftw.zeros_aligned((rows, points), dtype=complex, n=64)
+    return buffer
+
+
+def _one_row(factor: Reals | Complexes) -> Complexes:
+    row = _buffer(1, len(factor))
+    row[0] = factor
+    return row
 
 
 class _Fft:
@@ -32,18 +46,6 @@ class _Fft:
 
     def __call__(self) -> None:
         self._plan.execute()
-
-
-def _multiplier(instruction_set: str, factor: Reals | Complexes) -> Callable[[Complexes, Complexes], None]:
-    """A function that sets out = rows * factor, for as many rows as both have."""
-    table = pyfftw.zeros_aligned((2, 2 * len(factor)), dtype=float, n=64)
-    table[:] = np.repeat(factor.real, 2), np.outer(factor.imag, (-1, 1)).ravel()
-    table = table if table[1].any() else table[:1]
-    return lambda rows, out: _native.multiply(instruction_set, rows, table, out)
-
-
-def _buffers(count: int, chunks: list[slice], points: int) -> list[Complexes]:
-    return [pyfftw.zeros_aligned((chunks[0].stop, points), dtype=complex, n=64) for _ in range(count)]
 
 
 class _Sums:
@@ -64,20 +66,19 @@ class _Sums:
 class _Polar:
     def __init__(self, instruction_set: str, lmax2: int, grid: Grid, orders: int) -> None:
         points, half = grid.circle, lmax2 % 2
-        self._degrees = lmax2 // 2 + 1
-        self._chunks = [(rows, slice(2 * rows.start, 2 * rows.stop)) for rows in _chunks(orders, points, unit=2)]
-        self._a, self._b, self._c = _buffers(3, [self._chunks[0][0]], points)
-        self._fft_ab, self._fft_ac = _Fft(self._a, self._b, "FORWARD"), _Fft(self._a, self._c, "FORWARD")
-        self._fft_cb, self._ifft_ca = _Fft(self._c, self._b, "FORWARD"), _Fft(self._c, self._a, "BACKWARD")
+        self._degrees, self._combine = lmax2 // 2 + 1, partial(_native.combine, instruction_set)
+        chunks = _chunks(orders, points, _FEWEST_ROWS, unit=2)
+        self._chunks = [(rows, slice(2 * rows.start, 2 * rows.stop)) for rows in chunks]
+        self._a, self._b, self._c = a, b, c = [_buffer(chunks[0].stop, points) for _ in range(3)]
+        self._fft_ac, self._fft_cb = _Fft(a, c, "FORWARD"), _Fft(c, b, "FORWARD")
+        self._ifft_ca = _Fft(c, a, "BACKWARD")
         self._phase = np.exp(0.5j * half * grid.theta)
 
         # A quadrature on twice the points is one on the rings plus one on the midpoints, which are a shift away.
-        self._shift = np.exp(1j * np.pi * np.fft.fftfreq(points))
-        self._shift[points // 2] *= half
+        self._shift = _one_row(np.exp(1j * np.pi * np.fft.fftfreq(points)))
+        self._shift[0, points // 2] *= half
         weights = grid.fine_weights() * np.pi / (2 * grid.n_phi)
-        self._weigh_rings, self._to_midpoints, self._weigh_midpoints = (
-            _multiplier(instruction_set, factor) for factor in (weights[::2], self._shift, weights[1::2] / points)
-        )
+        self._ring_weights, self._midpoint_weights = _one_row(weights[::2]), _one_row(weights[1::2] / points)
 
     def backward(self, series: Reals, rings: Complexes, spin2: int) -> None:
         for rows, columns in self._chunks:
@@ -89,45 +90,90 @@ class _Polar:
         a, b, c = self._a, self._b, self._c
         for rows, columns in self._chunks:
             _native.pair(a, rings[:, columns], self._phase, spin2)
-            self._weigh_rings(a, c)
+            self._combine(c, self._ring_weights, a)
             self._fft_cb()
             self._fft_ac()
-            self._to_midpoints(c, c)
+            self._combine(c, self._shift, c)
             self._ifft_ca()
-            self._weigh_midpoints(a, a)
+            self._combine(a, self._midpoint_weights, a)
             self._fft_ac()
-            _native.collect(b, c, self._shift, series[rows], self._degrees, spin2)
+            _native.collect(b, c, self._shift[0], series[rows], self._degrees, spin2)
+
+
+class _RingFfts:
+    """FFTs along a chunk of rings, for some number of fields at once."""
+
+    def __init__(self, chunk: slice, fields: int, points: int, half: bool) -> None:
+        self._fields, self._half = fields, half
+        self._spectra, values = (_buffer((chunk.stop - chunk.start) * fields, points) for _ in range(2))
+        self._ifft, self._fft = _Fft(self._spectra, values, "BACKWARD"), _Fft(values, self._spectra, "FORWARD")
+        self.values = [values[field::fields] for field in range(fields)]
+
+    def _copy(self, copy: Callable[..., None], rings: Rings, chunk: slice, field: int, orders: Integers) -> None:
+        first_row, step = chunk.start * rings.fields + field, rings.fields // self._fields
+        kept = orders[chunk.start * self._fields : chunk.stop * self._fields]
+        copy(rings.memory, rings.pieces, first_row, step, self._spectra, kept, self._half)
+
+    def load(self, rings: Rings, chunk: slice, field: int, orders: Integers) -> None:
+        self._copy(_native.gather, rings, chunk, field, orders)
+        self._ifft()
+
+    def store(self, rings: Rings, chunk: slice, field: int, orders: Integers) -> None:
+        self._fft()
+        self._copy(_native.scatter, rings, chunk, field, orders)
 
 
 class _Azimuthal:
-    def __init__(self, instruction_set: str, lmax2: int, grid: Grid, theta: Reals) -> None:
-        self._half, self._orders = bool(lmax2 % 2), lmax2 // 2 + 1
-        self._chunks = _chunks(len(theta), grid.n_phi)
-        self._spectra, self._values = _buffers(2, self._chunks, grid.n_phi)
-        self._ifft, self._fft = (
-            _Fft(self._spectra, self._values, "BACKWARD"),
-            _Fft(self._values, self._spectra, "FORWARD"),
-        )
-        phase = np.exp(0.5j * self._half * grid.phi)
-        self._put_phase_in, self._take_phase_out = (_multiplier(instruction_set, z) for z in (phase, phase.conj()))
+    def __init__(self, instruction_set: str, lmax2: int, grid: Grid, theta: Reals, share: slice) -> None:
+        self._half, self._points, self._share = bool(lmax2 % 2), grid.n_phi, share
+        self._combine = partial(_native.combine, instruction_set)
+        self._phase = _one_row(np.exp(0.5j * self._half * grid.phi))
+        self._inverse_phase = _one_row(self._phase[0].conj())
+        self._chunks, (self._single,) = self._chunked(1)
+        self._for_products: dict[tuple[int, int], tuple[list[slice], list[_RingFfts]]] = {}
 
         # Beyond |m| = l sin θ + |s| a harmonic dies like an Airy function, to below 1e-18 within this margin.
         # All that is left there is round-off, which the division by sin(θ/2) has amplified.
-        turning = self._orders * np.sin(theta)
+        self._all_orders = np.full(len(theta), lmax2 // 2 + 1, dtype=np.int64)
+        turning = self._all_orders * np.sin(theta)
         self._reach = (turning + 13 * np.cbrt(turning) + 16 * (turning > 1e-6) + 1).astype(np.int64)
 
-    def backward(self, rings: Complexes, values: Complexes, spin2: int) -> None:
-        orders = np.minimum(self._reach + abs(spin2) // 2, self._orders)
-        for rows in self._chunks:
-            _native.gather(rings[rows], self._spectra, orders[rows], self._half)
-            self._ifft()
-            self._put_phase_in(self._values, values[rows])
+    def _chunked(self, *field_counts: int) -> tuple[list[slice], list[_RingFfts]]:
+        first = self._share.start
+        chunks = _chunks(self._share.stop - first, max(field_counts) * self._points)
+        ffts = [_RingFfts(chunks[0], fields, self._points, self._half) for fields in field_counts]
+        return [slice(first + chunk.start, first + chunk.stop) for chunk in chunks], ffts
 
-    def forward(self, values: Complexes, rings: Complexes) -> None:
-        for rows in self._chunks:
-            self._take_phase_out(values[rows], self._values)
-            self._fft()
-            _native.scatter(rings[rows], self._spectra, self._orders, self._half)
+    def _orders(self, spin2: int) -> Integers:
+        return np.asarray(np.minimum(self._reach + abs(spin2) // 2, self._all_orders))
+
+    def backward(self, rings: Rings, values: Complexes, spins2: Sequence[int]) -> None:
+        orders = self._orders(max(spins2, key=abs))
+        for chunk in self._chunks:
+            for field in range(rings.fields):
+                self._single.load(rings, chunk, field, orders)
+                self._combine(values[field, chunk], self._phase, self._single.values[0])
+
+    def forward(self, values: Complexes, rings: Rings) -> None:
+        for chunk in self._chunks:
+            for field in range(rings.fields):
+                self._combine(self._single.values[0], self._inverse_phase, values[field, chunk])
+                self._single.store(rings, chunk, field, self._all_orders)
+
+    def multiply(self, rings: Rings, spins2: Sequence[int], products: Products, out: Rings) -> None:
+        """The values never leave the cache. e^{iφ/2} would only be put in and taken out again."""
+        if (counts := (rings.fields, out.fields)) not in self._for_products:
+            self._for_products[counts] = self._chunked(*counts)
+        chunks, (source, target) = self._for_products[counts]
+        orders, out_orders = (
+            self._orders(max(spins2, key=abs)).repeat(rings.fields),
+            self._all_orders.repeat(out.fields),
+        )
+        for chunk in chunks:
+            source.load(rings, chunk, 0, orders)
+            for values, terms in zip(target.values, products, strict=True):
+                self._combine(values, *[x for factor, i in terms for x in (rows_of(factor, chunk), source.values[i])])
+            target.store(out, chunk, 0, out_orders)
 
 
 class CompiledKernel:
@@ -143,8 +189,8 @@ class CompiledKernel:
     def polar(self, lmax2: int, grid: Grid, orders: int) -> _Polar:
         return _Polar(self.name, lmax2, grid, orders)
 
-    def azimuthal(self, lmax2: int, grid: Grid, theta: Reals) -> _Azimuthal:
-        return _Azimuthal(self.name, lmax2, grid, theta)
+    def azimuthal(self, lmax2: int, grid: Grid, theta: Reals, share: slice) -> _Azimuthal:
+        return _Azimuthal(self.name, lmax2, grid, theta, share)
 
     def couple(self, band: Band, amplitude: Complexes, x: Complexes, out: Complexes) -> None:
         tables = (band.modes, band.origin, band.crosses, band.weight, band.reduced, amplitude)

@@ -18,7 +18,7 @@ from parswsh.parallel.layout import Layout
 from parswsh.parallel.team import Team
 
 #: Racah's sum alternates and loses about L bits, which extended precision can spare up to this degree.
-WIDEST_BAND = 24
+WIDEST_BAND = 20
 
 _WIDEST_IN_DOUBLE = 6
 
@@ -48,7 +48,9 @@ def clebsch_gordan(big_l: int, big_m: int, rise: int, l: Reals, m: Reals) -> Rea
         ends = (source_below, below, source_above, above)
         total += (-1) ** k * math.prod((root[i] / factorial[i])[n] for i, n in zip(lengths, ends, strict=True))
     size = np.sqrt(math.prod(factorial[big_l + n] for n in (rise, -rise, big_m, -big_m)) * (below + above + 1))
-    return np.divide(total * size, root[2 * big_l + 1, perimeter], out=np.zeros_like(total), where=exists).astype(float)
+    return np.asarray(
+        np.divide(total * size, root[2 * big_l + 1, perimeter], out=np.zeros_like(total), where=exists).astype(float)
+    )
 
 
 def reduced_element(big_l: int, rise: int, l: Reals, spin: float) -> Reals:

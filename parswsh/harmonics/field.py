@@ -241,10 +241,7 @@ class Field:
         """The product, whose spin is the sum of the spins: exact, or cut off at lmax without aliasing."""
         self._check_partner(other)
         spin2, whole2 = self._spin2 + other._spin2, self._lmax2 + other._lmax2
-        if lmax is None:
-            lmax2 = doubled_lmax(whole2 / 2, "the product's lmax")
-        else:
-            lmax2 = _band(spin2 / 2, lmax)[1]
+        lmax2 = _band(spin2 / 2, whole2 / 2 if lmax is None else lmax)[1]
         kept2 = min(lmax2, whole2)
         # In φ an alias is harmless so long as it lands beyond the modes that are kept.
         n_phi = fast_length(max((whole2 + kept2) // 2, self._lmax2, other._lmax2) + 1)
@@ -273,7 +270,7 @@ class Field:
         if not isinstance(other, Field):
             if not isinstance(other, Number):
                 return NotImplemented
-            if other == 0:  # so that sum() works at any spin
+            if not other:  # so that sum() works at any spin
                 return self
             other = Field.from_coefficients([complex(other) * math.sqrt(4 * math.pi)], 0, 0, self._team)
         mine, theirs = self._aligned(other, "add or subtract")

@@ -11,7 +11,7 @@ from parswsh.harmonics.modes import LARGEST_LMAX, written
 
 # These times a power of two. FFTW's estimated plans for them are as fast as measured plans for the
 # sizes between, so planning is instant and a run repeats bit for bit.
-_FAST_LENGTHS = (2, 12, 20, 28, 44, 140, 520)
+_FAST_LENGTHS = (2, 12, 20, 28, 44, 140, 520, 528)
 
 _MOST_POINTS = 16 * LARGEST_LMAX
 

@@ -2,7 +2,6 @@
 
 import re
 from fractions import Fraction
-from numbers import Real
 
 import numpy as np
 
@@ -25,7 +24,11 @@ def doubled(value: object, name: str) -> int:
         text = re.sub(r"\s*([/+-])\s*", r"\1", value[:100].replace("−", "-").replace("⁄", "/")).strip()
         if written := _WRITTEN.fullmatch(text):
             twice = 2 * Fraction(written[1]) / int(written[2] or 1)
-    elif isinstance(value, Real) and not isinstance(value, bool) and abs(value) < 2**50:
+    elif (
+        isinstance(value, int | float | Fraction | np.integer | np.floating)
+        and not isinstance(value, bool)
+        and -(2**50) < value < 2**50
+    ):
         twice = 2 * Fraction(float(value))
     if twice is None or twice.denominator != 1:
         raise InputError(f'{name} must be an integer or a half-integer, such as 8, 8.5 or "17/2", not {brief(value)}')

@@ -5,14 +5,14 @@ odd. The sums give the coefficients of those series. The forward transform is th
 2π ∫ f_m(θ) {cos, sin}(qθ) sin θ dθ.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from pyfftw.interfaces.numpy_fft import fft, ifft
 
 from parswsh.arrays import Complexes, Integers, Reals
 from parswsh.harmonics.grid import Grid
-from parswsh.harmonics.stages import GROUP, Band, Patch
+from parswsh.harmonics.stages import GROUP, Band, Patch, Products, Rings, rows_of
 from parswsh.harmonics.wigner import series_weights
 
 _SIGNS = (1, -1)
@@ -45,6 +45,7 @@ class _Sums:
                         yield place, centre + _SIGNS[side] * orders, weights
 
     def backward(self, modes: Complexes, series: Reals, spins2: Integers) -> None:
+        series[:] = 0
         for place, where, weights in self._planes(spins2):
             _terms(series)[place] += weights * modes[place[1], where, None]
 
@@ -87,6 +88,8 @@ class _Polar:
         padded = np.zeros((len(series), 2, 2 * points), dtype=complex)
         frequencies = np.arange(1 - self._half - points // 2, points // 2)
         padded[..., frequencies] = spectrum[..., frequencies]
+        if not self._half:  # the highest frequency stands for itself and its negative
+            padded[..., [points // 2, -points // 2]] = spectrum[..., points // 2, None] / 2
         integrals = fft(self._grid.fine_weights() * ifft(padded, norm="forward"))
         _terms(series)[:] = np.pi * factor * (integrals[..., self._down] + parity * integrals[..., self._up])
 
@@ -94,20 +97,40 @@ class _Polar:
 class _Azimuthal:
     """FFTs along the rings, with e^{iφ/2} taken out for half-integers."""
 
-    def __init__(self, lmax2: int, grid: Grid) -> None:
+    def __init__(self, lmax2: int, grid: Grid, share: slice) -> None:
         half, orders = lmax2 % 2, np.arange(lmax2 // 2 + 1)
         self._columns = np.concatenate([2 * orders, 2 * orders[1 - half :] + 1])
         self._frequencies = np.concatenate([orders, -orders[1 - half :] - half])
-        self._phase = np.exp(0.5j * half * grid.phi)
+        self._phase, self._share = np.exp(0.5j * half * grid.phi), share
 
-    def backward(self, rings: Complexes, values: Complexes, spin2: int) -> None:
-        spectrum = np.zeros_like(values)
-        spectrum[:, self._frequencies] = rings[:, self._columns]
-        values[:] = self._phase * ifft(spectrum, norm="forward")
+    def _places(self, rings: Rings) -> Integers:
+        """Where each (field, ring, column) is in memory."""
+        rows = np.arange(self._share.start, self._share.stop) * rings.fields + np.arange(rings.fields)[:, None]
+        pieces = sorted(rings.pieces.reshape(-1, 4).tolist())
+        return np.dstack([base + rows[..., None] * width + np.arange(2 * (b - a)) for a, b, base, width in pieces])
 
-    def forward(self, values: Complexes, rings: Complexes) -> None:
-        rings[:] = 0
-        rings[:, self._columns] = fft(values / self._phase, norm="forward")[:, self._frequencies]
+    def _values(self, rings: Rings) -> Complexes:
+        columns = rings.memory[self._places(rings)]
+        spectrum = np.zeros((*columns.shape[:2], len(self._phase)), dtype=complex)
+        spectrum[..., self._frequencies] = columns[..., self._columns]
+        values: Complexes = self._phase * ifft(spectrum, norm="forward")
+        return values
+
+    def _store(self, values: Complexes, rings: Rings) -> None:
+        places = self._places(rings)
+        rings.memory[places] = 0
+        rings.memory[places[..., self._columns]] = fft(values / self._phase, norm="forward")[..., self._frequencies]
+
+    def backward(self, rings: Rings, values: Complexes, spins2: Sequence[int]) -> None:
+        values[:, self._share] = self._values(rings)
+
+    def forward(self, values: Complexes, rings: Rings) -> None:
+        self._store(values[:, self._share], rings)
+
+    def multiply(self, rings: Rings, spins2: Sequence[int], products: Products, out: Rings) -> None:
+        values = self._values(rings)
+        sums = [sum(rows_of(factor, self._share) * values[field] for factor, field in terms) for terms in products]
+        self._store(np.array(sums), out)
 
 
 class NumpyKernel:
@@ -122,8 +145,8 @@ class NumpyKernel:
     def polar(self, lmax2: int, grid: Grid, orders: int) -> _Polar:
         return _Polar(lmax2, grid)
 
-    def azimuthal(self, lmax2: int, grid: Grid, theta: Reals) -> _Azimuthal:
-        return _Azimuthal(lmax2, grid)
+    def azimuthal(self, lmax2: int, grid: Grid, theta: Reals, share: slice) -> _Azimuthal:
+        return _Azimuthal(lmax2, grid, share)
 
     def couple(self, band: Band, amplitude: Complexes, x: Complexes, out: Complexes) -> None:
         first = first_group = 0

@@ -13,7 +13,7 @@ from parswsh.harmonics.grid import Grid
 from parswsh.harmonics.kernels import chosen_kernel
 from parswsh.harmonics.modes import mode_labels
 from parswsh.harmonics.routes import Route, Routes
-from parswsh.harmonics.stages import Patch, Sums
+from parswsh.harmonics.stages import Patch, Products, Rings, Sums
 from parswsh.parallel.layout import MOST_FIELDS, Layout, ProcessGrid, choose_process_grid, even, folded
 from parswsh.parallel.team import ALONE, Team
 
@@ -37,20 +37,16 @@ class _Worker:
             return [(rows, kernel.sums(lmax2, size2, patch)) for rows, patch in patches]
 
         self.sums = sums
-        self._rows = [rows for rows, _ in patches]
         pairs = even(routes.own_pair_count, threads, thread)
         self._orders, self._columns = (
             slice(2 * pairs.start, 2 * pairs.stop),
             slice(4 * pairs.start, 4 * pairs.stop),
         )
-        self._rings = even(len(plan.theta), threads, thread)
-        order_count, theta = 2 * (pairs.stop - pairs.start), plan.theta[self._rings]
+        order_count, rings = 2 * (pairs.stop - pairs.start), even(len(plan.theta), threads, thread)
         self._polar = kernel.polar(lmax2, plan.grid, order_count) if order_count else None
-        self._azimuthal = kernel.azimuthal(lmax2, plan.grid, theta) if len(theta) else None
+        self.azimuthal = kernel.azimuthal(lmax2, plan.grid, plan.theta, rings) if rings.stop > rings.start else None
 
     def sum_backward(self, route: Route, modes: Complexes, spins2: tuple[int, ...]) -> None:
-        for rows in self._rows:
-            route.partial_series[rows] = 0
         for size2, fields, signed in _alike(spins2):
             for rows, sums in self.sums(size2):
                 sums.backward(modes[fields], route.partial_series[rows, fields], signed)
@@ -70,16 +66,6 @@ class _Worker:
             for i, spin2 in enumerate(spins2):
                 self._polar.forward(route.columns[:, i, self._columns], route.own_series[self._orders, i], spin2)
 
-    def azimuthal_backward(self, route: Route, values: Complexes, spins2: tuple[int, ...]) -> None:
-        if self._azimuthal:
-            for i, spin2 in enumerate(spins2):
-                self._azimuthal.backward(route.rings[self._rings, i], values[i, self._rings], spin2)
-
-    def azimuthal_forward(self, route: Route, values: Complexes) -> None:
-        if self._azimuthal:
-            for i, field in enumerate(values):
-                self._azimuthal.forward(field[self._rings], route.rings[self._rings, i])
-
 
 @lru_cache(maxsize=256)
 def _alike(spins2: tuple[int, ...]) -> list[tuple[int, slice, Integers]]:
@@ -90,6 +76,10 @@ def _alike(spins2: tuple[int, ...]) -> list[tuple[int, slice, Integers]]:
         found.append((size2, slice(first, first + len(signed)), signed))
         first += len(signed)
     return found
+
+
+def _turns(spins2: Sequence[int]) -> list[slice]:
+    return [slice(first, first + MOST_FIELDS) for first in range(0, len(spins2), MOST_FIELDS)]
 
 
 class Plan:
@@ -132,27 +122,33 @@ class Plan:
 
     def backward(self, modes: Complexes, spins2: Sequence[int], out: Complexes | None = None) -> Complexes:
         values = np.empty((len(spins2), *self.shape), dtype=complex) if out is None else out
-        self._in_turns(self._backward, modes, values, spins2)
+        with self._in_use:
+            for turn in _turns(spins2):
+                rings = self._to_rings(modes[turn], tuple(spins2[turn]))
+                self._along_rings("backward", rings, values[turn], spins2[turn])
         return values
 
     def forward(self, values: Complexes, spins2: Sequence[int], out: Complexes | None = None) -> Complexes:
         modes = np.empty((len(spins2), len(self.modes)), dtype=complex) if out is None else out
-        self._in_turns(self._forward, modes, values, spins2)
+        with self._in_use:
+            for turn in _turns(spins2):
+                route = self._routes.get(len(spins2[turn]))
+                self._along_rings("forward", values[turn], route.rings)
+                self._from_rings(route, modes[turn], tuple(spins2[turn]))
         return modes
 
-    def _in_turns(
-        self,
-        direction: Callable[[Route, Complexes, Complexes, tuple[int, ...]], None],
-        modes: Complexes,
-        values: Complexes,
-        spins2: Sequence[int],
+    def multiply(
+        self, modes: Complexes, spins2: Sequence[int], products: Products, out: Complexes, out_spins2: Sequence[int]
     ) -> None:
+        """Backward, sums of products with factors on the grid, and forward, for a few fields."""
         with self._in_use:
-            for first in range(0, len(spins2), MOST_FIELDS):
-                turn = slice(first, first + MOST_FIELDS)
-                direction(self._routes[len(spins2[turn])], modes[turn], values[turn], tuple(spins2[turn]))
+            rings = self._to_rings(modes, tuple(spins2))
+            route = self._routes.get(len(products), spare=True)
+            self._along_rings("multiply", rings, spins2, products, route.rings)
+            self._from_rings(route, out, tuple(out_spins2))
 
-    def _backward(self, route: Route, modes: Complexes, values: Complexes, spins2: tuple[int, ...]) -> None:
+    def _to_rings(self, modes: Complexes, spins2: tuple[int, ...]) -> Rings:
+        route = self._routes.get(len(spins2))
         if route.modes_to_patch:
             route.modes_to_patch.there(modes, route.patch_modes)
             modes = route.patch_modes
@@ -161,18 +157,20 @@ class Plan:
             route.reduction.scatter_sum(route.partial_series, route.own_series)
         self._spread(lambda worker: worker.polar_backward(route, spins2))
         if route.columns_to_rings:
-            route.columns_to_rings.there(route.columns, route.rings)
-        self._spread(lambda worker: worker.azimuthal_backward(route, values, spins2))
+            route.columns_to_rings.there(route.columns, route.arrivals)
+        return route.rings
 
-    def _forward(self, route: Route, modes: Complexes, values: Complexes, spins2: tuple[int, ...]) -> None:
-        self._spread(lambda worker: worker.azimuthal_forward(route, values))
+    def _along_rings(self, action: str, *arguments: object) -> None:
+        self._spread(lambda worker: worker.azimuthal and getattr(worker.azimuthal, action)(*arguments))
+
+    def _from_rings(self, route: Route, modes: Complexes, spins2: tuple[int, ...]) -> None:
         if route.columns_to_rings:
-            route.columns_to_rings.back(route.rings, route.columns)
+            route.columns_to_rings.back(route.arrivals, route.columns)
         self._spread(lambda worker: worker.polar_forward(route, spins2))
         if route.reduction:
             route.reduction.gather(route.own_series, route.partial_series)
         summed = route.patch_modes if route.modes_to_patch else modes
-        summed.fill(0)
+        summed.view(np.uint8).fill(0)  # bytes, for which NumPy calls memset
         self._spread(lambda worker: worker.sum_forward(route, summed, spins2))
         if route.modes_to_patch:
             route.modes_to_patch.back(summed, modes)

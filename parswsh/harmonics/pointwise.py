@@ -42,4 +42,4 @@ def rotate_degree(modes: Complexes, alpha: float, beta: float, gamma: float) -> 
     quarter = np.array([1, 1j, -1, -1j])[np.arange(len(modes)) % 4]
     tilted = np.einsum("qm,m->q", delta, quarter * np.exp(-1j * m * gamma) * modes)
     rotated: Complexes = np.einsum("qm,q->m", delta, np.exp(-1j * m * beta) * tilted)
-    return rotated * np.exp(-1j * m * alpha) / quarter
+    return np.asarray(rotated * np.exp(-1j * m * alpha) / quarter)

@@ -13,7 +13,7 @@ import numpy as np
 
 from parswsh.arrays import Complexes, Integers, Reals, aligned_zeros
 from parswsh.harmonics.modes import mode_labels
-from parswsh.harmonics.stages import Patch
+from parswsh.harmonics.stages import Patch, Rings
 from parswsh.parallel.exchange import Exchange, Part, Reduction
 from parswsh.parallel.layout import Layout, runs
 from parswsh.parallel.team import Team
@@ -27,7 +27,8 @@ class Route:
     partial_series: Reals
     own_series: Reals
     columns: Complexes
-    rings: Complexes
+    arrivals: Complexes
+    rings: Rings
     modes_to_patch: Exchange | None
     reduction: Reduction | None
     columns_to_rings: Exchange | None
@@ -43,7 +44,7 @@ class Routes:
         self._group_team = team.split(("group", layout.groups), self._group)
         self.group_pairs = layout.group_pairs(self._group)
         self.own_pair_count = len(layout.own_pairs(team.rank))
-        self._routes: dict[int, Route] = {}
+        self._routes: dict[tuple[int, bool], Route] = {}
         self._memory: dict[str, Reals] = {}
 
         # The patch holds the group's modes of the row's degrees, in the usual order.
@@ -66,37 +67,54 @@ class Routes:
             found.append((slice(row, row + len(orders)), patch))
         return found
 
-    def __getitem__(self, fields: int) -> Route:
-        if fields not in self._routes:
-            if fields > max(self._routes, default=0):
-                self._routes.clear()
-                self._memory.clear()
-            self._routes[fields] = self._route(fields)
-        return self._routes[fields]
+    def get(self, fields: int, spare: bool = False) -> Route:
+        """A spare route has rings of its own, so it can be filled while another's are read."""
+        if (fields, spare) not in self._routes:
+            self._routes[fields, spare] = self._route(fields, spare)
+        return self._routes[fields, spare]
 
     def _buffer(self, name: str, *shape: int) -> Reals:
-        if name not in self._memory:
-            self._memory[name] = aligned_zeros(math.prod(shape))
-        return self._memory[name][: math.prod(shape)].reshape(shape)
+        size = math.prod(shape)
+        if name not in self._memory or len(self._memory[name]) < size:
+            if self._memory.pop(name, None) is not None:
+                self._routes.clear()  # they hold on to the old memory
+            self._memory[name] = aligned_zeros(size)
+        return self._memory[name][:size].reshape(shape)
 
-    def _route(self, fields: int) -> Route:
-        layout, pairs = self._layout, self.own_pair_count
-        own_rings = layout.own_rings(self._n_theta, self._team.rank)
-        grouped, sliced, shared = layout.groups > 1, layout.slices > 1, layout.ranks > 1
-
-        patch_modes = self._buffer("patch", fields, 2 * self._degree_starts[-1] * grouped).view(complex)
+    def _route(self, fields: int, spare: bool) -> Route:
+        layout, rank = self._layout, self._team.rank
+        grouped, sliced = layout.groups > 1, layout.slices > 1
         partial = self._buffer("partial", len(self._orders), fields, self._width)
-        columns = self._buffer("columns", self._n_theta, fields, 8 * pairs).view(complex)
-        rings_shape = (own_rings.stop - own_rings.start, fields, 8 * layout.pairs)
+
+        # Columns are contiguous for each destination, and stay so on arrival: MPI is several times faster that
+        # way. This rank's own columns are not moved at all.
+        shares = [layout.own_rings(self._n_theta, other) for other in range(layout.ranks)]
+        rows = [range(fields * share.start, fields * share.stop) for share in shares]
+        width = 4 * self.own_pair_count
+        end = arrivals_start = fields * self._n_theta * width
+        sent, received, pieces = [], [], []
+        for other in range(layout.ranks):
+            pairs, is_other = layout.own_pairs(other), other != rank
+            base, size = (end, 4 * len(pairs) * len(rows[rank])) if is_other else (rows[rank].start * width, 0)
+            for run in runs(pairs):
+                pieces += [2 * run.start, 2 * run.stop, base + 4 * np.searchsorted(pairs, run.start), 4 * len(pairs)]
+            sent.append(Part.block(rows[other].start * width, len(rows[other]) * is_other, width))
+            received.append(Part.block(end - arrivals_start, len(rows[rank]) * is_other, 4 * len(pairs)))
+            end += size
+        memory = self._buffer("spare rings" if spare else "rings", 2 * end).view(complex)
+
         return Route(
-            patch_modes,
-            partial,
-            self._buffer("own", 2 * pairs, fields, self._width) if sliced else partial,
-            columns,
-            self._buffer("rings", *rings_shape).view(complex) if shared else columns,
-            self._modes_to_patch(fields) if grouped else None,
-            Reduction(self._group_team, layout.rounds(self._group), 2 * fields * self._width) if sliced else None,
-            self._columns_to_rings(fields) if shared else None,
+            patch_modes=self._buffer("patch", fields, 2 * self._degree_starts[-1] * grouped).view(complex),
+            partial_series=partial,
+            own_series=self._buffer("own", 2 * self.own_pair_count, fields, self._width) if sliced else partial,
+            columns=memory[:arrivals_start].reshape(self._n_theta, fields, width),
+            arrivals=memory[arrivals_start:],
+            rings=Rings(memory, np.array(pieces, dtype=np.int64), fields),
+            modes_to_patch=self._modes_to_patch(fields) if grouped else None,
+            reduction=Reduction(self._group_team, layout.rounds(self._group), 2 * fields * self._width)
+            if sliced
+            else None,
+            columns_to_rings=Exchange(self._team, "rings", sent, received) if layout.ranks > 1 else None,
         )
 
     def _modes_to_patch(self, fields: int) -> Exchange:
@@ -105,19 +123,8 @@ class Routes:
         near, far = [], []
         for group in range(layout.groups):
             theirs = np.flatnonzero(np.isin(pair_of_mode, layout.group_pairs(group), kind="table"))
-            near.append(Part(runs(theirs), range(fields), len(pair_of_mode)))
+            near.append(Part(runs(theirs), fields, len(pair_of_mode)))
             degrees = layout.own_degrees(rank - self._group + group)
             first, end = self._degree_starts[[degrees.start - self._degrees.start, degrees.stop - self._degrees.start]]
-            far.append(Part([range(first, end)], range(fields), int(self._degree_starts[-1])))
+            far.append(Part([range(first, end)], fields, int(self._degree_starts[-1])))
         return Exchange(self._row_team, "modes", near, far)
-
-    def _columns_to_rings(self, fields: int) -> Exchange:
-        layout, width = self._layout, 4 * self.own_pair_count
-        rings = [layout.own_rings(self._n_theta, rank) for rank in range(layout.ranks)]
-        rows = [range(fields * share.start, fields * share.stop) for share in rings]
-        near = [Part([range(width)], theirs, width) for theirs in rows]
-        far = []
-        for rank in range(layout.ranks):
-            columns = [range(4 * run.start, 4 * run.stop) for run in runs(layout.own_pairs(rank))]
-            far.append(Part(columns, range(len(rows[self._team.rank])), 4 * layout.pairs))
-        return Exchange(self._team, "rings", near, far)

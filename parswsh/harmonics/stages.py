@@ -1,12 +1,13 @@
 """The three stages of a transform, as each kernel provides them. None of them communicates.
 
     modes (fields, count)  ⇄ sums ⇄  series (orders, fields, width)
-    series                 ⇄ polar ⇄  rings (n_theta, fields, 2 orders), with +m and -m side by side
-    rings                  ⇄ azimuthal ⇄  values (fields, rings, n_phi)
+    series                 ⇄ polar ⇄  columns (n_theta, fields, 2 orders), with +m and -m side by side
+    rings, in pieces       ⇄ azimuthal ⇄  values (fields, rings, n_phi)
 
 What a row of `series` holds is the kernel's own affair, but it is linear, so ranks can add theirs up.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -29,6 +30,27 @@ class Patch:
 
 
 @dataclass(frozen=True)
+class Rings:
+    """The columns of all ranks on this rank's rings, left where they arrived.
+
+    `pieces` is a flat list of (first, end, base, width). Such a piece holds the orders from first up to end,
+    and its row number `ring * fields + field` starts at memory[base + row * width].
+    """
+
+    memory: Complexes
+    pieces: Integers
+    fields: int
+
+
+#: For each output field, up to three terms (factor, input field). A factor has a row for each ring, or just one.
+Products = Sequence[Sequence[tuple[Complexes, int]]]
+
+
+def rows_of(factor: Complexes, rings: slice) -> Complexes:
+    return factor if len(factor) == 1 else factor[rings]
+
+
+@dataclass(frozen=True)
 class Band:
     """A sparse operator on two components, by diagonals: see `coupling.py`.
 
@@ -47,7 +69,7 @@ GROUP = 8
 
 
 class Sums(Protocol):
-    """Both directions add to their output. All fields have the same |spin|."""
+    """`backward` sets its output and `forward` adds to it. All fields have the same |spin|."""
 
     updates: float
 
@@ -63,10 +85,11 @@ class Polar(Protocol):
 
 
 class Azimuthal(Protocol):
-    """One field at a time."""
+    """Some of this rank's rings. Values and factors are given for all of them."""
 
-    def backward(self, rings: Complexes, values: Complexes, spin2: int) -> None: ...
-    def forward(self, values: Complexes, rings: Complexes) -> None: ...
+    def backward(self, rings: Rings, values: Complexes, spins2: Sequence[int]) -> None: ...
+    def forward(self, values: Complexes, rings: Rings) -> None: ...
+    def multiply(self, rings: Rings, spins2: Sequence[int], products: Products, out: Rings) -> None: ...
 
 
 class Kernel(Protocol):
@@ -75,5 +98,5 @@ class Kernel(Protocol):
     def series_width(self, lmax2: int) -> int: ...
     def sums(self, lmax2: int, spin2: int, patch: Patch) -> Sums: ...
     def polar(self, lmax2: int, grid: Grid, orders: int) -> Polar: ...
-    def azimuthal(self, lmax2: int, grid: Grid, theta: Reals) -> Azimuthal: ...
+    def azimuthal(self, lmax2: int, grid: Grid, theta: Reals, share: slice) -> Azimuthal: ...
     def couple(self, band: Band, amplitude: Complexes, x: Complexes, out: Complexes) -> None: ...

@@ -17,23 +17,28 @@ bytes_sent: Counter[str] = Counter()
 
 @dataclass(frozen=True)
 class Part:
-    """Some runs of columns, in `rows` rows of a contiguous complex array that is `width` wide."""
+    """Some runs of columns, in the first `rows` rows of a contiguous complex array that is `width` wide."""
 
     columns: Sequence[range]
-    rows: range
+    rows: int
     width: int
+
+    @classmethod
+    def block(cls, start: int, rows: int, width: int) -> "Part":
+        """A stretch with no gaps."""
+        return cls([range(start, start + width)], rows, width)
 
     @property
     def size(self) -> int:
-        return len(self.rows) * sum(map(len, self.columns))
+        return self.rows * sum(map(len, self.columns))
 
     def datatype(self) -> Any:
         # Offsets are 64-bit byte addresses, and a message is one of these, so no count can overflow.
         item = mpi().C_DOUBLE_COMPLEX
         columns = [run for run in self.columns if run]
-        offsets = [16 * (self.rows.start * self.width + run.start) for run in columns]
+        offsets = [16 * run.start for run in columns]
         row = item.Create_hindexed([len(run) for run in columns], offsets)
-        whole = row.Create_hvector(len(self.rows), 1, 16 * self.width).Commit()
+        whole = row.Create_hvector(self.rows, 1, 16 * self.width).Commit()
         row.Free()
         return whole
 
@@ -76,7 +81,7 @@ class Redistribution:
     def __init__(self, team: Team, fields: int, held: Sequence[range], wanted: Sequence[range]) -> None:
         def part(of: range, shared_with: range) -> Part:
             first, end = max(of.start, shared_with.start), min(of.stop, shared_with.stop)
-            return Part([range(first - of.start, max(first, end) - of.start)], range(fields), len(of))
+            return Part([range(first - of.start, max(first, end) - of.start)], fields, len(of))
 
         near = [part(held[team.rank], other) for other in wanted]
         far = [part(wanted[team.rank], other) for other in held]

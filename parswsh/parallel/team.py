@@ -148,7 +148,7 @@ def team_of(comm: Intracomm | Team | None) -> Team:
     key = _prepare_mpi()
     if comm.Get_attr(key) is None:
         comm.Set_attr(key, Team(comm.Dup()))
-    team: Team = comm.Get_attr(key)  # type: ignore[assignment]
+    team: Team = comm.Get_attr(key)
     return team
 
 

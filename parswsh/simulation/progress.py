@@ -60,7 +60,8 @@ class LogReporter(Reporter):
         if done == 0 or (step < steps and (now - self._shown < pause or elapsed < _BAR_SECONDS)):
             return
         self._shown = now
-        line = f"{100 * step // steps:3}%  step {step}/{steps}  t = {t:.4g}  {in_seconds(elapsed / done * (steps - step))} remaining"
+        remaining = in_seconds(elapsed / done * (steps - step))
+        line = f"{100 * step // steps:3}%  step {step}/{steps}  t = {t:.4g}  {remaining} remaining"
         if self._terminal:
             width = min(40, max(5, shutil.get_terminal_size().columns - 64))
             print(f"\r[{'#' * (width * step // steps):-<{width}}] {line}\x1b[K", end="", flush=True)

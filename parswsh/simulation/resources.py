@@ -74,7 +74,8 @@ def check_memory(needed: int, team: Team) -> None:
             )
         if 0 <= (limit := resource.getrlimit(resource.RLIMIT_AS)[0]) < needed:
             raise InputError(
-                f"the run needs about {in_bytes(needed)} of memory a rank, and `ulimit -v` allows {in_bytes(limit)}. {remedy}"
+                f"the run needs about {in_bytes(needed)} of memory a rank, "
+                f"and `ulimit -v` allows {in_bytes(limit)}. {remedy}"
             )
 
     team.on_each(check)

@@ -51,22 +51,34 @@ static Scaled normalised(double u, int level)
 
 static void fill_row(Row *row, Index degree, int half, Index spin_order)
 {
-    double *x = row->x, *c = row->c, e_above = 0;
+    double *x = row->x, *c = row->c;
     Scaled *start = row->start;
 
+    /* The running products are of squares, in extended precision. An error in one would be common to a
+     * whole degree, and near the poles spin 1/2 is the small difference of two degrees. */
+    long double c_squared[2] = {1, 1}, e_squared_above = 0;
     x[degree] = 0;
     c[degree] = 1;
     for (Index k = degree - 1; k >= 0; k--) {
-        double e = sqrt((double)(degree - k) * (degree + k + half + 1));
-        c[k] = k == degree - 1 ? 1 : c[k + 2] * e_above / e;
-        x[k] = 2 * c[k + 1] / (e * c[k]);
-        e_above = e;
+        long double e_squared = (degree - k) * (degree + k + half + 1);
+        long double *own = &c_squared[k & 1], above = c_squared[~k & 1];
+        if (k < degree - 1)
+            *own *= e_squared_above / e_squared;
+        c[k] = sqrt(*own);
+        x[k] = 2 * sqrt(above / (e_squared * *own));
+        e_squared_above = e_squared;
     }
 
     /* The edge of the plane: D(q, l) = 2^-l sqrt(binomial(2l, l + q)). */
-    start[degree] = normalised(ldexp(half ? sqrt(0.5) : 1, -(degree % LEVEL_BITS)), degree / LEVEL_BITS);
-    for (Index k = degree; k > 0; k--)
-        start[k - 1] = normalised(start[k].u * sqrt((double)(degree + k + half) / (degree - k + 1)), start[k].level);
+    long double edge_squared = ldexp(half ? 0.5 : 1, -2 * (degree % LEVEL_BITS));
+    for (Index k = degree, level = degree / LEVEL_BITS; k >= 0; k--) {
+        if (level > 0 && edge_squared > LARGE * LARGE) {
+            edge_squared *= LEVEL * LEVEL;
+            level--;
+        }
+        start[k] = normalised(sqrt(edge_squared), level);
+        edge_squared *= (long double)(degree + k + half) / (degree - k + 1);
+    }
 
     double s = spin_order + 0.5 * half, u = 0, above = -start[spin_order].u;
     int level = start[spin_order].level;
@@ -208,8 +220,6 @@ static int fill_strip(Sums *sums, Strip *strip, Row *rows, Index lowest)
     }
     return 1;
 }
-
-static Index larger(Index a, Index b) { return a > b ? a : b; }
 
 int delta_tabulate(Sums *sums)
 {

@@ -15,7 +15,6 @@
 
 static inline Complex *row(const Array *array, Index i) { return (Complex *)array->data + i * array->step[0]; }
 static inline Complex times_i(Complex z) { return (Complex){z[1], z[0]} * (Complex){-1, 1}; }
-static inline Complex times(Complex z, Complex w) { return z * w[0] + times_i(z) * w[1]; }
 static inline Complex over(Complex z, Complex unit) { return z * unit[0] - times_i(z) * unit[1]; }
 
 /* Which order of a pair is the cosine series: the one with s - m even. */
@@ -98,7 +97,7 @@ void collect(const Array *even, const Array *odd, const Complex *shift, const Ar
 }
 
 /* Rings lie a whole row apart, so each visit takes every order at hand, and announces the next. */
-enum { RINGS_AHEAD = 20 };
+enum { RINGS_AHEAD = 8 };
 
 static inline void announce(const Array *rings, Index ring, Index column)
 {
@@ -158,37 +157,53 @@ void pair(const Array *rings, const Array *circles, const Complex *phase, int sp
     }
 }
 
-/* Rings to spectra in phi, keeping the first orders[ring] orders. */
-void gather(const Array *rings, const Array *spectra, const int64_t *orders, int half)
+/* Where order 0 of a row would be, if the piece reached down to it. */
+static inline Index row_origin(const Rings *rings, const Piece *piece, Index r)
 {
+    return piece->base + (rings->first_row + r * rings->row_step) * piece->width - 2 * piece->first;
+}
+
+/* Rings to spectra in phi, keeping the first orders[r] orders of row r. The integer m = -0 is skipped. */
+void gather(const Rings *rings, const Array *spectra, const int64_t *orders, int half)
+{
+    const Complex *in = rings->memory;
     Index points = spectra->shape[1];
 
-    for (Index ring = 0; ring < rings->shape[0]; ring++) {
-        const Complex *in = row(rings, ring);
-        Complex *out = row(spectra, ring);
-        memset(out + orders[ring], 0, (points - 2 * orders[ring] + 1 - half) * sizeof(Complex));
-        out[0] = in[0];
-        for (Index k = 1 - half; k < orders[ring]; k++) {
-            out[k] = in[2 * k];
-            out[points - k - half] = in[2 * k + 1];
+    for (Index r = 0; r < rings->rows; r++) {
+        Complex *out = row(spectra, r);
+        memset(out + orders[r], 0, (points - 2 * orders[r] + 1 - half) * sizeof(Complex));
+        for (const Piece *piece = rings->pieces; piece < rings->pieces + rings->piece_count; piece++) {
+            Index at = row_origin(rings, piece, r), k = piece->first, end = smaller(piece->end, orders[r]);
+            if (k + half == 0 && k++ < end)
+                out[0] = in[at];
+            for (; k < end; k++) {
+                out[k] = in[at + 2 * k];
+                out[points - k - half] = in[at + 2 * k + 1];
+            }
         }
     }
 }
 
-/* Spectra in phi to rings. The integer m = -0, and orders that only fill a pair, are zero. */
-void scatter(const Array *spectra, const Array *rings, Index orders, int half)
+/* The transpose of gather. What that skips is set to zero. */
+void scatter(const Array *spectra, const Rings *rings, const int64_t *orders, int half)
 {
+    Complex *out = rings->memory;
     Index points = spectra->shape[1];
 
-    for (Index ring = 0; ring < rings->shape[0]; ring++) {
-        const Complex *in = row(spectra, ring);
-        Complex *out = row(rings, ring);
-        out[0] = in[0];
-        out[1] = (Complex){0};
-        for (Index k = 1 - half; k < orders; k++) {
-            out[2 * k] = in[k];
-            out[2 * k + 1] = in[points - k - half];
+    for (Index r = 0; r < rings->rows; r++) {
+        const Complex *in = row(spectra, r);
+        for (const Piece *piece = rings->pieces; piece < rings->pieces + rings->piece_count; piece++) {
+            Index at = row_origin(rings, piece, r), k = piece->first, end = smaller(piece->end, orders[r]);
+            if (k + half == 0 && k++ < end) {
+                out[at] = in[0];
+                out[at + 1] = (Complex){0};
+            }
+            for (; k < end; k++) {
+                out[at + 2 * k] = in[k];
+                out[at + 2 * k + 1] = in[points - k - half];
+            }
+            for (; k < piece->end; k++)
+                out[at + 2 * k] = out[at + 2 * k + 1] = (Complex){0};
         }
-        memset(out + 2 * orders, 0, (rings->shape[1] - 2 * orders) * sizeof(Complex));
     }
 }

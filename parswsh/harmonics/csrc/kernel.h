@@ -14,6 +14,7 @@ enum {
     COLUMNS = 4,             /* real and imaginary parts of +m, then of -m */
     CHUNK = COLUMNS * STRIP, /* doubles in one strip of one order of one field */
     BLOCK = 4,               /* strips along each side of the part of Delta that stays in L1 */
+    MOST_TERMS = 3,          /* in a sum of pointwise products */
     GROUP = 8,               /* modes that the banded product keeps in registers */
 };
 
@@ -25,6 +26,9 @@ typedef struct {
     void *data;
     Index shape[4], step[4];
 } Array;
+
+static inline Index smaller(Index a, Index b) { return a < b ? a : b; }
+static inline Index larger(Index a, Index b) { return a > b ? a : b; }
 
 /* A Fourier series in theta is stored as [parity of frequency][strip][column][lane].
  * There is room for one frequency more than there are degrees, which spin 1/2 needs. */
@@ -71,7 +75,7 @@ typedef struct {
 typedef struct {
     const char *name;
     void (*sweep)(Sweep *);
-    void (*multiply)(const Array *in, const double *factor, const double *turn, const Array *out);
+    void (*combine)(const Array *out, const Array *pairs, int terms);
     int (*couple)(const Band *);
     double (*spin_fma)(Index rounds);
 } InstructionSet;
@@ -91,7 +95,18 @@ void collect(const Array *even, const Array *odd, const Complex *shift, const Ar
              int spin2);
 void unpair(const Array *circles, const Array *rings, const Complex *phase, int spin2);
 void pair(const Array *rings, const Array *circles, const Complex *phase, int spin2);
-void gather(const Array *rings, const Array *spectra, const int64_t *orders, int half);
-void scatter(const Array *spectra, const Array *rings, Index orders, int half);
+
+/* Rows of rings whose columns are in pieces, as they came from the ranks. A piece holds the orders from
+ * `first` up to `end`, and row r of it starts at memory[base + r width]. */
+typedef struct {
+    int64_t first, end, base, width;
+} Piece;
+typedef struct {
+    Complex *memory;
+    const Piece *pieces;
+    Index piece_count, first_row, row_step, rows;
+} Rings;
+void gather(const Rings *rings, const Array *spectra, const int64_t *orders, int half);
+void scatter(const Array *spectra, const Rings *rings, const int64_t *orders, int half);
 
 #endif

@@ -231,60 +231,61 @@ static PyObject *pair_or_unpair(PyObject *args, int forward)
 static PyObject *py_pair(PyObject *self, PyObject *args) { return pair_or_unpair(args, 1); }
 static PyObject *py_unpair(PyObject *self, PyObject *args) { return pair_or_unpair(args, 0); }
 
-static void check_orders(Call *call, const Array *rings, const Array *spectra, Index orders, int half)
+static PyObject *gather_or_scatter(PyObject *args, int forward)
 {
-    require(call,
-            0 < orders && orders <= rings->shape[1] / 2 && 2 * orders - 1 + half <= spectra->shape[1] &&
-                spectra->shape[0] >= rings->shape[0],
-            "the rings and the spectra do not fit");
-}
-
-static PyObject *py_gather(PyObject *self, PyObject *args)
-{
-    PyObject *rings_object, *spectra_object, *orders_object;
-    int half;
-    if (!PyArg_ParseTuple(args, "OOOp", &rings_object, &spectra_object, &orders_object, &half))
+    PyObject *memory_object, *pieces_object, *spectra_object, *orders_object;
+    int first_row, row_step, half;
+    if (!PyArg_ParseTuple(args, "OOiiOOp", &memory_object, &pieces_object, &first_row, &row_step, &spectra_object,
+                          &orders_object, &half))
         return NULL;
     BEGIN(call);
-    Array rings = borrow(&call, rings_object, COMPLEX, 2, READ), spectra = borrow(&call, spectra_object, COMPLEX, 2, WRITE);
-    Array orders = borrow(&call, orders_object, INTEGER, 1, READ);
-    require(&call, orders.shape[0] == rings.shape[0], "there must be one count of orders for each ring");
-    for (Index i = 0; !call.failed && i < orders.shape[0]; i++)
-        check_orders(&call, &rings, &spectra, ((int64_t *)orders.data)[i], half);
-    RELEASING_GIL(call, gather(&rings, &spectra, orders.data, half));
+    Array memory = borrow(&call, memory_object, COMPLEX, 1, forward ? WRITE : READ);
+    Array spectra = borrow(&call, spectra_object, COMPLEX, 2, forward ? READ : WRITE);
+    Array pieces = borrow(&call, pieces_object, INTEGER, 1, READ), orders = borrow(&call, orders_object, INTEGER, 1, READ);
+    Rings rings = {memory.data, pieces.data, pieces.shape[0] / 4, first_row, row_step, orders.shape[0]};
+    const int64_t *kept = orders.data;
+
+    require(&call, first_row >= 0 && 0 < row_step && row_step <= MOST_DEGREES && 0 < rings.rows &&
+                       rings.rows <= spectra.shape[0] && rings.rows <= 8 * MOST_DEGREES,
+            "the rows are out of range");
+    for (Index r = 0; !call.failed && r < rings.rows; r++)
+        require(&call, 0 < kept[r] && kept[r] <= (spectra.shape[1] + 1 - half) / 2, "the orders do not fit the spectra");
+    for (Index i = 0; !call.failed && i < rings.piece_count; i++) {
+        Piece p = rings.pieces[i];
+        require(&call,
+                0 <= p.first && p.first < p.end && p.end <= MOST_DEGREES && 0 <= p.width && p.width <= 4 * MOST_DEGREES &&
+                    0 <= p.base &&
+                    p.base <= memory.shape[0] - (first_row + (rings.rows - 1) * row_step) * p.width - 2 * (p.end - p.first),
+                "a piece lies outside the memory");
+    }
+    RELEASING_GIL(call, forward ? scatter(&spectra, &rings, kept, half) : gather(&rings, &spectra, kept, half));
     return finish(&call);
 }
 
-static PyObject *py_scatter(PyObject *self, PyObject *args)
-{
-    PyObject *rings_object, *spectra_object;
-    Index orders;
-    int half;
-    if (!PyArg_ParseTuple(args, "OOnp", &rings_object, &spectra_object, &orders, &half))
-        return NULL;
-    BEGIN(call);
-    Array rings = borrow(&call, rings_object, COMPLEX, 2, WRITE), spectra = borrow(&call, spectra_object, COMPLEX, 2, READ);
-    check_orders(&call, &rings, &spectra, orders, half);
-    RELEASING_GIL(call, scatter(&spectra, &rings, orders, half));
-    return finish(&call);
-}
+static PyObject *py_gather(PyObject *self, PyObject *args) { return gather_or_scatter(args, 0); }
+static PyObject *py_scatter(PyObject *self, PyObject *args) { return gather_or_scatter(args, 1); }
 
-static PyObject *py_multiply(PyObject *self, PyObject *args)
+static PyObject *py_combine(PyObject *self, PyObject *args)
 {
-    PyObject *in_object, *factor_object, *out_object;
+    PyObject *out_object, *o[2 * MOST_TERMS] = {0};
     const char *name;
-    if (!PyArg_ParseTuple(args, "sOOO", &name, &in_object, &factor_object, &out_object))
+    if (!PyArg_ParseTuple(args, "sOOO|OOOO", &name, &out_object, o, o + 1, o + 2, o + 3, o + 4, o + 5))
         return NULL;
     BEGIN(call);
     const InstructionSet *isa = named_set(&call, name);
-    Array in = borrow(&call, in_object, COMPLEX, 2, READ), out = borrow(&call, out_object, COMPLEX, 2, WRITE);
-    Array factor = borrow(&call, factor_object, REAL, 2, READ);
-    require(&call,
-            out.shape[1] == in.shape[1] && factor.shape[1] == 2 * in.shape[1] && factor.shape[0] >= 1,
-            "the rows and the factor do not fit");
-    in.shape[0] = in.shape[0] < out.shape[0] ? in.shape[0] : out.shape[0];
-    RELEASING_GIL(call, isa->multiply(&in, factor.data,
-                                      factor.shape[0] > 1 ? (double *)factor.data + factor.step[0] : NULL, &out));
+    Array out = borrow(&call, out_object, COMPLEX, 2, WRITE), pairs[2 * MOST_TERMS];
+    int count = 0;
+    for (; count < 2 * MOST_TERMS && o[count]; count++) {
+        Array *operand = &pairs[count];
+        *operand = borrow(&call, o[count], COMPLEX, 2, READ);
+        require(&call, operand->shape[1] == out.shape[1], "the rows differ in length");
+        if (count % 2 == 0 && operand->shape[0] == 1)
+            operand->step[0] = 0; /* one row of factors serves all */
+        else
+            out.shape[0] = smaller(out.shape[0], operand->shape[0]);
+    }
+    require(&call, count % 2 == 0, "factors and rows come in pairs");
+    RELEASING_GIL(call, isa->combine(&out, pairs, count / 2));
     return finish(&call);
 }
 
@@ -357,7 +358,7 @@ static PyObject *py_spin_fma(PyObject *self, PyObject *args)
 static PyMethodDef methods[] = {
     METHOD(plan_sums), METHOD(run_sums), METHOD(spread), METHOD(collect),      METHOD(pair),             METHOD(unpair),
     METHOD(gather),    METHOD(scatter),  METHOD(couple), METHOD(series_width), METHOD(instruction_sets), METHOD(spin_fma),
-    METHOD(multiply),  {NULL},
+    METHOD(combine),   {NULL},
 };
 
 PyMODINIT_FUNC PyInit__native(void)

@@ -12,8 +12,6 @@
 #include <stdlib.h>
 #include <string.h>
 
-static Index smaller(Index a, Index b) { return a < b ? a : b; }
-
 /* One degree of one field, and the signs of its two columns apart from those that depend on m. */
 typedef struct {
     Complex *plus, *minus;
@@ -134,7 +132,7 @@ static int load_tiles(Sweep *sweep, const Strip *strips, Index count, int parity
     return any;
 }
 
-/* Adds to `series` (orders, fields, width) going backward, and to `modes` (fields, count) going forward. */
+/* Sets `series` (orders, fields, width) going backward, and adds to `modes` (fields, count) going forward. */
 int sums_run(const Sums *sums, const InstructionSet *isa, int forward, const Array *modes, const Array *series,
              const int64_t *spins2)
 {
@@ -146,6 +144,9 @@ int sums_run(const Sums *sums, const InstructionSet *isa, int forward, const Arr
     if (!scratch)
         return 0;
     sweep.fields = fields;
+    for (Index k = 0; !forward && k < series->shape[0]; k++)
+        for (Index f = 0; f < fields; f++)
+            memset((double *)series->data + k * series->step[0] + f * series->step[1], 0, series->shape[2] * sizeof(double));
     for (int kind = 0; kind < 2; kind++)
         for (Index first = 0; first < sums->strip_count[kind]; first += BLOCK) {
             const Strip *strips = sums->strips[kind] + first;

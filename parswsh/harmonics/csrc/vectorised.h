@@ -88,51 +88,72 @@ static TARGET void NAME(sweep)(Sweep *sweep)
         }
 }
 
-/* out = in * factor along each row. A complex factor comes as (re, re) pairs, and `turn` as (-im, im) pairs. */
-static TARGET void NAME(multiply)(const Array *in, const double *factor, const double *turn, const Array *out)
+/* a + i b, for vectors of complex numbers. */
+INLINE Vector NAME(joined)(Vector a, Vector b)
 {
-    Index count = 2 * in->shape[1];
-    for (Index row = 0; row < in->shape[0]; row++) {
-        const double *from = (double *)in->data + 2 * row * in->step[0];
+    Vector turn;
+    UNROLLED for (int i = 0; i < WIDTH; i++)
+        turn[i] = i % 2 ? 1 : -1;
+    return a + SWAPPED(b) * turn;
+}
+
+INLINE void NAME(combine_terms)(const Array *out, const Array *pairs, int terms)
+{
+    Index count = 2 * out->shape[1];
+    for (Index row = 0; row < out->shape[0]; row++) {
         double *to = (double *)out->data + 2 * row * out->step[0];
+        const double *from[2 * MOST_TERMS];
         Index i = 0;
+        UNROLLED for (int k = 0; k < 2 * terms; k++)
+            from[k] = (double *)pairs[k].data + 2 * row * pairs[k].step[0];
         for (; i + WIDTH <= count; i += WIDTH) {
-            Vector z = *(const Vector *)(from + i), product = z * *(const Vector *)(factor + i);
-            if (turn)
-                product += SWAPPED(z) * *(const Vector *)(turn + i);
-            *(Vector *)(to + i) = product;
+            Vector straight = {0}, turned = {0};
+            UNROLLED for (int t = 0; t < terms; t++) {
+                Vector factor = *(const Vector *)(from[2 * t] + i), z = *(const Vector *)(from[2 * t + 1] + i);
+                straight += PART(factor, 0) * z;
+                turned += PART(factor, 1) * z;
+            }
+            *(Vector *)(to + i) = NAME(joined)(straight, turned);
         }
         for (; i < count; i += 2) {
-            double re = from[i], im = from[i + 1];
-            to[i] = re * factor[i] + (turn ? im * turn[i] : 0);
-            to[i + 1] = im * factor[i + 1] + (turn ? re * turn[i + 1] : 0);
+            Complex sum = {0};
+            UNROLLED for (int t = 0; t < terms; t++) {
+                const double *factor = from[2 * t] + i, *z = from[2 * t + 1] + i;
+                sum += factor[0] * (Complex){z[0], z[1]} + factor[1] * (Complex){-z[1], z[0]};
+            }
+            *(Complex *)(to + i) = sum;
         }
     }
 }
 
+/* out = pairs[0] pairs[1] + pairs[2] pairs[3] + ..., point by point. */
+static TARGET void NAME(combine)(const Array *out, const Array *pairs, int terms)
+{
+    if (terms == 1)
+        NAME(combine_terms)(out, pairs, 1);
+    else if (terms == 2)
+        NAME(combine_terms)(out, pairs, 2);
+    else
+        NAME(combine_terms)(out, pairs, MOST_TERMS);
+}
+
 /* GROUP modes of one component, summed over all terms. */
 INLINE void NAME(couple_group)(Index terms, const double *weight, const Complex *factor, const Complex *const *source,
-                               Index first, Complex *out, int real)
+                               Index first, Complex *out)
 {
     enum { PARTS = 2 * GROUP / WIDTH };
-    Vector straight[PARTS] = {0}, turned[PARTS] = {0}, conjugate;
+    Vector straight[PARTS] = {0}, turned[PARTS] = {0};
 
-    UNROLLED for (int i = 0; i < WIDTH; i++)
-        conjugate[i] = i % 2 ? -1 : 1;
     for (Index t = 0; t < terms; t++, weight += GROUP) {
         const Vector *x = (const Vector *)(source[t] + first);
         UNROLLED for (int p = 0; p < PARTS; p++) {
             Vector product = TWICE(weight, p) * x[p];
             straight[p] += factor[t][0] * product;
-            if (!real)
-                turned[p] += factor[t][1] * product;
+            turned[p] += factor[t][1] * product;
         }
     }
-    UNROLLED for (int p = 0; p < PARTS; p++) {
-        if (!real)
-            straight[p] += SWAPPED(turned[p] * conjugate);
-        ((Vector *)out)[p] = straight[p];
-    }
+    UNROLLED for (int p = 0; p < PARTS; p++)
+        ((Vector *)out)[p] = NAME(joined)(straight[p], turned[p]);
 }
 
 static TARGET int NAME(couple)(const Band *band)
@@ -141,10 +162,8 @@ static TARGET int NAME(couple)(const Band *band)
     Complex *factor = malloc((2 * terms + 1) * sizeof *factor), tail[GROUP];
     const Complex **source = malloc((2 * terms + 1) * sizeof *source);
     const double *weight = band->weight;
-    int real = 1, ok = factor && source;
+    int ok = factor && source;
 
-    for (Index i = 0; i < 2 * terms; i++)
-        real &= band->amplitude[i][1] == 0;
     for (Index d = 0; ok && d < band->degrees; written += band->modes[d++]) {
         for (Index t = 0; t < terms; t++)
             for (int c = 0; c < 2; c++) {
@@ -155,10 +174,7 @@ static TARGET int NAME(couple)(const Band *band)
             for (int c = 0; c < 2; c++) {
                 Index left = band->modes[d] - first;
                 Complex *out = band->out[c] + written + first, *to = left < GROUP ? tail : out;
-                if (real)
-                    NAME(couple_group)(terms, weight, factor + c * terms, source + c * terms, first, to, 1);
-                else
-                    NAME(couple_group)(terms, weight, factor + c * terms, source + c * terms, first, to, 0);
+                NAME(couple_group)(terms, weight, factor + c * terms, source + c * terms, first, to);
                 if (left < GROUP)
                     memcpy(out, tail, left * sizeof *out);
             }
@@ -186,7 +202,7 @@ static TARGET double NAME(spin_fma)(Index rounds)
     return (double)rounds * CHAINS * WIDTH;
 }
 
-static const InstructionSet NAME(set) = {LABEL, NAME(sweep), NAME(multiply), NAME(couple), NAME(spin_fma)};
+static const InstructionSet NAME(set) = {LABEL, NAME(sweep), NAME(combine), NAME(couple), NAME(spin_fma)};
 
 #undef Vector
 #undef INLINE
@@ -201,4 +217,5 @@ static const InstructionSet NAME(set) = {LABEL, NAME(sweep), NAME(multiply), NAM
 #undef WIDTH
 #undef TWICE
 #undef SWAPPED
+#undef PART
 #undef PIN
