@@ -1,0 +1,137 @@
+import codecs
+import tomllib
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import final, gap, small
+
+from parswsh import Case, Field, InputError, solve
+from parswsh.cases.case import KEYS, PRESETS
+from parswsh.dirac.survey import survey
+
+CLEAN = """# Frauendiener's café
+lmax = "17/2"
+mass = -1.5
+potential = "cos(theta)**2 - sin(theta) * sin(phi) / pi"
+
+[time]
+end = 0.01
+steps = 10
+
+[geometry]
+factor = [[0, 0, 4], [1, -1, 0.5], [1, 1, -0.5]]
+
+[initial]
+minus = [["1/2", "-1/2", 2], ["7/2", "1/2", 0, -2]]
+"""
+
+SAVED = {
+    "utf-8 with a mark": CLEAN.encode("utf-8-sig"),
+    "utf-16": CLEAN.encode("utf-16"),
+    "utf-16 big-endian": codecs.BOM_UTF16_BE + CLEAN.encode("utf-16-be"),
+    "utf-16 unmarked": CLEAN.encode("utf-16-le"),
+    "utf-32": CLEAN.encode("utf-32"),
+    "windows-1252": CLEAN.encode("cp1252"),
+    "crlf": CLEAN.replace("\n", "\r\n").encode(),
+    "cr": CLEAN.replace("\n", "\r").encode(),
+    "spaced fraction": CLEAN.replace("17/2", "17 / 2").encode(),
+    "decimal": CLEAN.replace('"17/2"', "8.5").encode(),
+    "exponent": CLEAN.replace("steps = 10", "steps = 1e1").encode(),
+    "caret": CLEAN.replace("**", "^").encode(),
+    "unicode minus": CLEAN.replace("-", "−").encode(),
+    "no-break spaces": CLEAN.replace(" ", "\u00a0").encode(),
+    "greek": CLEAN.replace("theta", "θ").replace("phi", "φ").replace("pi", "π").encode(),
+}
+
+
+def loaded(raw):
+    Path("case.toml").write_bytes(raw)
+    return Case.load("case.toml")
+
+
+@pytest.mark.parametrize("raw", SAVED.values(), ids=SAVED)
+def test_a_file_as_people_save_it_gives_the_result_of_the_clean_one(raw):
+    assert gap(final(solve(loaded(raw))), final(solve(loaded(CLEAN.encode())))) < 1e-14
+
+
+@pytest.mark.parametrize("preset", PRESETS)
+def test_a_resolved_case_resolves_to_itself(preset):
+    case = Case.load(preset)
+    assert Case(**tomllib.loads(case.to_toml())).to_toml() == case.to_toml()
+
+
+def test_defaults():
+    settings = Case(lmax=0.5, time={"end": 1}, initial={"plus": [[0.5, 0.5, 1]]}).settings
+    assert settings == {
+        "lmax": "1/2",
+        "mass": 0,
+        "potential": 0,
+        "monopole": 0,
+        "method": "pseudospectral",
+        "time.end": 1,
+        "geometry.factor": 1,
+        "initial.plus": [["1/2", "1/2", 1]],
+        "initial.normalize": True,
+        "output.snapshots": 10,
+        "output.density": True,
+    }
+
+
+def test_new_initial_data_displace_those_of_another_kind():
+    keys = small("collapse", initial={"minus": "Y(-1/2, 1/2, 1/2)"}).settings
+    assert [key for key in keys if key.startswith("initial")] == ["initial.minus", "initial.normalize"]
+
+
+def test_a_file_is_found_beside_the_case_that_names_it():
+    Path("cases").mkdir()
+    Path("cases/next.toml").write_text('lmax = 8.5\ntime.end = 1\ninitial.file = "first.h5"')
+    assert Case.load("cases/next.toml").initial_file == Path("cases/first.h5").absolute()
+
+
+def test_python_values_that_do_not_fit_are_refused():
+    with pytest.raises(InputError, match="spin 1/2, but the Field has spin -1/2"):
+        small(initial={"plus": Field.from_coefficients([1, 0], -0.5, 0.5)})
+    with pytest.raises(InputError, match=r"\(theta, phi\)"):
+        small(mass=lambda t: t)
+    with pytest.raises(InputError, match="Python callable"):
+        Case(**tomllib.loads(small(mass=lambda theta, phi: np.cos(theta)).to_toml()))
+
+
+def test_any_bytes_give_a_case_or_a_clean_refusal():
+    random, accepted = np.random.default_rng(0), 0
+    scraps = [*b"\"'[]{},=.#\n\\-09e/ \xff\x00\xe9"]
+    for _ in range(3000):
+        raw = bytearray(list(SAVED.values())[random.integers(len(SAVED))])
+        for place in random.integers(len(raw) - 10, size=random.integers(1, 4)):
+            raw[place : place + random.integers(3)] = bytes(random.choice(scraps, random.integers(3)).tolist())
+        try:
+            accepted += bool(loaded(bytes(raw)).to_toml())
+        except InputError:
+            continue
+    assert 50 < accepted < 2000
+
+
+def test_any_value_of_any_key_gives_a_case_or_a_clean_refusal():
+    values = ["0", "-1", "2.5", "1e308", "1e-320", "nan", "inf", "9" * 400, "true", '""', '"z"', '"1j"', '"\\u0000"']
+    values += [
+        "[]",
+        "[1]",
+        "[[]]",
+        "[[0, 0, [1]]]",
+        '[[0, 0, "t"]]',
+        "[[0, 0, 1e308]]",
+        "{}",
+        "{ a = 1 }",
+        "2020-01-01",
+    ]
+    accepted = 0
+    for key in [*KEYS, "time", "initial.packet"]:
+        for value in values:
+            try:
+                accepted += bool(small().replace(tomllib.loads(f"{key} = {value}")).to_toml())
+                if key in ("mass", "geometry.factor", "geometry.final_factor", "time.end", "initial.plus"):
+                    survey(small().replace(tomllib.loads(f"{key} = {value}")).problem)
+            except InputError:
+                continue
+    assert 30 < accepted < 200

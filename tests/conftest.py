@@ -1,0 +1,48 @@
+import os
+import sys
+from pathlib import Path
+
+import pytest
+
+from parswsh.harmonics.kernels import available_kernels
+
+# The tests start the mpirun that belongs to this Python, whether or not its environment is active.
+os.environ["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+os.environ.setdefault("HYDRA_IFACE", "lo")
+os.environ.setdefault("UCX_TLS", "self,sm")
+
+
+def pytest_collection_modifyitems(config, items):
+    """Tests marked `mpi` are run by parallel/test_under_mpirun.py, not in this process."""
+    if not (config.getoption("--only-mpi") or config.getoption("--with-mpi")):
+        items[:] = [item for item in items if not item.get_closest_marker("mpi")]
+
+
+def pytest_runtest_logreport(report):
+    if report.failed and "mpi" in report.keywords:
+        from mpi4py import MPI
+
+        from parswsh.parallel.team import Team
+
+        print(report.nodeid, report.longreprtext, file=sys.__stderr__, flush=True)
+        Team(MPI.COMM_WORLD).abort()  # or the other ranks would wait for this one
+
+
+@pytest.fixture(autouse=True)
+def in_empty_folder(request, monkeypatch):
+    parallel = request.node.get_closest_marker("mpi")
+    monkeypatch.chdir(request.getfixturevalue("mpi_tmp_path" if parallel else "tmp_path"))
+
+
+@pytest.fixture
+def comm():
+    from mpi4py import MPI
+
+    return MPI.COMM_WORLD
+
+
+@pytest.fixture(params=list(available_kernels()))
+def kernel(request, monkeypatch):
+    """Each instruction set that this machine can run, and NumPy."""
+    monkeypatch.setenv("PARSWSH_KERNEL", request.param)
+    return request.param

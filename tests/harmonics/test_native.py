@@ -1,0 +1,90 @@
+"""The extension called directly, with arguments that no caller in the package would pass.
+
+scripts/check-kernel runs these under AddressSanitizer, which turns any stray access into a failure.
+"""
+
+import numpy as np
+import pytest
+from helpers import execute, gap, python, random_modes, small
+
+import parswsh
+from parswsh.harmonics import _native, compiled_kernel
+from parswsh.harmonics.kernels import available_kernels
+
+FUNCTIONS = ("plan_sums", "run_sums", "spread", "collect", "pair", "unpair", "gather", "scatter", "combine", "couple")
+
+
+def test_the_default_kernel_is_the_fastest_compiled_one():
+    assert parswsh.Transform(0.5, 0.5).kernel == _native.instruction_sets()[-1] == list(available_kernels())[-1]
+
+
+def test_a_kernel_that_cannot_run_is_refused(monkeypatch):
+    monkeypatch.setenv("PARSWSH_KERNEL", "sve")
+    with pytest.raises(parswsh.InputError, match="baseline"):
+        parswsh.Transform(0.5, 0.5)
+
+
+def test_a_missing_extension_is_announced_and_numpy_steps_in():
+    hidden = (
+        "import sys; sys.modules['parswsh.harmonics._native'] = None; from parswsh.run import main; sys.exit(main())"
+    )
+    done = execute(python("-c", hidden, "--lmax", "9/2", "--steps", "2", "--set", "time.end=0.01"))
+    assert "COMPILED KERNEL OF parswsh IS MISSING" in done.stderr
+    assert "kernel numpy" in done.stdout
+
+
+@pytest.fixture
+def real_calls(monkeypatch):
+    """Arguments that each function has had in earnest."""
+    calls = {name: [] for name in FUNCTIONS}
+
+    class Recorder:
+        def __getattr__(self, name):
+            def record(*arguments):
+                calls.get(name, []).append(arguments)
+                return getattr(_native, name)(*arguments)
+
+            return record
+
+    monkeypatch.setattr(compiled_kernel, "_native", Recorder())
+    for lmax, spin in ((20.5, 0.5), (9.5, -2.5), (18, 0)):
+        t, a = parswsh.Transform(lmax, spin, threads=2), random_modes(lmax, spin, (2,))
+        assert gap(t.forward(t.backward(a)), a) < 1e-13
+    parswsh.solve(small(method="banded", time={"steps": 1, "end": 0.01}))
+    return calls
+
+
+def mutated(value, random):
+    def pick(*options):
+        return options[random.integers(len(options))]
+
+    if isinstance(value, bool):
+        return not value
+    if isinstance(value, int | np.integer):
+        return pick(int(value) + 1, int(value) - 1, 0, -1, 2 * int(value) + 17, 2**31 - 1, -(2**31), 2**63 - 1)
+    if isinstance(value, tuple):
+        return (mutated(value[0], random), value[1]) if random.random() < 0.5 else (value[0], mutated(value[1], random))
+    if not isinstance(value, np.ndarray):
+        return pick(None, "avx1024", 3)
+    if value.dtype == np.int64 and value.size and random.random() < 0.8:
+        changed, index = value.copy(), random.integers(value.size)
+        changed.flat[index] = np.clip(mutated(value.flat[index], random), -(2**63), 2**63 - 1)
+        return changed
+    shape = np.maximum(value.shape + random.integers(-2, 3, value.ndim), 0)
+    return pick(np.ones(shape, value.dtype), np.ones(shape, value.dtype), value[::-1], value.T, value[None], value.real)
+
+
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_wrong_arguments_are_refused_or_harmless(name, real_calls):
+    random, refused = np.random.default_rng(0), 0
+    for _ in range(600):
+        call = real_calls[name][random.integers(len(real_calls[name]))]
+        # Copies of the exact size, so that the sanitizer guards their ends.
+        arguments = [argument.copy() if isinstance(argument, np.ndarray) else argument for argument in call]
+        place = random.integers(len(arguments))
+        arguments[place] = mutated(arguments[place], random)
+        try:
+            getattr(_native, name)(*arguments)
+        except (ValueError, TypeError, OverflowError, BufferError):
+            refused += 1
+    assert 100 < refused < 600
