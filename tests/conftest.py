@@ -25,7 +25,8 @@ def pytest_runtest_logreport(report):
         from parswsh.parallel.team import Team
 
         print(report.nodeid, report.longreprtext, file=sys.__stderr__, flush=True)
-        Team(MPI.COMM_WORLD).abort()  # or the other ranks would wait for this one
+        if MPI.COMM_WORLD.size > 1:
+            Team(MPI.COMM_WORLD).abort()  # or the other ranks would wait for this one
 
 
 @pytest.fixture(autouse=True)

@@ -13,6 +13,7 @@ import mpmath
 import numpy as np
 
 import parswsh
+from parswsh.cases.text import flattened
 
 ROOT = Path(__file__).parent.parent
 DATA = ROOT / "tests" / "data"
@@ -78,7 +79,7 @@ def gap(a, b):
 
 def small(preset="static", **changes):
     """A preset cut down to run in a moment."""
-    return parswsh.Case.load(preset).replace(lmax="17/2", time={"end": 0.5, "steps": 40}).replace(changes)
+    return parswsh.Case.load(preset).replace({"lmax": 8.5, "time.end": 0.5, "time.steps": 40} | flattened(changes))
 
 
 def final(result):

@@ -38,13 +38,13 @@ def even(count: int, parts: int, part: int) -> slice:
     return slice(count * part // parts, count * (part + 1) // parts)
 
 
-def folded(items: Integers, parts: int, part: int) -> Integers:
-    """A run from the front and its mirror image from the back.
+def folded(items: Integers, parts: int, part: int, folds: int = 1) -> Integers:
+    """One part's runs, when runs are dealt out to the parts forth and back, `folds` times.
 
     The work of an order falls almost linearly with m, so this evens out both the work and the count.
     """
-    front, back = (even(len(items), 2 * parts, run) for run in (part, 2 * parts - 1 - part))
-    return np.concatenate([items[front], items[back]])
+    turns = [2 * parts * fold + place for fold in range(folds) for place in (part, 2 * parts - 1 - part)]
+    return np.concatenate([items[even(len(items), 2 * parts * folds, turn)] for turn in turns])
 
 
 def runs(indices: Integers) -> list[range]:
@@ -120,7 +120,8 @@ class Layout:
         return range(self._degree_bounds[first], self._degree_bounds[first + self.groups])
 
     def group_pairs(self, group: int) -> Integers:
-        return folded(np.arange(self.pairs), self.groups, group)
+        # A low slice has no work at high m, which is further from linear, and so needs finer runs.
+        return folded(np.arange(self.pairs), self.groups, group, folds=min(self.slices, 2))
 
     def rounds(self, group: int) -> list[list[slice]]:
         """For each round of a group's reduction, which of the group's pairs each slice receives."""

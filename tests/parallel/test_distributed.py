@@ -1,0 +1,129 @@
+"""Each rank compares its part with the answer of one process."""
+
+import gc
+
+import numpy as np
+import pytest
+from helpers import METHODS, WRITERS, assert_same_result, gap, random_field, random_modes, small
+
+from parswsh import Field, InputError, Transform, mode_index, solve
+from parswsh.parallel import layout
+from parswsh.parallel.exchange import bytes_sent
+
+pytestmark = pytest.mark.mpi
+
+
+def process_grids(comm):
+    return [(comm.size // groups, groups) for groups in range(1, comm.size + 1) if comm.size % groups == 0]
+
+
+def own(part):
+    """The indices of a distributed object's modes."""
+    return [mode_index(l, m) for l, m in zip(part.l, part.m, strict=True)]
+
+
+def check_transform(comm, lmax, spin, batch, **options):
+    serial, a = Transform(lmax, spin), random_modes(lmax, spin, batch)
+    t, f = Transform(lmax, spin, comm=comm, **options), serial.backward(a)
+    modes, rings = own(t), np.searchsorted(serial.theta, t.theta)
+    assert gap(t.backward(a[..., modes]), f[..., rings, :]) < 2e-14 * (lmax + 1)
+    assert gap(t.forward(f[..., rings, :]), a[..., modes]) < 2e-15 * (lmax + 5)
+    return len(modes), len(rings)
+
+
+@pytest.mark.parametrize(("lmax", "spin"), [(0.5, 0.5), (2, 0), (8.5, -0.5), (7.5, 2.5), (9, -1), (70.5, 0.5)])
+def test_every_process_grid_gives_the_serial_transform(comm, lmax, spin):
+    for grid in process_grids(comm):
+        shares = check_transform(comm, lmax, spin, (3,), process_grid=grid, threads=1 + (lmax > 9))
+        serial = Transform(lmax, spin)
+        assert tuple(np.sum(comm.allgather(shares), axis=0)) == (len(serial.l), serial.n_theta)
+
+
+def test_every_kernel_and_a_batch_that_takes_turns(comm, kernel):
+    check_transform(comm, 5.5, 0.5, (11,), process_grid=process_grids(comm)[len(process_grids(comm)) // 2])
+
+
+def test_a_reduction_in_several_rounds(comm, monkeypatch):
+    monkeypatch.setattr(layout, "ROUND_DOUBLES", 7000)
+    assert len(layout.Layout(21, 1, comm.size, 1).rounds(0)) > 3
+    check_transform(comm, 20.5, 0.5, (2,), process_grid=(comm.size, 1))
+
+
+def test_fields(comm):
+    def calculation(comm):
+        f, g = random_field(4.5, 0.5, comm=comm), Field.from_function(lambda theta, phi: np.cos(theta), 0, 1, comm=comm)
+        h = (f.conj() * f.eth() * f.eth_prime()).rotated(1, 2, 3).resized(6.5) + f.multiply(g + 1, lmax=2.5)
+        return [h.all_coefficients(), h.inner(f), h.mean_magnitudes(), h.at([0, 1, np.pi], 2)]
+
+    for found, expected in zip(calculation(comm), calculation(None), strict=True):
+        assert gap(found, expected) < 1e-11
+
+
+CASES = {
+    "morphing": {"potential": "0.3 * x * t", "mass": "1 + z"},
+    "collapse": {},
+    "fullerene": {"lmax": 7},
+}
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("preset", CASES)
+def test_a_run_in_memory_gives_the_serial_answer(comm, preset, method):
+    case = small(preset, method=method, time={"end": 0.05, "steps": 2}, output={"snapshots": 1}, **CASES[preset])
+    serial = solve(case)
+    for grid in process_grids(comm) if preset == "morphing" else [None]:
+        result = solve(case, comm=comm, process_grid=grid)
+        assert gap(result.psi_plus, serial.psi_plus[:, own(result)]) < 1e-13
+        assert gap(result.density, serial.density[:, np.searchsorted(serial.theta, result.theta)]) < 1e-12
+        assert gap([result.charge, result.divergence], [serial.charge, serial.divergence]) < 1e-11
+        assert gap(result.fields()[0].all_coefficients(), serial.psi_minus[-1]) < 1e-13
+
+
+@pytest.mark.parametrize("writer", WRITERS)
+def test_either_writer_gives_the_serial_file(comm, writer, monkeypatch):
+    monkeypatch.setenv("PARSWSH_WRITER", writer)
+    monkeypatch.setattr("parswsh.storage.stores._BYTES_AT_ONCE", 20_000)
+    case = small(lmax=4.5, time={"end": 0.05, "steps": 2})
+    solve(case, "a name: with a colon.h5", comm=comm)
+    if comm.rank == 0:
+        solve(case, "one.h5")
+        assert_same_result("a name: with a colon.h5", "one.h5")
+
+
+def test_the_banded_step_sends_only_neighbouring_degrees(comm):
+    def sent(steps):
+        before = bytes_sent.copy()
+        solve(small(lmax=40.5, method="banded", time={"end": 0.01, "steps": steps}, output={"snapshots": 1}), comm=comm)
+        return bytes_sent - before
+
+    sent(1)
+    per_step = sent(2) - sent(1)
+    assert set(per_step) == ({"degrees"} if comm.size > 1 else set())
+    assert comm.allreduce(per_step.total()) <= 4 * (comm.size - 1) * 8 * 82 * 32
+
+
+def test_a_grid_that_does_not_fit_is_refused_on_every_rank(comm):
+    with pytest.raises(InputError, match=f"L × M = {comm.size}"):
+        Transform(4.5, 0.5, comm=comm, process_grid=(comm.size, 2))
+
+
+def test_thousands_of_transforms_leak_no_communicators(comm):
+    """MPICH runs out of them at about 2,000. Handles are reused, so a leak would also show as a rising one."""
+    from mpi4py import MPI
+
+    def next_handles():
+        gc.collect()
+        probes = comm.Dup(), MPI.DOUBLE.Dup()
+        handles = [probe.py2f() for probe in probes]
+        for probe in probes:
+            probe.Free()
+        return np.array(handles)
+
+    before = next_handles()
+    for turn in range(2500 if comm.size <= 2 else 20):
+        borrowed = comm.Dup() if turn % 2 else comm
+        t = Transform(2.5, 0.5, comm=borrowed, process_grid=(1, comm.size))
+        t.backward(t.l)
+        if borrowed is not comm:
+            borrowed.Free()
+    assert gap(next_handles(), before) < 200

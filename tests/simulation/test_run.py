@@ -1,0 +1,97 @@
+import os
+import pty
+import re
+import subprocess
+import sys
+import tomllib
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+from helpers import TIMEOUT, assert_same_result, execute, final, gap, python, run, small
+
+from parswsh import Case, open_result, solve
+
+SMALL = ("--lmax", "17/2", "--steps", 40, "--set", "time.end=0.5")
+HIDE_MPI = {"MPI4PY_LIBMPI": "/no/such/libmpi.so"}
+
+
+def test_the_default_case_runs_on_two_ranks_and_is_reported_once():
+    done = run(*SMALL, ranks=2)
+    solve(small(), "one.h5")
+    assert_same_result("static.h5", "one.h5")
+    for phrase in ("kernel", "process grid", "step 40/40", "charge drift", "divergence", "top degrees", "static.h5"):
+        assert done.stdout.count(phrase) == 1
+    assert "\r" not in done.stdout
+    assert done.stderr.count("under-resolved") == 1
+    assert sorted(path.name for path in Path().iterdir()) == ["one.h5", "static.h5"]
+
+
+def test_a_users_file_names_its_output_and_the_stored_case_repeats_the_run():
+    Path("mine.toml").write_text(
+        'lmax = 12.5\ntime.end = 0.3\ngeometry.factor = "1 + z^2 / 5"\ninitial.plus = [[0.5, 0.5, 1]]'
+    )
+    done = execute([str(Path(sys.executable).with_name("parswsh")), "run", "mine.toml", "--threads", "2"])
+    assert "100 (chosen)" in done.stdout
+    Path("again.toml").write_text(open_result("mine.h5").case)
+    solve("again.toml", "again.h5")
+    assert_same_result("again.h5", "mine.h5")
+
+
+@pytest.mark.parametrize("ranks", [None, 2])
+def test_a_terminal_gets_a_progress_bar(ranks):
+    ours, theirs = pty.openpty()
+    subprocess.run(python("-m", "parswsh.run", *SMALL, ranks=ranks), stdout=theirs, check=True, timeout=TIMEOUT)
+    assert re.search(rb"\r\[#+\] 100%", os.read(ours, 2**16))
+    os.close(ours)
+    os.close(theirs)
+
+
+def test_a_dry_run_prints_a_case_file_and_writes_nothing():
+    printed = run("--lmax", "4097/2", "--steps", "1e5", "--process-grid", "4x16", "--dry-run").stdout
+    assert Case(**tomllib.loads(printed)).steps == 100_000
+    assert re.search(r"64 rank.*process grid 4x16.*memory: .* MB a rank.*disk: .* GB", printed, re.DOTALL)
+    assert not list(Path().iterdir())
+
+
+def test_overwrite_replaces_a_file():
+    solve(small(), "a.h5")
+    assert solve(small(mass=2), "a.h5", overwrite=True).case == small(mass=2).to_toml()
+
+
+@pytest.mark.parametrize(
+    ("steps", "snapshots", "expected"), [(10, 3, [0, 3, 7, 10]), (2, 10, [0, 1, 2]), (7, 1, [0, 7])]
+)
+def test_snapshots_are_spread_evenly_and_end_on_the_last_step(steps, snapshots, expected):
+    result = solve(small(time={"end": 0.1, "steps": steps}, output={"snapshots": snapshots}))
+    assert result.step.tolist() == expected
+    assert gap(result.time, 0.1 * result.step / steps) < 1e-16
+
+
+@pytest.mark.parametrize("lmax", [4.5, 8.5, 12.5])
+def test_a_run_can_start_from_an_earlier_result_at_any_lmax(lmax):
+    earlier = final(solve(small(), "earlier.h5"))
+    result = solve(small(lmax=lmax, initial={"file": "earlier.h5", "normalize": False}))
+    assert result.time[0] == 0
+    assert gap(result.psi_plus[0], np.pad(earlier[1], (0, 200))[: len(result.l)]) == 0
+
+
+def test_without_an_mpi_library_it_runs_on_one_process_and_says_so():
+    assert "runs on one process" in run(*SMALL, **HIDE_MPI).stderr
+    assert open_result("static.h5").finished
+    assert "found no MPI library" in run(*SMALL, status=2, PMI_SIZE="2", **HIDE_MPI).stderr
+
+
+def test_ranks_start_no_library_threads(monkeypatch):
+    for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+        monkeypatch.delenv(name, raising=False)
+    code = "import os, parswsh as p; p.solve(p.Case.load('static').replace(lmax=4.5, time={'steps': 40}))"
+    execute(python("-c", f"{code}; assert len(os.listdir('/proc/self/task')) == 1"), SLURM_STEP_NUM_TASKS="2")
+
+
+def test_the_file_names_its_origin():
+    run(*SMALL, "--set", "output.density=false", ranks=3, PARSWSH_KERNEL="baseline")
+    with h5py.File("static.h5") as file:
+        assert [file.attrs[name] for name in ("format_version", "lmax", "ranks", "kernel")] == [1, 8.5, 3, "baseline"]
+        assert "density" not in file

@@ -1,0 +1,67 @@
+import shutil
+from pathlib import Path
+
+import h5py
+import pytest
+import xarray
+from helpers import DATA, METHODS, assert_same_result, gap, small
+
+from parswsh import InputError, open_result, solve
+
+
+def test_the_layout_is_format_1():
+    solve(small(), "a.h5")
+    with h5py.File("a.h5") as file:
+        grid = (len(file["theta"]), len(file["phi"]))
+        for names, shape, dtype, axes in [
+            (["m"], (90,), "f8", ["l"]),
+            (["step"], (11,), "i8", ["time"]),
+            (["charge", "divergence"], (11,), "f8", ["time"]),
+            (["psi_minus", "psi_plus"], (11, 90), "c16", ["time", "l"]),
+            (["density"], (11, *grid), "f8", ["time", "theta", "phi"]),
+        ]:
+            for dataset in map(file.get, names):
+                assert (dataset.shape, dataset.dtype) == (shape, dtype)
+                assert [axis[0].name for axis in dataset.dims] == [f"/{name}" for name in axes]
+        assert file["l"][:4].tolist() == [0.5, 0.5, 1.5, 1.5]
+        assert file["m"][:4].tolist() == [-0.5, 0.5, -1.5, -0.5]
+
+
+def test_xarray_opens_it_with_labelled_axes():
+    result = solve(small(), "a.h5")
+    with xarray.open_dataset("a.h5", engine="h5netcdf") as data:
+        assert data.density.dims == ("time", "theta", "phi")
+        assert set(data.psi_plus.coords) == {"time", "step", "l", "m"}
+        assert gap(data.psi_plus.sel(time=0.5, l=1.5).values, result.psi_plus[-1, 2:6]) == 0
+
+
+def test_a_file_and_memory_hold_the_same():
+    on_disk, in_memory = solve(small(), "a.h5"), solve(small())
+    for name in ("time", "step", "l", "m", "psi_minus", "psi_plus", "charge", "divergence", "theta", "phi", "density"):
+        assert gap(getattr(on_disk, name), getattr(in_memory, name)) < 1e-13
+
+
+def test_what_is_not_there_is_named():
+    result = solve(small(output={"density": False}), "a.h5")
+    with pytest.raises(AttributeError, match=r"output\.density"):
+        result.density  # noqa: B018
+    with pytest.raises(IndexError, match="has 11"):
+        result.fields(11)
+    with h5py.File("a.h5", "r+") as file:
+        del file["psi_plus"]
+    with pytest.raises(InputError, match="damaged"):
+        open_result("a.h5")
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_stored_format_1_file_opens_and_resumes(method):
+    """These files were written by release 0.1.0 and stopped at step 3 of 4. They must never be made anew."""
+    shutil.copy(DATA / f"format-1-{method}.h5", "old.h5")
+    with open_result("old.h5") as old:
+        assert (len(old), old.finished, old.lmax) == (2, False, 4.5)
+        assert old.density.shape == (2, len(old.theta), len(old.phi))
+        assert old.charge[0] == pytest.approx(1, abs=1e-14)
+        Path("case.toml").write_text(old.case)
+    solve("case.toml", "old.h5", resume=True)
+    solve("case.toml", "new.h5")
+    assert_same_result("old.h5", "new.h5")
