@@ -22,18 +22,14 @@ from parswsh.parallel.layout import Layout
 from parswsh.parallel.team import Team
 
 
-def _ladder(problem: Problem, l: Reals) -> Complexes:
-    """Times (ψ₊, ψ₋), this gives (-ð'ψ₊, -ðψ₋). It is complex, to spare NumPy a conversion in each product."""
-    k = problem.wavenumber(l)
-    return np.array([-k, k], dtype=complex)
-
-
 class Diagonal:
     """Where nothing varies in space, each mode is a 2 × 2 system of its own."""
 
     def __init__(self, problem: Problem, l: Reals) -> None:
         geometry = Geometry(problem, Mesh(0), 0)
-        self._ladder, self._local = _ladder(problem, l), np.empty((2, len(l)), dtype=complex)
+        # Times (ψ₊, ψ₋), this gives (-ð'ψ₊, -ðψ₋).
+        self._ladder = np.outer([-1, 1], problem.wavenumber(l)).astype(complex)
+        self._local = np.empty_like(self._ladder)
         self._static = geometry.static
         self._numbers = lru_cache(maxsize=1)(lambda t: (complex(geometry.factor(t)), geometry.local_rates(t)))
 
@@ -47,14 +43,14 @@ class Diagonal:
 
 
 class PseudoSpectral:
-    """Derivatives in the space of coefficients, and products on the grid."""
+    """Exact derivatives, and products on the grid."""
+
+    #: ψ₋, ðψ₋, ψ₊ and ð'ψ₊.
+    _ON_GRID = ((0, 0), (0, 1), (1, 0), (1, -1))
 
     def __init__(self, problem: Problem, mesh: Mesh, factor_degree: int | None) -> None:
         self._plan, self._spins2 = mesh.plan(problem.lmax2), problem.spins2
         self._geometry = Geometry(problem, mesh, factor_degree)
-        self._ladder = _ladder(problem, self._plan.labels[0])
-        self._batch = np.empty((4, len(self._plan.modes)), dtype=complex)
-        self._batch_spins2 = (self._spins2[0], self._spins2[0], self._spins2[1], self._spins2[1])
         self._equations = lru_cache(maxsize=1)(self._equations_at)
 
     def _equations_at(self, t: float) -> Products:
@@ -62,20 +58,17 @@ class PseudoSpectral:
             rows = len(values) if values.ndim == 2 else 1
             return np.ascontiguousarray(np.broadcast_to(values, (rows, len(self._plan.phi))), dtype=complex)
 
-        factor, half_eth_factor = on_rings(self._geometry.factor(t)), on_rings(self._geometry.eth_factor(t) / 2)
+        less_factor, half_eth_factor = on_rings(-self._geometry.factor(t)), on_rings(self._geometry.eth_factor(t) / 2)
         rate_minus, rate_plus = map(on_rings, self._geometry.local_rates(t))
-        minus, less_eth_prime_plus, less_eth_minus, plus = range(4)
+        minus, eth_minus, plus, eth_prime_plus = range(4)
         return [
-            [(rate_minus, minus), (factor, less_eth_prime_plus), (half_eth_factor.conj(), plus)],
-            [(rate_plus, plus), (factor, less_eth_minus), (half_eth_factor, minus)],
+            [(rate_minus, minus), (less_factor, eth_prime_plus), (half_eth_factor.conj(), plus)],
+            [(rate_plus, plus), (less_factor, eth_minus), (half_eth_factor, minus)],
         ]
 
     def __call__(self, t: float, psi: Complexes, out: Complexes) -> None:
-        # ψ₋, -ð'ψ₊, -ðψ₋, ψ₊: fields of one spin are neighbours, so that they share their pass over Δ.
-        self._batch[::3] = psi
-        np.multiply(self._ladder, psi[::-1], out=self._batch[1:3])
         equations = self._equations(0.0 if self._geometry.static else t)
-        self._plan.multiply(self._batch, self._batch_spins2, equations, out, self._spins2)
+        self._plan.multiply(psi, self._spins2, self._ON_GRID, equations, out)
 
 
 class Banded:

@@ -64,11 +64,11 @@ class _Sums:
 
 
 class _Polar:
-    def __init__(self, instruction_set: str, lmax2: int, grid: Grid, orders: int) -> None:
+    def __init__(self, instruction_set: str, lmax2: int, grid: Grid, orders: Integers) -> None:
         points, half = grid.circle, lmax2 % 2
         self._degrees, self._combine = lmax2 // 2 + 1, partial(_native.combine, instruction_set)
-        chunks = _chunks(orders, points, _FEWEST_ROWS, unit=2)
-        self._chunks = [(rows, slice(2 * rows.start, 2 * rows.stop)) for rows in chunks]
+        chunks = _chunks(len(orders), points, _FEWEST_ROWS, unit=2)
+        self._chunks = [(rows, slice(2 * rows.start, 2 * rows.stop), orders[rows]) for rows in chunks]
         self._a, self._b, self._c = a, b, c = [_buffer(chunks[0].stop, points) for _ in range(3)]
         self._fft_ac, self._fft_cb = _Fft(a, c, "FORWARD"), _Fft(c, b, "FORWARD")
         self._ifft_ca = _Fft(c, a, "BACKWARD")
@@ -80,15 +80,15 @@ class _Polar:
         weights = grid.fine_weights() * np.pi / (2 * grid.n_phi)
         self._ring_weights, self._midpoint_weights = _one_row(weights[::2]), _one_row(weights[1::2] / points)
 
-    def backward(self, series: Reals, rings: Complexes, spin2: int) -> None:
-        for rows, columns in self._chunks:
-            _native.spread(series[rows], self._c, self._degrees, spin2)
+    def backward(self, series: Reals, rings: Complexes, spin2: int, eth: int) -> None:
+        for rows, columns, orders in self._chunks:
+            _native.spread(series[rows], self._c, orders, self._degrees, spin2, eth)
             self._ifft_ca()
-            _native.unpair(self._a, rings[:, columns], self._phase, spin2)
+            _native.unpair(self._a, rings[:, columns], self._phase, spin2, eth)
 
     def forward(self, rings: Complexes, series: Reals, spin2: int) -> None:
         a, b, c = self._a, self._b, self._c
-        for rows, columns in self._chunks:
+        for rows, columns, _ in self._chunks:
             _native.pair(a, rings[:, columns], self._phase, spin2)
             self._combine(c, self._ring_weights, a)
             self._fft_cb()
@@ -186,7 +186,7 @@ class CompiledKernel:
     def sums(self, lmax2: int, spin2: int, patch: Patch) -> _Sums:
         return _Sums(self.name, lmax2, spin2, patch)
 
-    def polar(self, lmax2: int, grid: Grid, orders: int) -> _Polar:
+    def polar(self, lmax2: int, grid: Grid, orders: Integers) -> _Polar:
         return _Polar(self.name, lmax2, grid, orders)
 
     def azimuthal(self, lmax2: int, grid: Grid, theta: Reals, share: slice) -> _Azimuthal:

@@ -57,28 +57,40 @@ class _Sums:
 class _Polar:
     """FFTs round the whole circle in θ, with e^{iθ/2} taken out for half-integers."""
 
-    def __init__(self, lmax2: int, grid: Grid) -> None:
+    def __init__(self, lmax2: int, grid: Grid, orders: Integers) -> None:
         self._half, self._grid = lmax2 % 2, grid
+        self._m2 = np.outer(2 * orders + self._half, _SIGNS)[..., None]
         self._up = np.arange(lmax2 // 2 + 1)  # where e^{iqθ} and e^{-iqθ} are in a spectrum
         self._down = -self._up - self._half
         self._phase = np.exp(1j * np.pi * self._half * np.arange(grid.circle) / grid.circle)
 
-    def _parity(self, orders: int, spin2: int) -> tuple[Integers, Complexes]:
+    def _parity(self, spin2: int) -> tuple[Integers, Complexes]:
         """(-1)^(s - m), and the c for which the cosine or sine is c (e^{iqθ} + (-1)^(s - m) e^{-iqθ})."""
-        m2 = np.outer(2 * np.arange(orders) + self._half, _SIGNS)[..., None]
-        odd = (spin2 - m2) // 2 % 2
+        odd = (spin2 - self._m2) // 2 % 2
         return 1 - 2 * odd, np.where(odd, -0.5j, 0.5)
 
-    def backward(self, series: Reals, rings: Complexes, spin2: int) -> None:
-        parity, factor = self._parity(len(series), spin2)
+    def _derivative(self, spectrum: Complexes, spin2: int, eth: int) -> Complexes:
+        """f' ± (m - s cos θ) f / sin θ. Since sin θ links every second frequency, dividing by it is a running sum."""
+        cosine_part = (np.roll(spectrum, 1, axis=-1) + np.roll(spectrum, -1, axis=-1)) / 2
+        numerator, result = (self._m2 * spectrum - spin2 * cosine_part) / 2, np.zeros_like(spectrum)
+        quotient = above = np.zeros(spectrum.shape[:-1])
+        for n in range(self._up[-1], self._down[-1] - 1, -1):
+            quotient, above = above + 2j * numerator[..., n + 1], quotient
+            result[..., n] = 1j * (n + self._half / 2) * spectrum[..., n] + eth * quotient
+        return result
+
+    def backward(self, series: Reals, rings: Complexes, spin2: int, eth: int) -> None:
+        parity, factor = self._parity(spin2)
         spectrum = np.zeros((len(series), 2, self._grid.circle), dtype=complex)
         spectrum[..., self._up] += factor * _terms(series)
         spectrum[..., self._down] += parity * factor * _terms(series)
+        if eth:
+            spectrum = self._derivative(spectrum, spin2, eth)
         circle = self._phase * ifft(spectrum, norm="forward")
         rings[:] = circle.reshape(2 * len(series), -1)[:, : len(rings)].T
 
     def forward(self, rings: Complexes, series: Reals, spin2: int) -> None:
-        parity, factor = self._parity(len(series), spin2)
+        parity, factor = self._parity(spin2)
         points, turn = self._grid.circle, (-1) ** self._half
         meridian = rings.T.reshape(len(series), 2, -1)
         circle = np.concatenate([meridian, turn * parity * meridian[..., -2:0:-1]], axis=-1)
@@ -142,8 +154,8 @@ class NumpyKernel:
     def sums(self, lmax2: int, spin2: int, patch: Patch) -> _Sums:
         return _Sums(lmax2, patch)
 
-    def polar(self, lmax2: int, grid: Grid, orders: int) -> _Polar:
-        return _Polar(lmax2, grid)
+    def polar(self, lmax2: int, grid: Grid, orders: Integers) -> _Polar:
+        return _Polar(lmax2, grid, orders)
 
     def azimuthal(self, lmax2: int, grid: Grid, theta: Reals, share: slice) -> _Azimuthal:
         return _Azimuthal(lmax2, grid, share)

@@ -12,12 +12,15 @@ from parswsh.arrays import Complexes, Integers, Reals
 from parswsh.harmonics.grid import Grid
 from parswsh.harmonics.kernels import chosen_kernel
 from parswsh.harmonics.modes import mode_labels
-from parswsh.harmonics.routes import Route, Routes
+from parswsh.harmonics.routes import RingsRoute, Routes, SumsRoute
 from parswsh.harmonics.stages import Patch, Products, Rings, Sums
 from parswsh.parallel.layout import MOST_FIELDS, Layout, ProcessGrid, choose_process_grid, even, folded
 from parswsh.parallel.team import ALONE, Team
 
 _SPINS_KEPT = 6
+
+#: Fields to put on the grid, each as (input field, eth), where eth is 0 for the field, 1 for ð and -1 for ð'.
+Wanted = Sequence[tuple[int, int]]
 
 
 def layout_for(lmax2: int, ranks: int, process_grid: ProcessGrid | None = None) -> Layout:
@@ -37,34 +40,34 @@ class _Worker:
             return [(rows, kernel.sums(lmax2, size2, patch)) for rows, patch in patches]
 
         self.sums = sums
-        pairs = even(routes.own_pair_count, threads, thread)
+        pairs = even(len(routes.own_orders) // 2, threads, thread)
         self._orders, self._columns = (
             slice(2 * pairs.start, 2 * pairs.stop),
             slice(4 * pairs.start, 4 * pairs.stop),
         )
-        order_count, rings = 2 * (pairs.stop - pairs.start), even(len(plan.theta), threads, thread)
-        self._polar = kernel.polar(lmax2, plan.grid, order_count) if order_count else None
+        orders, rings = routes.own_orders[self._orders], even(len(plan.theta), threads, thread)
+        self._polar = kernel.polar(lmax2, plan.grid, orders) if len(orders) else None
         self.azimuthal = kernel.azimuthal(lmax2, plan.grid, plan.theta, rings) if rings.stop > rings.start else None
 
-    def sum_backward(self, route: Route, modes: Complexes, spins2: tuple[int, ...]) -> None:
+    def sum_backward(self, route: SumsRoute, modes: Complexes, spins2: tuple[int, ...]) -> None:
         for size2, fields, signed in _alike(spins2):
             for rows, sums in self.sums(size2):
                 sums.backward(modes[fields], route.partial_series[rows, fields], signed)
 
-    def sum_forward(self, route: Route, modes: Complexes, spins2: tuple[int, ...]) -> None:
+    def sum_forward(self, route: SumsRoute, modes: Complexes, spins2: tuple[int, ...]) -> None:
         for size2, fields, signed in _alike(spins2):
             for rows, sums in self.sums(size2):
                 sums.forward(route.partial_series[rows, fields], modes[fields], signed)
 
-    def polar_backward(self, route: Route, spins2: tuple[int, ...]) -> None:
+    def polar_backward(self, series: Reals, columns: Complexes, spins2: tuple[int, ...], wanted: Wanted) -> None:
         if self._polar:
-            for i, spin2 in enumerate(spins2):
-                self._polar.backward(route.own_series[self._orders, i], route.columns[:, i, self._columns], spin2)
+            for i, (field, eth) in enumerate(wanted):
+                self._polar.backward(series[self._orders, field], columns[:, i, self._columns], spins2[field], eth)
 
-    def polar_forward(self, route: Route, spins2: tuple[int, ...]) -> None:
+    def polar_forward(self, columns: Complexes, series: Reals, spins2: tuple[int, ...]) -> None:
         if self._polar:
             for i, spin2 in enumerate(spins2):
-                self._polar.forward(route.columns[:, i, self._columns], route.own_series[self._orders, i], spin2)
+                self._polar.forward(columns[:, i, self._columns], series[self._orders, i], spin2)
 
 
 @lru_cache(maxsize=256)
@@ -124,49 +127,53 @@ class Plan:
         values = np.empty((len(spins2), *self.shape), dtype=complex) if out is None else out
         with self._in_use:
             for turn in _turns(spins2):
-                rings = self._to_rings(modes[turn], tuple(spins2[turn]))
-                self._along_rings("backward", rings, values[turn], spins2[turn])
+                some = tuple(spins2[turn])
+                rings = self._to_rings(modes[turn], some, [(field, 0) for field in range(len(some))])
+                self._along_rings("backward", rings, values[turn], some)
         return values
 
     def forward(self, values: Complexes, spins2: Sequence[int], out: Complexes | None = None) -> Complexes:
         modes = np.empty((len(spins2), len(self.modes)), dtype=complex) if out is None else out
         with self._in_use:
             for turn in _turns(spins2):
-                route = self._routes.get(len(spins2[turn]))
+                route = self._routes.rings(len(spins2[turn]))
                 self._along_rings("forward", values[turn], route.rings)
                 self._from_rings(route, modes[turn], tuple(spins2[turn]))
         return modes
 
     def multiply(
-        self, modes: Complexes, spins2: Sequence[int], products: Products, out: Complexes, out_spins2: Sequence[int]
+        self, modes: Complexes, spins2: tuple[int, ...], wanted: Wanted, products: Products, out: Complexes
     ) -> None:
-        """Backward, sums of products with factors on the grid, and forward, for a few fields."""
-        with self._in_use:
-            rings = self._to_rings(modes, tuple(spins2))
-            route = self._routes.get(len(products), spare=True)
-            self._along_rings("multiply", rings, spins2, products, route.rings)
-            self._from_rings(route, out, tuple(out_spins2))
+        """Puts fields and their derivatives on the grid, forms `products` of them, and takes those forward.
 
-    def _to_rings(self, modes: Complexes, spins2: tuple[int, ...]) -> Rings:
-        route = self._routes.get(len(spins2))
+        The results have the spins of the inputs.
+        """
+        with self._in_use:
+            rings, route = self._to_rings(modes, spins2, wanted), self._routes.rings(len(products), spare=True)
+            self._along_rings("multiply", rings, [spins2[i] + 2 * eth for i, eth in wanted], products, route.rings)
+            self._from_rings(route, out, spins2)
+
+    def _to_rings(self, modes: Complexes, spins2: tuple[int, ...], wanted: Wanted) -> Rings:
+        route, onward = self._routes.sums(len(spins2)), self._routes.rings(len(wanted))
         if route.modes_to_patch:
             route.modes_to_patch.there(modes, route.patch_modes)
             modes = route.patch_modes
         self._spread(lambda worker: worker.sum_backward(route, modes, spins2))
         if route.reduction:
             route.reduction.scatter_sum(route.partial_series, route.own_series)
-        self._spread(lambda worker: worker.polar_backward(route, spins2))
-        if route.columns_to_rings:
-            route.columns_to_rings.there(route.columns, route.arrivals)
-        return route.rings
+        self._spread(lambda worker: worker.polar_backward(route.own_series, onward.columns, spins2, wanted))
+        if onward.exchange:
+            onward.exchange.there(onward.columns, onward.arrivals)
+        return onward.rings
 
     def _along_rings(self, action: str, *arguments: object) -> None:
         self._spread(lambda worker: worker.azimuthal and getattr(worker.azimuthal, action)(*arguments))
 
-    def _from_rings(self, route: Route, modes: Complexes, spins2: tuple[int, ...]) -> None:
-        if route.columns_to_rings:
-            route.columns_to_rings.back(route.arrivals, route.columns)
-        self._spread(lambda worker: worker.polar_forward(route, spins2))
+    def _from_rings(self, filled: RingsRoute, modes: Complexes, spins2: tuple[int, ...]) -> None:
+        route = self._routes.sums(len(spins2))
+        if filled.exchange:
+            filled.exchange.back(filled.arrivals, filled.columns)
+        self._spread(lambda worker: worker.polar_forward(filled.columns, route.own_series, spins2))
         if route.reduction:
             route.reduction.gather(route.own_series, route.partial_series)
         summed = route.patch_modes if route.modes_to_patch else modes

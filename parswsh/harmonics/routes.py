@@ -20,18 +20,28 @@ from parswsh.parallel.team import Team
 
 
 @dataclass(frozen=True)
-class Route:
-    """The buffers and collectives for one number of fields."""
+class SumsRoute:
+    """From this rank's modes to its series, for one number of fields."""
 
+    modes_to_patch: Exchange | None
     patch_modes: Complexes
     partial_series: Reals
+    reduction: Reduction | None
     own_series: Reals
+
+
+@dataclass(frozen=True)
+class RingsRoute:
+    """From this rank's columns to its rings, for one number of fields."""
+
     columns: Complexes
+    exchange: Exchange | None
     arrivals: Complexes
     rings: Rings
-    modes_to_patch: Exchange | None
-    reduction: Reduction | None
-    columns_to_rings: Exchange | None
+
+
+def _orders_of(pairs: Integers) -> Integers:
+    return (2 * pairs[:, None] + np.arange(2)).ravel()
 
 
 class Routes:
@@ -43,13 +53,14 @@ class Routes:
         self._row_team = team.split(("row", layout.groups), row)
         self._group_team = team.split(("group", layout.groups), self._group)
         self.group_pairs = layout.group_pairs(self._group)
-        self.own_pair_count = len(layout.own_pairs(team.rank))
-        self._routes: dict[tuple[int, bool], Route] = {}
+        self.own_orders = _orders_of(layout.own_pairs(team.rank))
+        self._sums: dict[int, SumsRoute] = {}
+        self._rings: dict[tuple[int, bool], RingsRoute] = {}
         self._memory: dict[str, Reals] = {}
 
         # The patch holds the group's modes of the row's degrees, in the usual order.
         self._degrees = layout.summed_degrees(team.rank)
-        self._orders = (2 * self.group_pairs[:, None] + np.arange(2)).ravel()
+        self._orders = _orders_of(self.group_pairs)
         self._orders_of_degree = np.searchsorted(self._orders, self._degrees, side="right")
         self._has_zero = int(not layout.half and 0 in self._orders[:1])
         self._degree_starts = np.concatenate([[0], np.cumsum(2 * self._orders_of_degree - self._has_zero)])
@@ -67,30 +78,45 @@ class Routes:
             found.append((slice(row, row + len(orders)), patch))
         return found
 
-    def get(self, fields: int, spare: bool = False) -> Route:
-        """A spare route has rings of its own, so it can be filled while another's are read."""
-        if (fields, spare) not in self._routes:
-            self._routes[fields, spare] = self._route(fields, spare)
-        return self._routes[fields, spare]
+    def sums(self, fields: int) -> SumsRoute:
+        if fields not in self._sums:
+            self._sums[fields] = self._sums_route(fields)
+        return self._sums[fields]
+
+    def rings(self, fields: int, spare: bool = False) -> RingsRoute:
+        """A spare route has memory of its own, so it can be filled while another is read."""
+        if (fields, spare) not in self._rings:
+            self._rings[fields, spare] = self._rings_route(fields, spare)
+        return self._rings[fields, spare]
 
     def _buffer(self, name: str, *shape: int) -> Reals:
         size = math.prod(shape)
         if name not in self._memory or len(self._memory[name]) < size:
             if self._memory.pop(name, None) is not None:
-                self._routes.clear()  # they hold on to the old memory
+                self._sums.clear()  # they hold on to the old memory
+                self._rings.clear()
             self._memory[name] = aligned_zeros(size)
         return self._memory[name][:size].reshape(shape)
 
-    def _route(self, fields: int, spare: bool) -> Route:
-        layout, rank = self._layout, self._team.rank
-        grouped, sliced = layout.groups > 1, layout.slices > 1
-        partial = self._buffer("partial", len(self._orders), fields, self._width)
+    def _sums_route(self, fields: int) -> SumsRoute:
+        grouped, rounds = self._layout.groups > 1, self._layout.rounds(self._group)
+        patch = self._buffer("patch", fields, 2 * self._degree_starts[-1] * grouped).view(complex)
+        partial = own = self._buffer("partial", len(self._orders), fields, self._width)
+        reduction = None
+        if self._layout.slices > 1:
+            own = self._buffer("own", len(self.own_orders), fields, self._width)
+            reduction = Reduction(self._group_team, rounds, 2 * fields * self._width)
+        return SumsRoute(self._modes_to_patch(fields) if grouped else None, patch, partial, reduction, own)
 
-        # Columns are contiguous for each destination, and stay so on arrival: MPI is several times faster that
-        # way. This rank's own columns are not moved at all.
+    def _rings_route(self, fields: int, spare: bool) -> RingsRoute:
+        """Columns are contiguous for each destination, and stay so on arrival: MPI is several times faster that way.
+
+        This rank's own columns are not moved at all.
+        """
+        layout, rank = self._layout, self._team.rank
         shares = [layout.own_rings(self._n_theta, other) for other in range(layout.ranks)]
         rows = [range(fields * share.start, fields * share.stop) for share in shares]
-        width = 4 * self.own_pair_count
+        width = 2 * len(self.own_orders)
         end = arrivals_start = fields * self._n_theta * width
         sent, received, pieces = [], [], []
         for other in range(layout.ranks):
@@ -102,19 +128,11 @@ class Routes:
             received.append(Part.block(end - arrivals_start, len(rows[rank]) * is_other, 4 * len(pairs)))
             end += size
         memory = self._buffer("spare rings" if spare else "rings", 2 * end).view(complex)
-
-        return Route(
-            patch_modes=self._buffer("patch", fields, 2 * self._degree_starts[-1] * grouped).view(complex),
-            partial_series=partial,
-            own_series=self._buffer("own", 2 * self.own_pair_count, fields, self._width) if sliced else partial,
+        return RingsRoute(
             columns=memory[:arrivals_start].reshape(self._n_theta, fields, width),
+            exchange=Exchange(self._team, "rings", sent, received) if layout.ranks > 1 else None,
             arrivals=memory[arrivals_start:],
             rings=Rings(memory, np.array(pieces, dtype=np.int64), fields),
-            modes_to_patch=self._modes_to_patch(fields) if grouped else None,
-            reduction=Reduction(self._group_team, layout.rounds(self._group), 2 * fields * self._width)
-            if sliced
-            else None,
-            columns_to_rings=Exchange(self._team, "rings", sent, received) if layout.ranks > 1 else None,
         )
 
     def _modes_to_patch(self, fields: int) -> Exchange:

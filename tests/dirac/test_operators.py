@@ -29,17 +29,19 @@ def matrix(case):
     return np.array(columns).T[exists]
 
 
-def test_the_right_hand_side_has_no_aliasing(kernel):
+@pytest.mark.parametrize("monopole", [0, 0.5, -0.5, 1, -2.5])
+def test_the_right_hand_side_has_no_aliasing(kernel, monopole):
     """Random data fill the top degrees, where an alias would show. Exact products give the truth."""
     real = random_field(6, 0)
-    factor, lmax = 1 + 0.02 * (real + real.conj()), 10.5
-    minus, plus = random_field(lmax, -0.5, seed=1), random_field(lmax, 0.5, seed=2)
+    factor, lmax = 1 + 0.02 * (real + real.conj()), 10.5 + monopole % 1
+    minus, plus = random_field(lmax, monopole - 0.5, seed=1), random_field(lmax, monopole + 0.5, seed=2)
     expected = [
         -1.2j * minus - factor * plus.eth_prime() + 0.5 * factor.eth_prime() * plus,
         +1.2j * plus - factor * minus.eth() + 0.5 * factor.eth() * minus,
     ]
     found = rate(
-        system_of(small(lmax=lmax, geometry={"factor": factor})), np.array([minus.coefficients, plus.coefficients])
+        system_of(small("collapse", lmax=lmax, monopole=monopole, geometry={"factor": factor})),
+        np.array([minus.coefficients, plus.coefficients]),
     )
     assert gap(found, [field.resized(lmax).coefficients for field in expected]) < 2e-13
 

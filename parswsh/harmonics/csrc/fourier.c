@@ -17,52 +17,108 @@ static inline Complex *row(const Array *array, Index i) { return (Complex *)arra
 static inline Complex times_i(Complex z) { return (Complex){z[1], z[0]} * (Complex){-1, 1}; }
 static inline Complex over(Complex z, Complex unit) { return z * unit[0] - times_i(z) * unit[1]; }
 
-/* Which order of a pair is the cosine series: the one with s - m even. */
-static inline int cosine_order(int spin2) { return abs(spin2) / 2 % 2; }
+/* Which order of a pair is the cosine series: the one with s - m even. eth or eth' makes it the other. */
+static inline int cosine_order(int spin2, int eth) { return (abs(spin2) / 2 + (eth != 0)) % 2; }
 
-static inline Complex load(const double *term, int sign) { return (Complex){term[2 * sign * STRIP], term[(2 * sign + 1) * STRIP]}; }
-static inline void store(double *term, int sign, Complex z)
+/* Both signs of m together. */
+typedef struct {
+    Complex of[2];
+} Both;
+
+#define EACH_SIGN _Pragma("GCC unroll 2") for (int sign = 0; sign < 2; sign++)
+#define INLINE static inline __attribute__((always_inline))
+
+/* Reads one order's series from the top down. For the direct column, with h(theta) the series,
+ *     eth or eth' = h' + tau (|m| - |s| cos theta) h / sin theta,     tau = eth sign(s),
+ * and the mirrored column has the opposite sign. Dividing by a sine is a running sum. */
+typedef struct {
+    const double *series;
+    double m, s, tau, sine; /* sine is 1 for a sine series and -1 for a cosine series */
+    Both term, above, quotient[2];
+} Reader;
+
+/* A lifted series is that of sin(theta/2) h. */
+INLINE Both next_term(Reader *reader, Index at, int lifted)
 {
-    term[2 * sign * STRIP] = z[0];
-    term[(2 * sign + 1) * STRIP] = z[1];
+    EACH_SIGN {
+        Complex stored = {reader->series[at + 2 * sign * STRIP], reader->series[at + (2 * sign + 1) * STRIP]};
+        if (lifted)
+            stored += reader->term.of[sign];
+        reader->term.of[sign] = stored;
+    }
+    return reader->term;
 }
 
-/* Series to the spectra of 2z. Dividing a lifted series by sin(theta/2) is a running sum from the top. */
-void spread(const Array *series, const Array *spectra, Index degrees, int spin2)
+INLINE Both next_derivative(Reader *reader, Index at, int lifted, double q, int mirrored)
 {
-    Index points = spectra->shape[1], strips = series_strips(degrees);
-    int half = spin2 & 1, lifted = abs(spin2) == 1, cosine = cosine_order(spin2);
+    Both middle = reader->term, term = next_term(reader, at, lifted), result;
+    double whole = q == 0 ? 1 - reader->sine : 1; /* cos(0) counts twice, and sin(0) not at all */
+    EACH_SIGN {
+        Complex quotient = reader->quotient[1].of[sign] + 2 * reader->m * middle.of[sign] -
+                           reader->s * (whole * term.of[sign] + reader->above.of[sign]);
+        reader->quotient[1].of[sign] = reader->quotient[0].of[sign];
+        reader->quotient[0].of[sign] = quotient;
+        result.of[sign] = (sign == mirrored ? -reader->sine : reader->sine) *
+                          (q * term.of[sign] + (q == 0 ? 0.5 : 1) * reader->tau * quotient);
+    }
+    reader->above = middle;
+    return result;
+}
 
-    for (Index k = 0; k < series->shape[0]; k += 2) {
-        const double *cosines = (double *)series->data + (k + cosine) * series->step[0];
-        const double *sines = (double *)series->data + (k + 1 - cosine) * series->step[0];
-        Complex *z[2] = {row(spectra, k), row(spectra, k + 1)}, e[2] = {{0}}, o[2] = {{0}};
+INLINE void spread_pair(Reader cosines, Reader sines, Complex *z[2], Index points, Index degrees, int spin2, int lifted,
+                        int derivative)
+{
+    Index strips = series_strips(degrees);
+    int half = spin2 & 1;
 
-        for (int sign = 0; sign < 2; sign++)
-            memset(z[sign] + degrees, 0, (points - 2 * degrees + 1 - half) * sizeof(Complex));
-        for (Index q = degrees - 1; q >= 0; q--) {
-            Index at = series_index(strips, q + lifted);
-            for (int sign = 0; sign < 2; sign++) {
-                if (!lifted)
-                    e[sign] = o[sign] = (Complex){0};
-                e[sign] += load(cosines + at, sign);
-                o[sign] += load(sines + at, sign);
-                if (q + half) {
-                    z[sign][q] = e[sign] + o[sign];
-                    z[sign][points - q - half] = e[sign] - o[sign];
-                } else {
-                    z[sign][0] = 2 * e[sign];
-                }
+    for (Index q = degrees - 1; q >= 0; q--) {
+        Index at = series_index(strips, q + lifted, 1);
+        Both e = derivative ? next_derivative(&sines, at, lifted, q + 0.5 * half, spin2 >= 0) : next_term(&cosines, at, lifted);
+        Both o = derivative ? next_derivative(&cosines, at, lifted, q + 0.5 * half, spin2 >= 0) : next_term(&sines, at, lifted);
+        EACH_SIGN {
+            if (q + half) {
+                z[sign][q] = e.of[sign] + o.of[sign];
+                z[sign][points - q - half] = e.of[sign] - o.of[sign];
+            } else {
+                z[sign][0] = 2 * e.of[sign];
             }
         }
     }
 }
 
+/* Series to the spectra of 2z: for the field if eth is 0, for its eth if 1, and for its eth' if -1. */
+CLONED void spread(const Array *series, const Array *spectra, const int64_t *orders, Index degrees, int spin2, int eth)
+{
+    Index points = spectra->shape[1];
+    int half = spin2 & 1, lifted = abs(spin2) == 1;
+
+    for (Index k = 0; k < series->shape[0]; k += 2) {
+        Complex *z[2] = {row(spectra, k), row(spectra, k + 1)};
+        Reader readers[2];
+        for (int sine = 0; sine < 2; sine++) {
+            Index own = k + (cosine_order(spin2, 0) ^ sine);
+            readers[sine] = (Reader){(double *)series->data + own * series->step[0], orders[own] + 0.5 * half,
+                                     0.5 * abs(spin2), spin2 < 0 ? -eth : eth, sine ? 1 : -1};
+        }
+        EACH_SIGN memset(z[sign] + degrees, 0, (points - 2 * degrees + 1 - half) * sizeof(Complex));
+        /* Constant flags, so that each case compiles to a loop of its own. */
+        if (eth && lifted)
+            spread_pair(readers[0], readers[1], z, points, degrees, 1 - 2 * (spin2 < 0), 1, 1);
+        else if (eth)
+            spread_pair(readers[0], readers[1], z, points, degrees, spin2, 0, 1);
+        else if (lifted)
+            spread_pair(readers[0], readers[1], z, points, degrees, 1, 1, 0);
+        else
+            spread_pair(readers[0], readers[1], z, points, degrees, spin2, 0, 0);
+    }
+}
+
 /* The transpose of spread, applied to even + odd / shift: the two halves of the quadrature. */
-void collect(const Array *even, const Array *odd, const Complex *shift, const Array *series, Index degrees, int spin2)
+CLONED void collect(const Array *even, const Array *odd, const Complex *shift, const Array *series, Index degrees,
+                    int spin2)
 {
     Index points = even->shape[1], strips = series_strips(degrees);
-    int half = spin2 & 1, lifted = abs(spin2) == 1, cosine = cosine_order(spin2);
+    int half = spin2 & 1, lifted = abs(spin2) == 1, cosine = cosine_order(spin2, 0);
 
     for (Index k = 0; k < series->shape[0]; k += 2) {
         double *cosines = (double *)series->data + (k + cosine) * series->step[0];
@@ -72,25 +128,23 @@ void collect(const Array *even, const Array *odd, const Complex *shift, const Ar
 
         /* The sums multiply the unused lanes by zero, so they must not hold a stale NaN. */
         for (int parity = 0; parity < 2; parity++) {
-            Index last = series_index(strips, 2 * STRIP * (strips - 1) + parity);
+            Index last = series_index(strips, 2 * STRIP * (strips - 1) + parity, 0);
             memset(cosines + last, 0, CHUNK * sizeof(double));
             memset(sines + last, 0, CHUNK * sizeof(double));
         }
-        for (int c = 0; c < COLUMNS; c++)
-            cosines[c * STRIP] = sines[c * STRIP] = 0;
+        memset(cosines, 0, COLUMNS * sizeof(double));
+        memset(sines, 0, COLUMNS * sizeof(double));
 
         for (Index q = 0; q < degrees; q++) {
-            Index at = series_index(strips, q + lifted), mirror = q + half ? points - q - half : 0;
+            Index at = series_index(strips, q + lifted, COLUMNS), mirror = q + half ? points - q - half : 0;
             Complex shift_up = shift[q], shift_down = shift[mirror];
-            for (int sign = 0; sign < 2; sign++) {
+            EACH_SIGN {
                 Complex up = a[sign][q] + over(b[sign][q], shift_up);
                 Complex down = a[sign][mirror] + over(b[sign][mirror], shift_down);
                 if (!lifted)
                     e[sign] = o[sign] = (Complex){0};
-                e[sign] += up + down;
-                o[sign] += up - down;
-                store(cosines + at, sign, e[sign]);
-                store(sines + at, sign, o[sign]);
+                ((Complex *)(cosines + at))[sign] = e[sign] += up + down;
+                ((Complex *)(sines + at))[sign] = o[sign] += up - down;
             }
         }
     }
@@ -106,10 +160,10 @@ static inline void announce(const Array *rings, Index ring, Index column)
 }
 
 /* Circles to rings: e and o are the even and odd parts of z. Mirrored columns run south to north. */
-void unpair(const Array *circles, const Array *rings, const Complex *phase, int spin2)
+CLONED void unpair(const Array *circles, const Array *rings, const Complex *phase, int spin2, int eth)
 {
     Index last = rings->shape[0] - 1, orders = rings->shape[1] / 2;
-    int cosine = cosine_order(spin2), mirrored = spin2 >= 0;
+    int cosine = cosine_order(spin2, eth), mirrored = spin2 >= 0;
 
     for (Index ring = 0; ring <= last; ring++) {
         Complex *out = row(rings, ring);
@@ -118,7 +172,7 @@ void unpair(const Array *circles, const Array *rings, const Complex *phase, int 
         Complex turn[2] = {0.25 * phase[j[0]], 0.25 * phase[j[1]]};
         for (Index k = 0; k < orders; k += 2) {
             announce(rings, ring + RINGS_AHEAD, 2 * k);
-            for (int sign = 0; sign < 2; sign++) {
+            EACH_SIGN {
                 const Complex *z = row(circles, k + sign);
                 Complex sum = z[j[sign]] + z[opposite[sign]], gap = z[j[sign]] - z[opposite[sign]];
                 out[2 * (k + cosine) + sign] = turn[sign][0] * sum + turn[sign][1] * times_i(gap);
@@ -129,10 +183,10 @@ void unpair(const Array *circles, const Array *rings, const Complex *phase, int 
 }
 
 /* Rings to circles. A pole is its own mirror image, and takes the mean of its two values. */
-void pair(const Array *rings, const Array *circles, const Complex *phase, int spin2)
+CLONED void pair(const Array *rings, const Array *circles, const Complex *phase, int spin2)
 {
     Index last = rings->shape[0] - 1, orders = rings->shape[1] / 2;
-    int cosine = cosine_order(spin2), mirrored = spin2 >= 0;
+    int cosine = cosine_order(spin2, 0), mirrored = spin2 >= 0;
 
     for (Index ring = 0; ring <= last; ring++) {
         const Complex *in = row(rings, ring);
@@ -141,7 +195,7 @@ void pair(const Array *rings, const Array *circles, const Complex *phase, int sp
         int pole = ring == 0 || ring == last;
         for (Index k = 0; k < orders; k += 2) {
             announce(rings, ring + RINGS_AHEAD, 2 * k);
-            for (int sign = 0; sign < 2; sign++) {
+            EACH_SIGN {
                 Complex *z = row(circles, k + sign);
                 Complex e = in[2 * (k + cosine) + sign], o = in[2 * (k + 1 - cosine) + sign];
                 Complex mean = turn[sign][0] * e + turn[sign][1] * o;

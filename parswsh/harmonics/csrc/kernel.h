@@ -30,15 +30,23 @@ typedef struct {
 static inline Index smaller(Index a, Index b) { return a < b ? a : b; }
 static inline Index larger(Index a, Index b) { return a > b ? a : b; }
 
-/* A Fourier series in theta is stored as [parity of frequency][strip][column][lane].
+/* A Fourier series in theta is stored as [parity of frequency][strip][chunk]. A chunk is [lane][column] on its
+ * way into the sums, which broadcast it, and [column][lane] on its way out, since they add whole vectors.
  * There is room for one frequency more than there are degrees, which spin 1/2 needs. */
 static inline Index series_strips(Index degrees) { return degrees / (2 * STRIP) + 1; }
 static inline Index series_width(Index degrees) { return 2 * series_strips(degrees) * CHUNK; }
-static inline Index series_index(Index strips, Index frequency)
+static inline Index series_index(Index strips, Index frequency, Index lane_step)
 {
     size_t f = frequency;
-    return ((f % 2) * strips + f / (2 * STRIP)) * CHUNK + f / 2 % STRIP;
+    return ((f % 2) * strips + f / (2 * STRIP)) * CHUNK + f / 2 % STRIP * lane_step;
 }
+
+/* The copies gain a fifth from FMA alone, so they get one more version, where the loader can choose. */
+#if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__)
+#define CLONED __attribute__((target_clones("fma", "default")))
+#else
+#define CLONED
+#endif
 
 /* Two successive orders of the rescaled recursion, for a strip of rows by a strip of lanes. */
 typedef struct {
@@ -90,10 +98,10 @@ int sums_run(const Sums *, const InstructionSet *, int forward, const Array *mod
              const int64_t *spins2);
 
 /* fourier.c */
-void spread(const Array *series, const Array *spectra, Index degrees, int spin2);
+void spread(const Array *series, const Array *spectra, const int64_t *orders, Index degrees, int spin2, int eth);
 void collect(const Array *even, const Array *odd, const Complex *shift, const Array *series, Index degrees,
              int spin2);
-void unpair(const Array *circles, const Array *rings, const Complex *phase, int spin2);
+void unpair(const Array *circles, const Array *rings, const Complex *phase, int spin2, int eth);
 void pair(const Array *rings, const Array *circles, const Complex *phase, int spin2);
 
 /* Rows of rings whose columns are in pieces, as they came from the ranks. A piece holds the orders from

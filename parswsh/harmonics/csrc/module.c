@@ -180,15 +180,17 @@ static void check_series(Call *call, const Array *series, const Array *spectra, 
 
 static PyObject *py_spread(PyObject *self, PyObject *args)
 {
-    PyObject *series_object, *spectra_object;
+    PyObject *series_object, *spectra_object, *orders_object;
     Index degrees;
-    int spin2;
-    if (!PyArg_ParseTuple(args, "OOni", &series_object, &spectra_object, &degrees, &spin2))
+    int spin2, eth;
+    if (!PyArg_ParseTuple(args, "OOOnii", &series_object, &spectra_object, &orders_object, &degrees, &spin2, &eth))
         return NULL;
     BEGIN(call);
     Array series = borrow(&call, series_object, REAL, 2, READ), spectra = borrow(&call, spectra_object, COMPLEX, 2, WRITE);
+    Array orders = borrow(&call, orders_object, INTEGER, 1, READ);
     check_series(&call, &series, &spectra, degrees, spin2);
-    RELEASING_GIL(call, spread(&series, &spectra, degrees, spin2));
+    require(&call, orders.shape[0] == series.shape[0] && -1 <= eth && eth <= 1, "the orders or eth do not fit");
+    RELEASING_GIL(call, spread(&series, &spectra, orders.data, degrees, spin2, eth));
     return finish(&call);
 }
 
@@ -212,8 +214,8 @@ static PyObject *py_collect(PyObject *self, PyObject *args)
 static PyObject *pair_or_unpair(PyObject *args, int forward)
 {
     PyObject *circles_object, *rings_object, *phase_object;
-    int spin2;
-    if (!PyArg_ParseTuple(args, "OOOi", &circles_object, &rings_object, &phase_object, &spin2))
+    int spin2, eth = 0;
+    if (!PyArg_ParseTuple(args, "OOOi|i", &circles_object, &rings_object, &phase_object, &spin2, &eth))
         return NULL;
     BEGIN(call);
     Array circles = borrow(&call, circles_object, COMPLEX, 2, forward ? WRITE : READ);
@@ -224,7 +226,8 @@ static PyObject *pair_or_unpair(PyObject *args, int forward)
                 rings.shape[1] % 4 == 0 && circles.shape[0] >= rings.shape[1] / 2 &&
                 circles.shape[1] == 2 * (rings.shape[0] - 1),
             "the circles and the rings do not fit");
-    RELEASING_GIL(call, forward ? pair(&rings, &circles, phase.data, spin2) : unpair(&circles, &rings, phase.data, spin2));
+    RELEASING_GIL(call, forward ? pair(&rings, &circles, phase.data, spin2)
+                                : unpair(&circles, &rings, phase.data, spin2, eth));
     return finish(&call);
 }
 

@@ -50,7 +50,8 @@ move_lane(const Sums *sums, const Strip *strip, int lane, Index first, Index end
 
     end = smaller(end, summed + 1 - lifted);
     for (Index k = first; k < end; k++, sign *= flip) {
-        double *chunk = chunks + (k - origin) * CHUNK + lane, weight = sign * scale[(k - origin) * STRIP];
+        double *chunk = chunks + (k - origin) * CHUNK + lane * (forward ? 1 : COLUMNS);
+        double weight = sign * scale[(k - origin) * STRIP];
         double up = lifted ? weight * root[summed - k] : weight, down = lifted ? weight * root[summed + k + 1] : 0;
         if (forward) {
             Complex a = {chunk[0], chunk[STRIP]}, b = {chunk[2 * STRIP], chunk[3 * STRIP]};
@@ -66,10 +67,8 @@ move_lane(const Sums *sums, const Strip *strip, int lane, Index first, Index end
                 a += down * below.plus_sign * below.plus[k];
                 b += down * below.minus_sign * below.minus[-k];
             }
-            chunk[0] = a[0];
-            chunk[STRIP] = a[1];
-            chunk[2 * STRIP] = b[0];
-            chunk[3 * STRIP] = b[1];
+            ((Complex *)chunk)[0] = a;
+            ((Complex *)chunk)[1] = b;
         }
     }
 }
@@ -87,7 +86,7 @@ move_strip(const Sums *sums, const Strip *strip, Complex *field, double *chunks,
     }
 }
 
-static void move_block(const Sums *sums, const Strip *strips, Index count, const Array *modes, Operand packed,
+CLONED static void move_block(const Sums *sums, const Strip *strips, Index count, const Array *modes, Operand packed,
                        const int64_t *spins2, int forward)
 {
     for (Index t = 0; t < count; t++)
@@ -107,7 +106,7 @@ static void move_block(const Sums *sums, const Strip *strips, Index count, const
 }
 
 /* Loads the tiles where a block of degrees meets a block of frequencies. Returns whether any matters. */
-static int load_tiles(Sweep *sweep, const Strip *strips, Index count, int parity, Index first, int forward)
+CLONED static int load_tiles(Sweep *sweep, const Strip *strips, Index count, int parity, Index first, int forward)
 {
     int any = 0;
     memset(sweep->top, -1, sizeof sweep->top);
@@ -167,7 +166,7 @@ int sums_run(const Sums *sums, const InstructionSet *isa, int forward, const Arr
                     if (!load_tiles(&sweep, strips, count, parity, k, forward))
                         continue;
                     Index frequency = 2 * STRIP * k + parity;
-                    Operand terms = {(double *)series->data + series_index(series_strips(sums->all_degrees), frequency),
+                    Operand terms = {(double *)series->data + series_index(series_strips(sums->all_degrees), frequency, 0),
                                      series->step[0], CHUNK, series->step[1]};
                     for (int j = 0; j < BLOCK * STRIP; j++)
                         frequencies[j] = frequency + 2 * j + 0.5 * sums->half;

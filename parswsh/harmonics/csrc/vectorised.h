@@ -38,7 +38,7 @@ INLINE void NAME(accumulate)(Tile *tiles, const int *top, Index order, const dou
                     u[r * VECTORS + v] = delta[v];
                 UNROLLED for (int c = 0; c < COLUMNS; c++)
                     UNROLLED for (int v = 0; v < VECTORS; v++) {
-                        sum[r % SETS][c][v] += in[c * STRIP + r] * delta[v];
+                        sum[r % SETS][c][v] += in[r * COLUMNS + c] * delta[v];
                         PIN(sum[r % SETS][c][v]);
                     }
             }
