@@ -19,7 +19,7 @@ class Mesh:
         self._process_grid, self._threads = process_grid, threads
         self._plans: dict[int, Plan] = {}
 
-    def plan(self, lmax2: int) -> Plan:
+    def plan(self, lmax2: int, tuned: bool = False) -> Plan:
         if lmax2 not in self._plans:
-            self._plans[lmax2] = Plan(lmax2, self.grid, self.team, self._process_grid, self._threads)
+            self._plans[lmax2] = Plan(lmax2, self.grid, self.team, self._process_grid, self._threads, tuned)
         return self._plans[lmax2]

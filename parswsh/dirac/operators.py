@@ -49,7 +49,7 @@ class PseudoSpectral:
     _ON_GRID = ((0, 0), (0, 1), (1, 0), (1, -1))
 
     def __init__(self, problem: Problem, mesh: Mesh, factor_degree: int | None) -> None:
-        self._plan, self._spins2 = mesh.plan(problem.lmax2), problem.spins2
+        self._plan, self._spins2 = mesh.plan(problem.lmax2, tuned=True), problem.spins2
         self._geometry = Geometry(problem, mesh, factor_degree)
         self._equations = lru_cache(maxsize=1)(self._equations_at)
 

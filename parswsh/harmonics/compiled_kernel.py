@@ -11,10 +11,11 @@ import pyfftw
 
 from parswsh.arrays import Complexes, Integers, Reals
 from parswsh.harmonics import _native
-from parswsh.harmonics.grid import Grid
+from parswsh.harmonics.grid import Grid, fast_length
 from parswsh.harmonics.stages import Band, Patch, Products, Rings, rows_of
 
-_CHUNK_BYTES = 160 * 1024
+_TUNING_SECONDS = 0.5
+_CHUNK_BYTES = 192 * 1024
 #: Fewer columns than this would make the transposition fetch too little from each ring.
 _FEWEST_ROWS = 8
 
@@ -40,9 +41,12 @@ def _one_row(factor: Reals | Complexes) -> Complexes:
 class _Fft:
     """Unnormalised FFTs along the rows of one buffer, into another."""
 
-    def __init__(self, source: Complexes, target: Complexes, direction: str) -> None:
-        flags = ("FFTW_ESTIMATE", "FFTW_DESTROY_INPUT")
-        self._plan = pyfftw.FFTW(source, target, direction=f"FFTW_{direction}", flags=flags, threads=1)
+    def __init__(self, source: Complexes, target: Complexes, direction: str, tuned: bool) -> None:
+        # Tuning takes about 0.1 s, once for each length, and gains a fifth. For an awkward length it takes seconds.
+        points = source.shape[1]
+        effort = "FFTW_MEASURE" if tuned and points == fast_length(points) else "FFTW_ESTIMATE"
+        options = {"flags": (effort, "FFTW_DESTROY_INPUT"), "threads": 1, "planning_timelimit": _TUNING_SECONDS}
+        self._plan = pyfftw.FFTW(source, target, direction=f"FFTW_{direction}", **options)
 
     def __call__(self) -> None:
         self._plan.execute()
@@ -64,14 +68,14 @@ class _Sums:
 
 
 class _Polar:
-    def __init__(self, instruction_set: str, lmax2: int, grid: Grid, orders: Integers) -> None:
+    def __init__(self, instruction_set: str, lmax2: int, grid: Grid, orders: Integers, tuned: bool) -> None:
         points, half = grid.circle, lmax2 % 2
         self._degrees, self._combine = lmax2 // 2 + 1, partial(_native.combine, instruction_set)
         chunks = _chunks(len(orders), points, _FEWEST_ROWS, unit=2)
         self._chunks = [(rows, slice(2 * rows.start, 2 * rows.stop), orders[rows]) for rows in chunks]
         self._a, self._b, self._c = a, b, c = [_buffer(chunks[0].stop, points) for _ in range(3)]
-        self._fft_ac, self._fft_cb = _Fft(a, c, "FORWARD"), _Fft(c, b, "FORWARD")
-        self._ifft_ca = _Fft(c, a, "BACKWARD")
+        self._fft_ac, self._fft_cb = _Fft(a, c, "FORWARD", tuned), _Fft(c, b, "FORWARD", tuned)
+        self._ifft_ca = _Fft(c, a, "BACKWARD", tuned)
         self._phase = np.exp(0.5j * half * grid.theta)
 
         # A quadrature on twice the points is one on the rings plus one on the midpoints, which are a shift away.
@@ -103,10 +107,10 @@ class _Polar:
 class _RingFfts:
     """FFTs along a chunk of rings, for some number of fields at once."""
 
-    def __init__(self, chunk: slice, fields: int, points: int, half: bool) -> None:
+    def __init__(self, chunk: slice, fields: int, points: int, half: bool, tuned: bool) -> None:
         self._fields, self._half = fields, half
         self._spectra, values = (_buffer((chunk.stop - chunk.start) * fields, points) for _ in range(2))
-        self._ifft, self._fft = _Fft(self._spectra, values, "BACKWARD"), _Fft(values, self._spectra, "FORWARD")
+        self._ifft, self._fft = _Fft(self._spectra, values, "BACKWARD", tuned), _Fft(values, self._spectra, "FORWARD", tuned)
         self.values = [values[field::fields] for field in range(fields)]
 
     def _copy(self, copy: Callable[..., None], rings: Rings, chunk: slice, field: int, orders: Integers) -> None:
@@ -124,8 +128,8 @@ class _RingFfts:
 
 
 class _Azimuthal:
-    def __init__(self, instruction_set: str, lmax2: int, grid: Grid, theta: Reals, share: slice) -> None:
-        self._half, self._points, self._share = bool(lmax2 % 2), grid.n_phi, share
+    def __init__(self, instruction_set: str, lmax2: int, grid: Grid, theta: Reals, share: slice, tuned: bool) -> None:
+        self._half, self._points, self._share, self._tuned = bool(lmax2 % 2), grid.n_phi, share, tuned
         self._combine = partial(_native.combine, instruction_set)
         self._phase = _one_row(np.exp(0.5j * self._half * grid.phi))
         self._inverse_phase = _one_row(self._phase[0].conj())
@@ -141,7 +145,7 @@ class _Azimuthal:
     def _chunked(self, *field_counts: int) -> tuple[list[slice], list[_RingFfts]]:
         first = self._share.start
         chunks = _chunks(self._share.stop - first, max(field_counts) * self._points)
-        ffts = [_RingFfts(chunks[0], fields, self._points, self._half) for fields in field_counts]
+        ffts = [_RingFfts(chunks[0], fields, self._points, self._half, self._tuned) for fields in field_counts]
         return [slice(first + chunk.start, first + chunk.stop) for chunk in chunks], ffts
 
     def _orders(self, spin2: int) -> Integers:
@@ -186,11 +190,11 @@ class CompiledKernel:
     def sums(self, lmax2: int, spin2: int, patch: Patch) -> _Sums:
         return _Sums(self.name, lmax2, spin2, patch)
 
-    def polar(self, lmax2: int, grid: Grid, orders: Integers) -> _Polar:
-        return _Polar(self.name, lmax2, grid, orders)
+    def polar(self, lmax2: int, grid: Grid, orders: Integers, tuned: bool) -> _Polar:
+        return _Polar(self.name, lmax2, grid, orders, tuned)
 
-    def azimuthal(self, lmax2: int, grid: Grid, theta: Reals, share: slice) -> _Azimuthal:
-        return _Azimuthal(self.name, lmax2, grid, theta, share)
+    def azimuthal(self, lmax2: int, grid: Grid, theta: Reals, share: slice, tuned: bool) -> _Azimuthal:
+        return _Azimuthal(self.name, lmax2, grid, theta, share, tuned)
 
     def couple(self, band: Band, amplitude: Complexes, x: Complexes, out: Complexes) -> None:
         tables = (band.modes, band.origin, band.crosses, band.weight, band.reduced, amplitude)

@@ -9,9 +9,8 @@ from parswsh.arrays import Reals
 from parswsh.errors import InputError, brief
 from parswsh.harmonics.modes import LARGEST_LMAX, written
 
-# These times a power of two. FFTW's estimated plans for them are as fast as measured plans for the
-# sizes between, so planning is instant and a run repeats bit for bit.
-_FAST_LENGTHS = (2, 12, 20, 28, 44, 140, 520, 528)
+# These times a power of two: FFTW is as fast on them as on the smaller lengths between.
+_FAST_LENGTHS = (2, 12, 20, 28, 36, 44, 52, 140, 1040)
 
 _MOST_POINTS = 16 * LARGEST_LMAX
 

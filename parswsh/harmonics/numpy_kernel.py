@@ -154,10 +154,10 @@ class NumpyKernel:
     def sums(self, lmax2: int, spin2: int, patch: Patch) -> _Sums:
         return _Sums(lmax2, patch)
 
-    def polar(self, lmax2: int, grid: Grid, orders: Integers) -> _Polar:
+    def polar(self, lmax2: int, grid: Grid, orders: Integers, tuned: bool) -> _Polar:
         return _Polar(lmax2, grid, orders)
 
-    def azimuthal(self, lmax2: int, grid: Grid, theta: Reals, share: slice) -> _Azimuthal:
+    def azimuthal(self, lmax2: int, grid: Grid, theta: Reals, share: slice, tuned: bool) -> _Azimuthal:
         return _Azimuthal(lmax2, grid, share)
 
     def couple(self, band: Band, amplitude: Complexes, x: Complexes, out: Complexes) -> None:

@@ -31,7 +31,7 @@ def layout_for(lmax2: int, ranks: int, process_grid: ProcessGrid | None = None) 
 class _Worker:
     """One thread's share of each stage, with FFT buffers of its own."""
 
-    def __init__(self, plan: "Plan", routes: Routes, threads: int, thread: int) -> None:
+    def __init__(self, plan: "Plan", routes: Routes, threads: int, thread: int, tuned: bool) -> None:
         kernel, lmax2 = plan.kernel, plan.lmax2
         patches: list[tuple[slice, Patch]] = routes.patches(folded(routes.group_pairs, threads, thread))
 
@@ -46,8 +46,8 @@ class _Worker:
             slice(4 * pairs.start, 4 * pairs.stop),
         )
         orders, rings = routes.own_orders[self._orders], even(len(plan.theta), threads, thread)
-        self._polar = kernel.polar(lmax2, plan.grid, orders) if len(orders) else None
-        self.azimuthal = kernel.azimuthal(lmax2, plan.grid, plan.theta, rings) if rings.stop > rings.start else None
+        self._polar = kernel.polar(lmax2, plan.grid, orders, tuned) if len(orders) else None
+        self.azimuthal = kernel.azimuthal(lmax2, plan.grid, plan.theta, rings, tuned) if rings.stop > rings.start else None
 
     def sum_backward(self, route: SumsRoute, modes: Complexes, spins2: tuple[int, ...]) -> None:
         for size2, fields, signed in _alike(spins2):
@@ -81,14 +81,15 @@ def _alike(spins2: tuple[int, ...]) -> list[tuple[int, slice, Integers]]:
     return found
 
 
-def _turns(spins2: Sequence[int]) -> list[slice]:
-    return [slice(first, first + MOST_FIELDS) for first in range(0, len(spins2), MOST_FIELDS)]
+def _turns(count: int, most: int) -> list[slice]:
+    return [slice(first, first + most) for first in range(0, count, most)]
 
 
 class Plan:
     """Transforms at one lmax on one grid, for fields of any mixture of spins.
 
     Arrays must be C-contiguous complex128, with one leading axis of fields: `Transform` sees to that for users.
+    A plan that will be used only a few times should not have its FFTs `tuned`.
     """
 
     def __init__(
@@ -98,6 +99,7 @@ class Plan:
         team: Team = ALONE,
         process_grid: ProcessGrid | None = None,
         threads: int = 1,
+        tuned: bool = True,
     ) -> None:
         self.lmax2, self.grid, self.team = lmax2, grid or Grid.for_band(lmax2), team
         self.kernel = chosen_kernel()
@@ -109,9 +111,11 @@ class Plan:
         self.shape = (len(self.theta), len(self.phi))
 
         self._routes = Routes(self.layout, team, self.grid.n_theta, self.kernel.series_width(lmax2))
-        self._workers = [_Worker(self, self._routes, threads, thread) for thread in range(threads)]
+        self._workers = [_Worker(self, self._routes, threads, thread, tuned) for thread in range(threads)]
         self._pool = ThreadPoolExecutor(threads - 1) if threads > 1 else None
         self._in_use = threading.Lock()
+        # Ranks send their fields together. With nothing to send, one field at a time stays in cache.
+        self._fields_between_ffts = MOST_FIELDS if team.size > 1 else 1
 
     @cached_property
     def labels(self) -> tuple[Reals, Reals]:
@@ -126,19 +130,25 @@ class Plan:
     def backward(self, modes: Complexes, spins2: Sequence[int], out: Complexes | None = None) -> Complexes:
         values = np.empty((len(spins2), *self.shape), dtype=complex) if out is None else out
         with self._in_use:
-            for turn in _turns(spins2):
-                some = tuple(spins2[turn])
-                rings = self._to_rings(modes[turn], some, [(field, 0) for field in range(len(some))])
-                self._along_rings("backward", rings, values[turn], some)
+            for turn in _turns(len(spins2), MOST_FIELDS):
+                batch = tuple(spins2[turn])
+                series = self._to_series(modes[turn], batch)
+                for part in _turns(len(batch), self._fields_between_ffts):
+                    rings = self._to_rings(series, batch, [(field, 0) for field in range(len(batch))[part]])
+                    self._along_rings("backward", rings, values[turn][part], batch[part])
         return values
 
     def forward(self, values: Complexes, spins2: Sequence[int], out: Complexes | None = None) -> Complexes:
         modes = np.empty((len(spins2), len(self.modes)), dtype=complex) if out is None else out
         with self._in_use:
-            for turn in _turns(spins2):
-                route = self._routes.rings(len(spins2[turn]))
-                self._along_rings("forward", values[turn], route.rings)
-                self._from_rings(route, modes[turn], tuple(spins2[turn]))
+            for turn in _turns(len(spins2), MOST_FIELDS):
+                batch = tuple(spins2[turn])
+                route = self._routes.sums(len(batch))
+                for part in _turns(len(batch), self._fields_between_ffts):
+                    filled = self._routes.rings(len(batch[part]))
+                    self._along_rings("forward", values[turn][part], filled.rings)
+                    self._from_rings(filled, route.own_series[:, part], batch[part])
+                self._from_series(route, modes[turn], batch)
         return modes
 
     def multiply(
@@ -149,31 +159,38 @@ class Plan:
         The results have the spins of the inputs.
         """
         with self._in_use:
-            rings, route = self._to_rings(modes, spins2, wanted), self._routes.rings(len(products), spare=True)
-            self._along_rings("multiply", rings, [spins2[i] + 2 * eth for i, eth in wanted], products, route.rings)
-            self._from_rings(route, out, spins2)
+            rings = self._to_rings(self._to_series(modes, spins2), spins2, wanted)
+            filled, route = self._routes.rings(len(products), spare=True), self._routes.sums(len(products))
+            self._along_rings("multiply", rings, [spins2[i] + 2 * eth for i, eth in wanted], products, filled.rings)
+            self._from_rings(filled, route.own_series, spins2)
+            self._from_series(route, out, spins2)
 
-    def _to_rings(self, modes: Complexes, spins2: tuple[int, ...], wanted: Wanted) -> Rings:
-        route, onward = self._routes.sums(len(spins2)), self._routes.rings(len(wanted))
+    def _to_series(self, modes: Complexes, spins2: tuple[int, ...]) -> Reals:
+        route = self._routes.sums(len(spins2))
         if route.modes_to_patch:
             route.modes_to_patch.there(modes, route.patch_modes)
             modes = route.patch_modes
         self._spread(lambda worker: worker.sum_backward(route, modes, spins2))
         if route.reduction:
             route.reduction.scatter_sum(route.partial_series, route.own_series)
-        self._spread(lambda worker: worker.polar_backward(route.own_series, onward.columns, spins2, wanted))
-        if onward.exchange:
-            onward.exchange.there(onward.columns, onward.arrivals)
-        return onward.rings
+        return route.own_series
+
+    def _to_rings(self, series: Reals, spins2: tuple[int, ...], wanted: Wanted) -> Rings:
+        route = self._routes.rings(len(wanted))
+        self._spread(lambda worker: worker.polar_backward(series, route.columns, spins2, wanted))
+        if route.exchange:
+            route.exchange.there(route.columns, route.arrivals)
+        return route.rings
 
     def _along_rings(self, action: str, *arguments: object) -> None:
         self._spread(lambda worker: worker.azimuthal and getattr(worker.azimuthal, action)(*arguments))
 
-    def _from_rings(self, filled: RingsRoute, modes: Complexes, spins2: tuple[int, ...]) -> None:
-        route = self._routes.sums(len(spins2))
+    def _from_rings(self, filled: RingsRoute, series: Reals, spins2: tuple[int, ...]) -> None:
         if filled.exchange:
             filled.exchange.back(filled.arrivals, filled.columns)
-        self._spread(lambda worker: worker.polar_forward(filled.columns, route.own_series, spins2))
+        self._spread(lambda worker: worker.polar_forward(filled.columns, series, spins2))
+
+    def _from_series(self, route: SumsRoute, modes: Complexes, spins2: tuple[int, ...]) -> None:
         if route.reduction:
             route.reduction.gather(route.own_series, route.partial_series)
         summed = route.patch_modes if route.modes_to_patch else modes

@@ -13,7 +13,7 @@ enum {
     STRIP = 8,               /* degrees, or frequencies, of one parity that are handled together */
     COLUMNS = 4,             /* real and imaginary parts of +m, then of -m */
     CHUNK = COLUMNS * STRIP, /* doubles in one strip of one order of one field */
-    BLOCK = 4,               /* strips along each side of the part of Delta that stays in L1 */
+    BLOCK = 6,               /* strips along each side of the part of Delta that is at hand: 36 kB */
     MOST_TERMS = 3,          /* in a sum of pointwise products */
     GROUP = 8,               /* modes that the banded product keeps in registers */
 };

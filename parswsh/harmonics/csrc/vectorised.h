@@ -5,7 +5,6 @@
 #define INLINE static inline __attribute__((always_inline)) TARGET
 #define UNROLLED _Pragma("GCC unroll 16")
 #define ROLLED _Pragma("GCC unroll 1")
-#define AHEAD 3
 #define VECTORS (STRIP / WIDTH)
 /* Hiding the latency of an FMA takes eight sums in flight. */
 #define SETS (VECTORS == 1 ? 2 : 1)
@@ -13,19 +12,16 @@
 typedef double Vector __attribute__((vector_size(8 * WIDTH), aligned(8), may_alias));
 
 /* One order, one field and one strip of lanes. The first field also advances the recursion. */
-INLINE void NAME(accumulate)(Tile *tiles, const int *top, Index order, const double *in, Index in_step,
+INLINE void NAME(accumulate)(Tile *tiles, const int *top, int count, Index order, const double *in, Index in_step,
                              const double *row_factor, Index row_step, const double *lane_factor, double *out,
                              int advance)
 {
     Vector sum[SETS][COLUMNS][VECTORS] = {0}, factor[VECTORS];
 
-    UNROLLED for (int v = 0; v < VECTORS; v++) {
+    UNROLLED for (int v = 0; v < VECTORS; v++)
         factor[v] = ((const Vector *)lane_factor)[v];
-        UNROLLED for (int c = 0; c < COLUMNS; c++)
-            sum[0][c][v] = ((Vector *)out)[c * VECTORS + v];
-    }
     Vector *u = (Vector *)tiles->u[order & 1], *above = (Vector *)tiles->u[~order & 1];
-    ROLLED for (int t = 0; t < BLOCK; t++, in += in_step, row_factor += row_step) {
+    ROLLED for (int t = 0; t < count; t++, in += in_step, row_factor += row_step) {
         if (top[t] >= order)
             UNROLLED for (int r = 0; r < STRIP; r++) {
                 Vector delta[VECTORS];
@@ -49,41 +45,47 @@ INLINE void NAME(accumulate)(Tile *tiles, const int *top, Index order, const dou
         UNROLLED for (int v = 0; v < VECTORS; v++) {
             if (SETS > 1)
                 sum[0][c][v] += sum[SETS - 1][c][v];
-            ((Vector *)out)[c * VECTORS + v] = sum[0][c][v];
+            ((Vector *)out)[c * VECTORS + v] += sum[0][c][v]; /* last, so that a cache miss holds up nothing */
         }
 }
 
 static TARGET void NAME(sweep)(Sweep *sweep)
 {
     const Operand in = sweep->in, out = sweep->out, x = sweep->row_factor, y = sweep->lane_factor;
-    /* The series lie a whole column apart from order to order: too far for the hardware to guess. */
-    const Operand series = in.order == CHUNK ? out : in;
     const Index fields = sweep->fields;
-    int top[BLOCK], highest = -1;
+    int top[BLOCK], highest = -1, strips = 0, row_strips = 0;
 
     for (int strip = 0; strip < BLOCK; strip++) {
         top[strip] = -1;
         for (int t = 0; t < BLOCK; t++)
-            top[strip] = sweep->top[strip][t] > top[strip] ? sweep->top[strip][t] : top[strip];
-        highest = top[strip] > highest ? top[strip] : highest;
+            if (sweep->top[strip][t] >= 0) {
+                top[strip] = larger(top[strip], sweep->top[strip][t]);
+                row_strips = larger(row_strips, t + 1);
+                strips = strip + 1;
+            }
+        highest = larger(highest, top[strip]);
     }
     for (Index order = highest; order >= 0; order--)
         for (Index field = 0; field < fields; field++) {
             const double *from = in.data + order * in.order + field * in.field;
-            const double *ahead = series.data + (order < AHEAD ? 0 : order - AHEAD) * series.order + field * series.field;
+            const Index ahead = smaller(order, fields == 1 ? 2 : 1);
             const double *rows = x.data + order * x.order, *lanes = y.data + order * y.order;
             double *to = out.data + order * out.order + field * out.field;
 
-            ROLLED for (int strip = 0; strip < BLOCK; strip++, to += out.strip, lanes += y.strip, ahead += CHUNK) {
-                UNROLLED for (int c = 0; c < COLUMNS; c++)
-                    __builtin_prefetch(ahead + c * STRIP);
+            ROLLED for (int strip = 0; strip < strips; strip++, to += out.strip, lanes += y.strip) {
+                /* Too many streams, too far apart, for the hardware to guess. */
+                const double *next_in = from + strip * in.strip - ahead * in.order, *next_out = to - ahead * out.order;
+                UNROLLED for (int c = 0; c < COLUMNS; c++) {
+                    __builtin_prefetch(next_in + c * STRIP);
+                    __builtin_prefetch(next_out + c * STRIP);
+                }
                 if (top[strip] < order)
                     continue;
                 Tile *tiles = sweep->tiles[strip];
                 if (field == 0)
-                    NAME(accumulate)(tiles, sweep->top[strip], order, from, in.strip, rows, x.strip, lanes, to, 1);
+                    NAME(accumulate)(tiles, sweep->top[strip], row_strips, order, from, in.strip, rows, x.strip, lanes, to, 1);
                 else
-                    NAME(accumulate)(tiles, sweep->top[strip], order, from, in.strip, rows, x.strip, lanes, to, 0);
+                    NAME(accumulate)(tiles, sweep->top[strip], row_strips, order, from, in.strip, rows, x.strip, lanes, to, 0);
             }
         }
 }
@@ -208,7 +210,6 @@ static const InstructionSet NAME(set) = {LABEL, NAME(sweep), NAME(combine), NAME
 #undef INLINE
 #undef UNROLLED
 #undef ROLLED
-#undef AHEAD
 #undef VECTORS
 #undef SETS
 #undef NAME
