@@ -4,7 +4,7 @@ The FFTs work on a few rows at a time, so that the copies around them stay in ca
 """
 
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import lru_cache, partial
 
 import numpy as np
 import pyfftw
@@ -82,7 +82,7 @@ class _Polar:
         self._shift = _one_row(np.exp(1j * np.pi * np.fft.fftfreq(points)))
         self._shift[0, points // 2] *= half
         weights = grid.fine_weights() * np.pi / (2 * grid.n_phi)
-        self._ring_weights, self._midpoint_weights = _one_row(weights[::2]), _one_row(weights[1::2] / points)
+        self._ring_weights, self._midpoint_weights = weights[: points + 1 : 2].copy(), _one_row(weights[1::2] / points)
 
     def backward(self, series: Reals, rings: Complexes, spin2: int, eth: int) -> None:
         for rows, columns, orders in self._chunks:
@@ -93,8 +93,7 @@ class _Polar:
     def forward(self, rings: Complexes, series: Reals, spin2: int) -> None:
         a, b, c = self._a, self._b, self._c
         for rows, columns, _ in self._chunks:
-            _native.pair(a, rings[:, columns], self._phase, spin2)
-            self._combine(c, self._ring_weights, a)
+            _native.pair(rings[:, columns], a, c, self._phase, self._ring_weights, spin2)
             self._fft_cb()
             self._fft_ac()
             self._combine(c, self._shift, c)
@@ -110,7 +109,10 @@ class _RingFfts:
     def __init__(self, chunk: slice, fields: int, points: int, half: bool, tuned: bool) -> None:
         self._fields, self._half = fields, half
         self._spectra, values = (_buffer((chunk.stop - chunk.start) * fields, points) for _ in range(2))
-        self._ifft, self._fft = _Fft(self._spectra, values, "BACKWARD", tuned), _Fft(values, self._spectra, "FORWARD", tuned)
+        self._ifft, self._fft = (
+            _Fft(self._spectra, values, "BACKWARD", tuned),
+            _Fft(values, self._spectra, "FORWARD", tuned),
+        )
         self.values = [values[field::fields] for field in range(fields)]
 
     def _copy(self, copy: Callable[..., None], rings: Rings, chunk: slice, field: int, orders: Integers) -> None:
@@ -127,6 +129,11 @@ class _RingFfts:
         self._copy(_native.scatter, rings, chunk, field, orders)
 
 
+def _kept_orders(reach: Integers, orders: int, spin2: int | None, fields: int) -> Integers:
+    """How many orders matter in each row of (ring, field): all of them, if no spin is given."""
+    return np.minimum(reach + (orders if spin2 is None else abs(spin2) // 2), orders).repeat(fields)
+
+
 class _Azimuthal:
     def __init__(self, instruction_set: str, lmax2: int, grid: Grid, theta: Reals, share: slice, tuned: bool) -> None:
         self._half, self._points, self._share, self._tuned = bool(lmax2 % 2), grid.n_phi, share, tuned
@@ -138,9 +145,9 @@ class _Azimuthal:
 
         # Beyond |m| = l sin θ + |s| a harmonic dies like an Airy function, to below 1e-18 within this margin.
         # All that is left there is round-off, which the division by sin(θ/2) has amplified.
-        self._all_orders = np.full(len(theta), lmax2 // 2 + 1, dtype=np.int64)
-        turning = self._all_orders * np.sin(theta)
-        self._reach = (turning + 13 * np.cbrt(turning) + 16 * (turning > 1e-6) + 1).astype(np.int64)
+        turning = (lmax2 // 2 + 1) * np.sin(theta)
+        reach = (turning + 13 * np.cbrt(turning) + 16 * (turning > 1e-6) + 1).astype(np.int64)
+        self._orders = lru_cache(maxsize=8)(partial(_kept_orders, reach, lmax2 // 2 + 1))
 
     def _chunked(self, *field_counts: int) -> tuple[list[slice], list[_RingFfts]]:
         first = self._share.start
@@ -148,11 +155,8 @@ class _Azimuthal:
         ffts = [_RingFfts(chunks[0], fields, self._points, self._half, self._tuned) for fields in field_counts]
         return [slice(first + chunk.start, first + chunk.stop) for chunk in chunks], ffts
 
-    def _orders(self, spin2: int) -> Integers:
-        return np.asarray(np.minimum(self._reach + abs(spin2) // 2, self._all_orders))
-
     def backward(self, rings: Rings, values: Complexes, spins2: Sequence[int]) -> None:
-        orders = self._orders(max(spins2, key=abs))
+        orders = self._orders(max(spins2, key=abs), 1)
         for chunk in self._chunks:
             for field in range(rings.fields):
                 self._single.load(rings, chunk, field, orders)
@@ -162,17 +166,14 @@ class _Azimuthal:
         for chunk in self._chunks:
             for field in range(rings.fields):
                 self._combine(self._single.values[0], self._inverse_phase, values[field, chunk])
-                self._single.store(rings, chunk, field, self._all_orders)
+                self._single.store(rings, chunk, field, self._orders(None, 1))
 
     def multiply(self, rings: Rings, spins2: Sequence[int], products: Products, out: Rings) -> None:
         """The values never leave the cache. e^{iφ/2} would only be put in and taken out again."""
         if (counts := (rings.fields, out.fields)) not in self._for_products:
             self._for_products[counts] = self._chunked(*counts)
         chunks, (source, target) = self._for_products[counts]
-        orders, out_orders = (
-            self._orders(max(spins2, key=abs)).repeat(rings.fields),
-            self._all_orders.repeat(out.fields),
-        )
+        orders, out_orders = self._orders(max(spins2, key=abs), rings.fields), self._orders(None, out.fields)
         for chunk in chunks:
             source.load(rings, chunk, 0, orders)
             for values, terms in zip(target.values, products, strict=True):

@@ -47,7 +47,9 @@ class _Worker:
         )
         orders, rings = routes.own_orders[self._orders], even(len(plan.theta), threads, thread)
         self._polar = kernel.polar(lmax2, plan.grid, orders, tuned) if len(orders) else None
-        self.azimuthal = kernel.azimuthal(lmax2, plan.grid, plan.theta, rings, tuned) if rings.stop > rings.start else None
+        self.azimuthal = (
+            kernel.azimuthal(lmax2, plan.grid, plan.theta, rings, tuned) if rings.stop > rings.start else None
+        )
 
     def sum_backward(self, route: SumsRoute, modes: Complexes, spins2: tuple[int, ...]) -> None:
         for size2, fields, signed in _alike(spins2):
@@ -114,8 +116,8 @@ class Plan:
         self._workers = [_Worker(self, self._routes, threads, thread, tuned) for thread in range(threads)]
         self._pool = ThreadPoolExecutor(threads - 1) if threads > 1 else None
         self._in_use = threading.Lock()
-        # Ranks send their fields together. With nothing to send, one field at a time stays in cache.
-        self._fields_between_ffts = MOST_FIELDS if team.size > 1 else 1
+        # Ranks send their fields together. With nothing to send, large fields go singly, to stay in cache.
+        self._fields_between_ffts = MOST_FIELDS if team.size > 1 or lmax2 < 160 else 1
 
     @cached_property
     def labels(self) -> tuple[Reals, Reals]:

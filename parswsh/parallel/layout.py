@@ -56,10 +56,10 @@ def runs(indices: Integers) -> list[range]:
 def choose_process_grid(degrees: int, ranks: int) -> ProcessGrid:
     """The plain split by l, with the fewest groups in m that keep the reductions a small part of the work.
 
-    Per degree², all ranks together spend about 0.03 degrees + 25 ns on a field, and each further slice
-    sends 32 more bytes, which take about 5 ns. That may be a sixth of the work.
+    Measured per degree², all ranks together spend about 0.03 degrees + 40 ns on a field, and each further
+    slice adds 15 ns of reduction. That may be a tenth of the work.
     """
-    most_slices = 1 + (0.03 * degrees + 25) / 6 / 5
+    most_slices = 1 + (0.03 * degrees + 40) / 10 / 15
     most_groups = max(1, degrees // 8)  # thinner groups would waste the kernel's start values
     divisors = [groups for groups in range(1, min(ranks, most_groups) + 1) if ranks % groups == 0]
     groups = next((groups for groups in divisors if ranks // groups <= most_slices), divisors[-1])

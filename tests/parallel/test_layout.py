@@ -34,6 +34,7 @@ def test_no_reduction_overflows_a_32_bit_count_at_the_largest_lmax(grid):
 
 def test_groups_are_added_only_as_ranks_need_them():
     assert choose_process_grid(2049, 1) == (1, 1)
-    assert choose_process_grid(2049, 2) == (2, 1)
-    assert choose_process_grid(2049, 64) == (2, 32)
+    assert choose_process_grid(4097, 2) == (2, 1)
+    assert choose_process_grid(4097, 64) == (2, 32)
+    assert choose_process_grid(2049, 64) == (1, 64)
     assert choose_process_grid(9, 64) == (64, 1)

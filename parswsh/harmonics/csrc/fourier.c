@@ -14,8 +14,8 @@
 #include <string.h>
 
 static inline Complex *row(const Array *array, Index i) { return (Complex *)array->data + i * array->step[0]; }
-static inline Complex times_i(Complex z) { return (Complex){z[1], z[0]} * (Complex){-1, 1}; }
-static inline Complex over(Complex z, Complex unit) { return z * unit[0] - times_i(z) * unit[1]; }
+/* i x z, for a real x. The signs go with x, which is the same for many z. */
+static inline Complex turned(double x, Complex z) { return (Complex){-x, x} * (Complex){z[1], z[0]}; }
 
 /* Which order of a pair is the cosine series: the one with s - m even. eth or eth' makes it the other. */
 static inline int cosine_order(int spin2, int eth) { return (abs(spin2) / 2 + (eth != 0)) % 2; }
@@ -139,8 +139,8 @@ CLONED void collect(const Array *even, const Array *odd, const Complex *shift, c
             Index at = series_index(strips, q + lifted, COLUMNS), mirror = q + half ? points - q - half : 0;
             Complex shift_up = shift[q], shift_down = shift[mirror];
             EACH_SIGN {
-                Complex up = a[sign][q] + over(b[sign][q], shift_up);
-                Complex down = a[sign][mirror] + over(b[sign][mirror], shift_down);
+                Complex up = a[sign][q] + shift_up[0] * b[sign][q] - turned(shift_up[1], b[sign][q]);
+                Complex down = a[sign][mirror] + shift_down[0] * b[sign][mirror] - turned(shift_down[1], b[sign][mirror]);
                 if (!lifted)
                     e[sign] = o[sign] = (Complex){0};
                 ((Complex *)(cosines + at))[sign] = e[sign] += up + down;
@@ -175,15 +175,16 @@ CLONED void unpair(const Array *circles, const Array *rings, const Complex *phas
             EACH_SIGN {
                 const Complex *z = row(circles, k + sign);
                 Complex sum = z[j[sign]] + z[opposite[sign]], gap = z[j[sign]] - z[opposite[sign]];
-                out[2 * (k + cosine) + sign] = turn[sign][0] * sum + turn[sign][1] * times_i(gap);
-                out[2 * (k + 1 - cosine) + sign] = turn[sign][1] * sum - turn[sign][0] * times_i(gap);
+                out[2 * (k + cosine) + sign] = turn[sign][0] * sum + turned(turn[sign][1], gap);
+                out[2 * (k + 1 - cosine) + sign] = turn[sign][1] * sum - turned(turn[sign][0], gap);
             }
         }
     }
 }
 
-/* Rings to circles. A pole is its own mirror image, and takes the mean of its two values. */
-CLONED void pair(const Array *rings, const Array *circles, const Complex *phase, int spin2)
+/* Rings to circles, plain and weighted. A pole is its own mirror image, and takes the mean of its two values. */
+CLONED void pair(const Array *rings, const Array *circles, const Array *weighted, const Complex *phase,
+                 const double *weights, int spin2)
 {
     Index last = rings->shape[0] - 1, orders = rings->shape[1] / 2;
     int cosine = cosine_order(spin2, 0), mirrored = spin2 >= 0;
@@ -192,20 +193,22 @@ CLONED void pair(const Array *rings, const Array *circles, const Complex *phase,
         const Complex *in = row(rings, ring);
         Index j[2] = {mirrored ? ring : last - ring, mirrored ? last - ring : ring};
         Complex turn[2] = {phase[j[0]], phase[j[1]]};
+        Index opposite[2] = {j[0] ? 2 * last - j[0] : 0, j[1] ? 2 * last - j[1] : 0};
         int pole = ring == 0 || ring == last;
+        double weight = weights[ring]; /* which is that of its mirror image too */
         for (Index k = 0; k < orders; k += 2) {
             announce(rings, ring + RINGS_AHEAD, 2 * k);
             EACH_SIGN {
-                Complex *z = row(circles, k + sign);
+                Complex *z = row(circles, k + sign), *w = row(weighted, k + sign);
                 Complex e = in[2 * (k + cosine) + sign], o = in[2 * (k + 1 - cosine) + sign];
                 Complex mean = turn[sign][0] * e + turn[sign][1] * o;
-                Complex gap = times_i(turn[sign][0] * o - turn[sign][1] * e);
-                if (pole) {
-                    z[j[sign]] = mean;
-                } else {
-                    z[j[sign]] = mean + gap;
-                    z[2 * last - j[sign]] = mean - gap;
-                }
+                Complex gap = turned(turn[sign][0], o) - turned(turn[sign][1], e);
+                if (pole)
+                    gap = (Complex){0};
+                z[j[sign]] = mean + gap;
+                w[j[sign]] = weight * (mean + gap);
+                z[opposite[sign]] = mean - gap;
+                w[opposite[sign]] = weight * (mean - gap);
             }
         }
     }
@@ -218,7 +221,7 @@ static inline Index row_origin(const Rings *rings, const Piece *piece, Index r)
 }
 
 /* Rings to spectra in phi, keeping the first orders[r] orders of row r. The integer m = -0 is skipped. */
-void gather(const Rings *rings, const Array *spectra, const int64_t *orders, int half)
+CLONED void gather(const Rings *rings, const Array *spectra, const int64_t *orders, int half)
 {
     const Complex *in = rings->memory;
     Index points = spectra->shape[1];
@@ -239,7 +242,7 @@ void gather(const Rings *rings, const Array *spectra, const int64_t *orders, int
 }
 
 /* The transpose of gather. What that skips is set to zero. */
-void scatter(const Array *spectra, const Rings *rings, const int64_t *orders, int half)
+CLONED void scatter(const Array *spectra, const Rings *rings, const int64_t *orders, int half)
 {
     Complex *out = rings->memory;
     Index points = spectra->shape[1];

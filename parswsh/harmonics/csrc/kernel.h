@@ -102,7 +102,8 @@ void spread(const Array *series, const Array *spectra, const int64_t *orders, In
 void collect(const Array *even, const Array *odd, const Complex *shift, const Array *series, Index degrees,
              int spin2);
 void unpair(const Array *circles, const Array *rings, const Complex *phase, int spin2, int eth);
-void pair(const Array *rings, const Array *circles, const Complex *phase, int spin2);
+void pair(const Array *rings, const Array *circles, const Array *weighted, const Complex *phase, const double *weights,
+          int spin2);
 
 /* Rows of rings whose columns are in pieces, as they came from the ranks. A piece holds the orders from
  * `first` up to `end`, and row r of it starts at memory[base + r width]. */

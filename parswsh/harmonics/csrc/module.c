@@ -211,28 +211,44 @@ static PyObject *py_collect(PyObject *self, PyObject *args)
     return finish(&call);
 }
 
-static PyObject *pair_or_unpair(PyObject *args, int forward)
+static void check_circles(Call *call, const Array *circles, const Array *rings, const Array *by_ring, int spin2)
+{
+    require(call,
+            spin2 > -2 * MOST_DEGREES && rings->shape[0] >= 2 && by_ring->shape[0] == rings->shape[0] &&
+                rings->shape[1] % 4 == 0 && circles->shape[0] >= rings->shape[1] / 2 &&
+                circles->shape[1] == 2 * (rings->shape[0] - 1),
+            "the circles and the rings do not fit");
+}
+
+static PyObject *py_unpair(PyObject *self, PyObject *args)
 {
     PyObject *circles_object, *rings_object, *phase_object;
-    int spin2, eth = 0;
-    if (!PyArg_ParseTuple(args, "OOOi|i", &circles_object, &rings_object, &phase_object, &spin2, &eth))
+    int spin2, eth;
+    if (!PyArg_ParseTuple(args, "OOOii", &circles_object, &rings_object, &phase_object, &spin2, &eth))
         return NULL;
     BEGIN(call);
-    Array circles = borrow(&call, circles_object, COMPLEX, 2, forward ? WRITE : READ);
-    Array rings = borrow(&call, rings_object, COMPLEX, 2, forward ? READ : WRITE);
+    Array circles = borrow(&call, circles_object, COMPLEX, 2, READ), rings = borrow(&call, rings_object, COMPLEX, 2, WRITE);
     Array phase = borrow(&call, phase_object, COMPLEX, 1, READ);
-    require(&call,
-            spin2 > -2 * MOST_DEGREES && rings.shape[0] >= 2 && phase.shape[0] == rings.shape[0] &&
-                rings.shape[1] % 4 == 0 && circles.shape[0] >= rings.shape[1] / 2 &&
-                circles.shape[1] == 2 * (rings.shape[0] - 1),
-            "the circles and the rings do not fit");
-    RELEASING_GIL(call, forward ? pair(&rings, &circles, phase.data, spin2)
-                                : unpair(&circles, &rings, phase.data, spin2, eth));
+    check_circles(&call, &circles, &rings, &phase, spin2);
+    RELEASING_GIL(call, unpair(&circles, &rings, phase.data, spin2, eth));
     return finish(&call);
 }
 
-static PyObject *py_pair(PyObject *self, PyObject *args) { return pair_or_unpair(args, 1); }
-static PyObject *py_unpair(PyObject *self, PyObject *args) { return pair_or_unpair(args, 0); }
+static PyObject *py_pair(PyObject *self, PyObject *args)
+{
+    PyObject *o[5];
+    int spin2;
+    if (!PyArg_ParseTuple(args, "OOOOOi", o, o + 1, o + 2, o + 3, o + 4, &spin2))
+        return NULL;
+    BEGIN(call);
+    Array rings = borrow(&call, o[0], COMPLEX, 2, READ);
+    Array circles = borrow(&call, o[1], COMPLEX, 2, WRITE), weighted = borrow(&call, o[2], COMPLEX, 2, WRITE);
+    Array phase = borrow(&call, o[3], COMPLEX, 1, READ), weights = borrow(&call, o[4], REAL, 1, READ);
+    check_circles(&call, &circles, &rings, &phase, spin2);
+    check_circles(&call, &weighted, &rings, &weights, spin2);
+    RELEASING_GIL(call, pair(&rings, &circles, &weighted, phase.data, weights.data, spin2));
+    return finish(&call);
+}
 
 static PyObject *gather_or_scatter(PyObject *args, int forward)
 {
