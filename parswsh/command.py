@@ -51,7 +51,7 @@ def execute(
     """Runs a command on all ranks. Errors that they all raise are told once, and any other ends the job."""
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="replace")  # a batch node's locale may have no Greek
+            stream.reconfigure(encoding="utf-8", errors="replace")  # a batch node's locale may have no Greek
     alarm, team = Alarm(), ALONE
     try:
         if parallel:

@@ -63,10 +63,14 @@ def relative_l2(psi: Spinor, reference: Spinor) -> float:
 
 
 def epsilon_r(field: Field, reference: Field) -> float | None:
-    """The paper's largest |1 - φ/ψ|, on the paper's grid, over the nodes where ψ is not zero."""
+    """The paper's largest |1 - φ/ψ|, on the paper's grid.
+
+    Nodes where ψ is zero to round-off are left out: a symmetric solution may have its zeros exactly on them.
+    """
     grid = (round(2 * field.lmax) + 4, round(2 * field.lmax) + 3)
     gap, size = np.abs((reference - field).values(*grid)), np.abs(reference.values(*grid))
-    return float((gap[size > 0] / size[size > 0]).max()) if size.any() else None
+    counted = size > 1e-11 * size.max()
+    return float((gap[counted] / size[counted]).max()) if counted.any() else None
 
 
 def self_consistent_order(steps: Sequence[int], ratio: float) -> float | None:

@@ -48,6 +48,15 @@ def _log_plot(axes: Axes, x: Any, y: Any, style: str = ".-", **options: Any) -> 
     axes.grid(alpha=0.3)
 
 
+def _steps_axis(axes: Axes, rows: Sequence[Row]) -> None:
+    counts = sorted({row.steps for row in rows if row.result})
+    axes.set_xlabel("steps")
+    if counts:
+        axes.set_xscale("log")
+        axes.set_xticks([], minor=True)
+        axes.set_xticks(ticks := counts[:: len(counts) // 8 + 1], map(str, ticks))
+
+
 def _legend(axes: Axes) -> None:
     if 0 < len(axes.get_legend_handles_labels()[1]) <= _MOST_LABELS:
         axes.legend(fontsize="x-small")
@@ -140,8 +149,7 @@ def draw_time_convergence(axes: Axes, rows: Sequence[Row], measures: Mapping[str
         steps, errors = np.array(points).T
         ends = np.array([steps.min(), steps.max()])
         axes.plot(ends, 3 * np.median(errors * steps**4) / ends**4, "k", linewidth=2, label="order 4")
-        axes.set_xscale("log")
-    axes.set_xlabel("steps")
+    _steps_axis(axes, rows)
     _legend(axes)
 
 
@@ -167,8 +175,8 @@ def sweep_figure(rows: Sequence[Row]) -> Figure:
     by_steps = series(rows, along="steps")
     for group in by_steps.values():
         _log_plot(drift, [row.steps for row in group], [row.finished.charge_drift for row in group])
-        drift.set_xscale("log")
-    drift.set(xlabel="steps", ylabel="charge drift")
+    _steps_axis(drift, rows)
+    drift.set_ylabel("charge drift")
 
     bottom.suptitle("with the most steps", fontsize="medium")
     draw_conservation(bottom, {label: group[-1].finished for label, group in by_steps.items()})

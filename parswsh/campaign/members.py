@@ -66,7 +66,7 @@ def shown(value: object) -> str:
 def _varied(table: text.Table) -> text.Table:
     for key in table.keys() - {"case", "vary"}:
         raise InputError(f"{brief(key)} is not a key of a sweep. {suggestion(key, ['case', 'vary'])}")
-    if not isinstance(table.get("case"), str):
+    if not table.get("case") or not isinstance(table["case"], str):
         raise InputError('case must name a preset or a case file: add `case = "static"` at the top')
     if not isinstance(table.get("vary"), dict) or not table["vary"]:
         raise InputError('there is nothing to vary: add a table [vary] with a line such as `"time.steps" = [200, 400]`')

@@ -131,7 +131,7 @@ class _RingFfts:
 
 def _kept_orders(reach: Integers, orders: int, spin2: int | None, fields: int) -> Integers:
     """How many orders matter in each row of (ring, field): all of them, if no spin is given."""
-    return np.minimum(reach + (orders if spin2 is None else abs(spin2) // 2), orders).repeat(fields)
+    return np.repeat(np.minimum(reach + (orders if spin2 is None else abs(spin2) // 2), orders), fields)
 
 
 class _Azimuthal:

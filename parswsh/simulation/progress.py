@@ -57,7 +57,7 @@ class LogReporter(Reporter):
             self._first = (step, now)
         done, elapsed = step - self._first[0], now - self._first[1]
         pause = _BAR_SECONDS if self._terminal else min(max(_LINE_SECONDS, elapsed / 5), _LONGEST_SILENCE)
-        if done == 0 or (step < steps and (now - self._shown < pause or elapsed < _BAR_SECONDS)):
+        if done == 0 or (step < steps and (now - self._shown < pause or elapsed < pause / 2)):
             return
         self._shown = now
         remaining = in_seconds(elapsed / done * (steps - step))
