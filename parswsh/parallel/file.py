@@ -1,6 +1,7 @@
-"""One file that all ranks write together through MPI-IO."""
+"""A file that all the ranks of a team write together."""
 
 import errno
+import os
 from pathlib import Path
 from typing import Any
 
@@ -9,8 +10,27 @@ from numpy.typing import NDArray
 from parswsh.parallel.team import Team, mpi
 
 
+class LocalFile:
+    """For a team of one, which needs no MPI."""
+
+    def __init__(self, path: Path) -> None:
+        self._file = path.open("r+b", buffering=0)
+
+    def write(self, offset: int, data: NDArray[Any]) -> None:
+        self._file.seek(offset)
+        rest = data.reshape(-1).view("u1").data
+        while rest:
+            rest = rest[self._file.write(rest) :]
+
+    def sync(self) -> None:
+        os.fsync(self._file.fileno())
+
+    def close(self) -> None:
+        self._file.close()
+
+
 class SharedFile:
-    """Every method is collective. A failure is an OSError, as it is for any other file."""
+    """Through MPI-IO. Every method is collective, and a failure is an OSError, as for any other file."""
 
     def __init__(self, team: Team, path: Path) -> None:
         self._team, self._path = team, path
@@ -22,7 +42,7 @@ class SharedFile:
         try:
             return call(*arguments)
         except mpi().Exception as error:
-            raise OSError(errno.EIO, " ".join(str(error).split()), str(self._path)) from None
+            raise OSError(errno.EIO, " ".join(str(error).splitlines()[-1].split()), str(self._path)) from None
 
     def write(self, offset: int, data: NDArray[Any]) -> None:
         status = mpi().Status()

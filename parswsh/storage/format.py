@@ -58,9 +58,18 @@ def _allocate(file: h5py.File, name: str, shape: tuple[int, ...], dtype: Any, *a
     return dataset
 
 
+def _try_out(path: Path, contents: Contents) -> None:
+    """Meets a quota or a limit on file size before HDF5 does, which does not survive a failed write."""
+    with path.open("wb") as file:
+        for _ in range((16 * count_to(contents.lmax2) + 32 * len(contents.steps) + len(contents.case)) // 2**18 + 2):
+            file.write(bytes(2**18))
+        file.truncate(contents.size)
+
+
 def create(path: Path, contents: Contents) -> None:
     """Writes a file with no snapshot complete."""
     modes, count = count_to(contents.lmax2), len(contents.steps)
+    _try_out(path, contents)
     # Files in the latest HDF5 format carry an "open for writing" flag, which a kill would leave set.
     with h5py.File(path, "w", libver="earliest", locking=False) as file:
         file.attrs.update(

@@ -40,10 +40,10 @@ def start_file(path: Path, contents: Contents) -> None:
     try:
         format.create(draft, contents)
         draft.replace(path)
-    except (OSError, RuntimeError) as error:
+    except OSError as error:
         with contextlib.suppress(OSError):
             draft.unlink()
-        cause = os.strerror(error.errno) if isinstance(error, OSError) and error.errno else error
+        cause = os.strerror(error.errno) if error.errno else error
         raise InputError(f"cannot create {path}: {cause}. Make room, or choose another --output.") from None
 
 

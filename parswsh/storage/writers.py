@@ -9,8 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from parswsh.errors import InputError
-from parswsh.parallel.file import SharedFile
+from parswsh.parallel.file import LocalFile, SharedFile
 from parswsh.parallel.team import Team
+from parswsh.storage.format import opened
 
 
 class Writer(Protocol):
@@ -26,14 +27,12 @@ class Writer(Protocol):
 
 
 class _Hdf5Writer:
-    """Through h5py: its mpio driver for several ranks, and its ordinary one for a single process."""
+    """Through h5py's mpio driver."""
 
     def __init__(self, team: Team, path: Path) -> None:
         self._team, self._transfer = team, h5py.h5p.create(h5py.h5p.DATASET_XFER)
-        options = {"driver": "mpio", "comm": team.comm} if team.size > 1 else {"locking": False}
-        self._file = h5py.File(path, "r+", libver="earliest", **options)
-        if team.size > 1:
-            self._transfer.set_dxpl_mpio(h5py.h5fd.MPIO_COLLECTIVE)
+        self._transfer.set_dxpl_mpio(h5py.h5fd.MPIO_COLLECTIVE)
+        self._file = h5py.File(path, "r+", libver="earliest", driver="mpio", comm=team.comm)
 
     def put(self, name: str, leading: tuple[int, ...], start: int, data: NDArray[Any]) -> None:
         dataset = self._file[name].id
@@ -45,13 +44,9 @@ class _Hdf5Writer:
             target.select_none()
             source.select_none()
         dataset.write(source, target, data, dxpl=self._transfer)
-        if self._team.size == 1:
-            dataset.flush()  # HDF5 holds small writes back, and would report a failure only when closing
 
     def sync(self) -> None:
         self._file.flush()
-        if self._team.size == 1:
-            os.fsync(self._file.id.get_vfd_handle())
         self._team.barrier()
 
     def close(self) -> None:
@@ -59,18 +54,18 @@ class _Hdf5Writer:
 
 
 class _OffsetWriter:
-    """Through MPI-IO, at the places in the file where HDF5 keeps the datasets."""
+    """Straight to the places in the file where HDF5 keeps the datasets."""
 
     def __init__(self, team: Team, path: Path) -> None:
         def locate() -> dict[str, tuple[int, tuple[int, ...]]]:
-            with h5py.File(path, "r", locking=False) as file:
+            with opened(path) as file:
                 names: list[str] = []
                 file.visit(names.append)
                 datasets = {name: file[name] for name in names if isinstance(file[name], h5py.Dataset)}
                 return {name: (dataset.id.get_offset(), dataset.shape) for name, dataset in datasets.items()}
 
         self._team, self._places = team, team.on_root(locate)
-        self._file = SharedFile(team, path)
+        self._file = SharedFile(team, path) if team.size > 1 else LocalFile(path)
 
     def put(self, name: str, leading: tuple[int, ...], start: int, data: NDArray[Any]) -> None:
         offset, shape = self._places[name]
@@ -86,7 +81,7 @@ class _OffsetWriter:
 
 
 def writer_name(ranks: int) -> str:
-    """ "serial", "mpio" or "mpi-io". PARSWSH_WRITER chooses between the last two."""
+    """For several ranks it is "mpio" where h5py can, and otherwise "mpi-io", unless PARSWSH_WRITER says."""
     usable = ["mpi-io", "mpio"] if h5py.get_config().mpi else ["mpi-io"]
     name = os.environ.get("PARSWSH_WRITER") or usable[-1]
     if name not in usable:
@@ -97,4 +92,4 @@ def writer_name(ranks: int) -> str:
 
 
 def open_writer(team: Team, path: Path) -> Writer:
-    return _OffsetWriter(team, path) if writer_name(team.size) == "mpi-io" else _Hdf5Writer(team, path)
+    return _Hdf5Writer(team, path) if writer_name(team.size) == "mpio" else _OffsetWriter(team, path)

@@ -66,6 +66,13 @@ def test_a_write_that_fails_ends_the_job(ranks, writer):
     assert open_result("static.h5").density[-1].min() > 0
 
 
+def test_a_file_that_cannot_be_created_leaves_the_old_one():
+    Path("static.h5").write_text("precious")
+    command = ["prlimit", "--fsize=2000", *python("-m", "parswsh.run", "--overwrite")]
+    assert "File too large" in execute(command, status=2, MPI4PY_LIBMPI="/no/such/libmpi.so").stderr
+    assert [path.read_text() for path in Path().iterdir()] == ["precious"]
+
+
 def test_a_second_job_on_the_same_file_is_refused_and_a_reader_is_not():
     with started(python(*ENDLESS)) as job:
         wait_until(lambda: snapshots_in("static.h5"))

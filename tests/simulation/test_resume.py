@@ -85,7 +85,7 @@ def test_a_crash_halfway_through_any_write_loses_nothing(method, monkeypatch):
     class CrashError(Exception):
         pass
 
-    put, left = writers._Hdf5Writer.put, 0
+    put, left = writers._OffsetWriter.put, 0
 
     def failing(writer, name, leading, start, data):
         nonlocal left
@@ -95,7 +95,7 @@ def test_a_crash_halfway_through_any_write_loses_nothing(method, monkeypatch):
             raise CrashError
         put(writer, name, leading, start, data)
 
-    monkeypatch.setattr(writers._Hdf5Writer, "put", failing)
+    monkeypatch.setattr(writers._OffsetWriter, "put", failing)
     case = small(lmax=4.5, method=method, time={"steps": 4}, output={"snapshots": 2})
     solve(case, "unbroken.h5")
     writes = -left
