@@ -49,26 +49,36 @@ def _free(datatypes: list[Any]) -> None:
             datatype.Free()
 
 
+class _Side:
+    """One end of an exchange, as MPI's counts and datatypes."""
+
+    def __init__(self, parts: Sequence[Part], rank: int) -> None:
+        datatypes = [part.datatype() if part.size else mpi().BYTE for part in parts]
+        weakref.finalize(self, _free, [made for made, part in zip(datatypes, parts, strict=True) if part.size])
+        counts = [int(part.size > 0 and other != rank) for other, part in enumerate(parts)]
+        self.own, self.others = (min(parts[rank].size, 1), datatypes[rank]), (counts, [0] * len(parts), datatypes)
+        self.foreign_bytes = 16 * (sum(part.size for part in parts) - parts[rank].size)
+
+
 class Exchange:
     """An all-to-all: `near[r]` of this rank's first array goes to rank r, and `far[r]` of its second comes from r."""
 
     def __init__(self, team: Team, name: str, near: Sequence[Part], far: Sequence[Part]) -> None:
         self._team, self._name = team, name
-        self._near, self._far = (self._describe(parts) for parts in (near, far))
-
-    def _describe(self, parts: Sequence[Part]) -> tuple[int, tuple[Any, ...]]:
-        datatypes = [part.datatype() if part.size else mpi().BYTE for part in parts]
-        weakref.finalize(self, _free, [made for made, part in zip(datatypes, parts, strict=True) if part.size])
-        foreign = sum(part.size for part in parts) - parts[self._team.rank].size
-        return 16 * foreign, ([min(part.size, 1) for part in parts], [0] * len(parts), datatypes)
+        self._near, self._far = _Side(near, team.rank), _Side(far, team.rank)
 
     def there(self, near: Complexes, far: Complexes) -> None:
-        self._team.comm.Alltoallw([near, *self._near[1]], [far, *self._far[1]])
-        bytes_sent[self._name] += self._near[0]
+        self._move(near, self._near, far, self._far)
 
     def back(self, far: Complexes, near: Complexes) -> None:
-        self._team.comm.Alltoallw([far, *self._far[1]], [near, *self._near[1]])
-        bytes_sent[self._name] += self._far[0]
+        self._move(far, self._far, near, self._near)
+
+    def _move(self, source: Complexes, sent: _Side, target: Complexes, received: _Side) -> None:
+        comm, rank = self._team.comm, self._team.rank
+        if sent.own[0]:  # inside the collective, MPICH copies a rank's own part several times slower
+            comm.Sendrecv([source, *sent.own], rank, recvbuf=[target, *received.own], source=rank)
+        comm.Alltoallw([source, *sent.others], [target, *received.others])
+        bytes_sent[self._name] += sent.foreign_bytes
 
 
 class Redistribution:

@@ -156,9 +156,10 @@ int sums_run(const Sums *sums, const InstructionSet *isa, int forward, const Arr
 
             for (Index t = 0; t < count; t++)
                 memcpy(x.data + t * x.strip, strips[t].multiplier, strips[t].orders * STRIP * sizeof(double));
-            if (forward)
-                memset(packed.data, 0, count * packed.strip * sizeof(double));
-            else
+            for (Index t = 0; forward && t < count; t++)
+                for (Index f = 0; f < fields; f++)
+                    memset(packed.data + t * packed.strip + f * packed.field, 0, strips[t].orders * CHUNK * sizeof(double));
+            if (!forward)
                 move_block(sums, strips, count, modes, packed, spins2, 0);
 
             for (int parity = 0; parity < 2; parity++)
