@@ -15,6 +15,7 @@ from typing import NoReturn
 from parswsh.errors import BAD_INPUT, BLEW_UP, FINISHED, BlowUpError, InputError
 from parswsh.parallel.launcher import launched_rank
 from parswsh.parallel.team import ALONE, Team, world
+from parswsh.simulation.progress import LogReporter
 from parswsh.simulation.stopping import Alarm, parse_walltime
 
 
@@ -73,6 +74,8 @@ def execute(
                 arguments = parser.parse_args(argv)
         except SystemExit:  # --help
             return FINISHED
+        if parallel and team is ALONE:
+            LogReporter().warn("there is no MPI library, so this runs on one process. For more, add the extra 'mpich'.")
         if walltime := getattr(arguments, "max_walltime", None):
             alarm.limit = parse_walltime(walltime)
         status = action(arguments, team, alarm)

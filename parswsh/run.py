@@ -11,7 +11,7 @@ from parswsh.cases.case import PRESETS, Case, changed, read_settings
 from parswsh.command import Parser, execute
 from parswsh.errors import FINISHED, STOPPED, InputError, brief
 from parswsh.parallel.layout import ProcessGrid
-from parswsh.parallel.team import ALONE, Team
+from parswsh.parallel.team import Team
 from parswsh.simulation.blueprint import Blueprint
 from parswsh.simulation.driver import Options, simulate
 from parswsh.simulation.progress import LogReporter, Reporter
@@ -85,8 +85,6 @@ def _run(arguments: argparse.Namespace, team: Team, alarm: Alarm) -> int:
     )
     if arguments.save_every is not None and not arguments.save_every >= 0:
         raise InputError(f"--save-every must be a number of seconds, not {arguments.save_every}")
-    if team is ALONE:
-        reporter.warn("there is no MPI library here, so this runs on one process. For more, install the extra 'mpich'.")
 
     if arguments.dry_run:
         blueprint = Blueprint.draw(case, team, process_grid, arguments.force)

@@ -125,6 +125,8 @@ class Case:
         else:
             minus = field("initial.minus", monopole2 - 1) if "initial.minus" in self._given else None
             plus = field("initial.plus", monopole2 + 1) if "initial.plus" in self._given else None
+            if not any(self._resolved.get(key) for key in kind):
+                raise InputError("the initial data are zero. Give initial.minus or initial.plus a mode that is not.")
 
         method = self._read("method", lambda value: values.choice(value, METHODS))
         normalize = self._read("initial.normalize", values.flag)

@@ -16,7 +16,7 @@ from parswsh.arrays import Reals
 from parswsh.cases import expression as tree
 from parswsh.dirac.sources import Source, Values
 from parswsh.errors import InputError, brief, suggestion
-from parswsh.harmonics.modes import check_mode, check_spin, doubled, doubled_lmax
+from parswsh.harmonics.modes import LARGEST_LMAX, check_harmonic, doubled, doubled_lmax
 
 LONGEST_FORMULA = 10_000
 DEEPEST_NESTING = 50
@@ -52,7 +52,8 @@ def _negated(node: tree.Node) -> tree.Node:
 
 
 class _Parser:
-    def __init__(self, text: str) -> None:
+    def __init__(self, text: str, lmax2: int) -> None:
+        self._lmax2 = lmax2
         text = re.sub("[⁰¹²³⁴⁵⁶⁷⁸⁹⁻]+", lambda run: f"^({run[0].translate(_SUPERSCRIPTS)})", text.translate(_PASTED))
         self._tokens = ["", *reversed(_TOKEN.findall(text))]
         self._last, self._depth = "", 0
@@ -152,20 +153,19 @@ class _Parser:
             doubled_lmax(labels[1], "l in Y"),
             doubled(labels[2], "m in Y"),
         )
-        check_spin(spin2, l2, "l")
-        check_mode(l2, m2)
+        check_harmonic(spin2, l2, m2, self._lmax2)
         return _folded(tree.Harmonic(spin2, l2, m2))
 
 
 class Formula(Source):
-    def __init__(self, text: str) -> None:
+    def __init__(self, text: str, lmax2: int = 2 * LARGEST_LMAX) -> None:
         if len(text) > LONGEST_FORMULA:
             raise InputError(
                 f"the formula has {len(text):,} characters, and the limit is {LONGEST_FORMULA:,}: give rows of modes"
             )
         try:
             with np.errstate(all="ignore"):
-                self._root = _Parser(text).whole()
+                self._root = _Parser(text, lmax2).whole()
                 degree = self._root.degree()
         except InputError as error:
             raise InputError(f"cannot read the formula {brief(text)}: {error}") from None

@@ -12,7 +12,7 @@ from parswsh.cases.formula import Formula
 from parswsh.dirac.sources import Function, Modes, Source
 from parswsh.errors import InputError, brief, suggestion
 from parswsh.harmonics.field import Field
-from parswsh.harmonics.modes import check_mode, check_spin, doubled, index_of, written
+from parswsh.harmonics.modes import check_harmonic, doubled, index_of, written
 
 _CALLABLE = "<callable"
 
@@ -60,7 +60,7 @@ def field(value: Any, spin2: int, lmax2: int, end: float, *, real: bool) -> tupl
     if isinstance(value, str):
         if value.startswith(_CALLABLE):
             raise InputError("it was a Python callable, which a file cannot hold: run the program that defines it")
-        formula = Formula(value)
+        formula = Formula(value, lmax2)
         constant = formula.constant
         return (constant if isinstance(constant, float) else value.strip()), formula
     if isinstance(value, Field):
@@ -95,10 +95,7 @@ def _row(row: Any, spin2: int, lmax2: int) -> tuple[tuple[int, int], complex]:
     if not isinstance(row, list | tuple | np.ndarray) or len(row) not in (3, 4):
         raise InputError("a row is [l, m, real] or [l, m, real, imaginary], and rows go in a list: [[0, 0, 1.5]]")
     l2, m2 = doubled(row[0], "l"), doubled(row[1], "m")
-    check_spin(spin2, l2, "l")
-    check_mode(l2, m2)
-    if l2 > lmax2:
-        raise InputError(f"l = {written(l2)} is above lmax = {written(lmax2)}: raise lmax, or drop the mode")
+    check_harmonic(spin2, l2, m2, lmax2)
     return (l2, m2), complex(*map(number, row[2:]))
 
 

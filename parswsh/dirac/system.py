@@ -79,6 +79,9 @@ class System:
             for component, source, spin2 in zip(psi, problem.initial, problem.spins2, strict=True):
                 if source:
                     component[:] = source.project(self._mesh, 0, problem.lmax2, spin2)
+                    sizes = self._team.max([np.abs(x).max(initial=0) for x in (component, source.on(self._mesh, 0))])
+                    if sizes[0] < 1e-13 * sizes[1]:  # it all lies above lmax, and this is only round-off
+                        component[:] = 0
         largest = self._team.max(np.nan_to_num(np.abs(psi), nan=np.inf, posinf=np.inf).max(initial=0))
         if largest == 0:
             raise InputError(

@@ -109,10 +109,8 @@ class _RingFfts:
     def __init__(self, chunk: slice, fields: int, points: int, half: bool, tuned: bool) -> None:
         self._fields, self._half = fields, half
         self._spectra, values = (_buffer((chunk.stop - chunk.start) * fields, points) for _ in range(2))
-        self._ifft, self._fft = (
-            _Fft(self._spectra, values, "BACKWARD", tuned),
-            _Fft(values, self._spectra, "FORWARD", tuned),
-        )
+        self._ifft = _Fft(self._spectra, values, "BACKWARD", tuned)
+        self._fft = _Fft(values, self._spectra, "FORWARD", tuned)
         self.values = [values[field::fields] for field in range(fields)]
 
     def _copy(self, copy: Callable[..., None], rings: Rings, chunk: slice, field: int, orders: Integers) -> None:

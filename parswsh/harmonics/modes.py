@@ -67,6 +67,13 @@ def check_mode(l2: int, m2: int) -> None:
         )
 
 
+def check_harmonic(spin2: int, l2: int, m2: int, lmax2: int = 2 * LARGEST_LMAX) -> None:
+    check_spin(spin2, l2, "l")
+    check_mode(l2, m2)
+    if l2 > lmax2:
+        raise InputError(f"l = {written(l2)} is above lmax = {written(lmax2)}: raise lmax, or drop the mode")
+
+
 def index_of(l2: int, m2: int) -> int:
     return (l2 * (l2 + 2) + 2 * m2) // 4
 

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from functools import cached_property, lru_cache
 from itertools import groupby
+from typing import Concatenate, ParamSpec
 
 import numpy as np
 
@@ -17,7 +18,10 @@ from parswsh.harmonics.stages import Patch, Products, Rings, Sums
 from parswsh.parallel.layout import MOST_FIELDS, Layout, ProcessGrid, choose_process_grid, even, folded
 from parswsh.parallel.team import ALONE, Team
 
+P = ParamSpec("P")
+
 _SPINS_KEPT = 6
+_LARGEST_LMAX2_IN_CACHE = 160
 
 #: Fields to put on the grid, each as (input field, eth), where eth is 0 for the field, 1 for ð and -1 for ð'.
 Wanted = Sequence[tuple[int, int]]
@@ -41,15 +45,15 @@ class _Worker:
 
         self.sums = sums
         pairs = even(len(routes.own_orders) // 2, threads, thread)
-        self._orders, self._columns = (
-            slice(2 * pairs.start, 2 * pairs.stop),
-            slice(4 * pairs.start, 4 * pairs.stop),
-        )
+        self._orders = slice(2 * pairs.start, 2 * pairs.stop)
+        self._columns = slice(4 * pairs.start, 4 * pairs.stop)
         orders, rings = routes.own_orders[self._orders], even(len(plan.theta), threads, thread)
         self._polar = kernel.polar(lmax2, plan.grid, orders, tuned) if len(orders) else None
-        self.azimuthal = (
-            kernel.azimuthal(lmax2, plan.grid, plan.theta, rings, tuned) if rings.stop > rings.start else None
-        )
+        has_rings = rings.stop > rings.start
+        self._azimuthal = kernel.azimuthal(lmax2, plan.grid, plan.theta, rings, tuned) if has_rings else None
+
+    def prepare(self, spin2: int) -> None:
+        self.sums(abs(spin2))
 
     def sum_backward(self, route: SumsRoute, modes: Complexes, spins2: tuple[int, ...]) -> None:
         for size2, fields, signed in _alike(spins2):
@@ -70,6 +74,18 @@ class _Worker:
         if self._polar:
             for i, spin2 in enumerate(spins2):
                 self._polar.forward(columns[:, i, self._columns], series[self._orders, i], spin2)
+
+    def azimuthal_backward(self, rings: Rings, values: Complexes, spins2: Sequence[int]) -> None:
+        if self._azimuthal:
+            self._azimuthal.backward(rings, values, spins2)
+
+    def azimuthal_forward(self, values: Complexes, rings: Rings) -> None:
+        if self._azimuthal:
+            self._azimuthal.forward(values, rings)
+
+    def multiply(self, rings: Rings, spins2: Sequence[int], products: Products, out: Rings) -> None:
+        if self._azimuthal:
+            self._azimuthal.multiply(rings, spins2, products, out)
 
 
 @lru_cache(maxsize=256)
@@ -117,7 +133,7 @@ class Plan:
         self._pool = ThreadPoolExecutor(threads - 1) if threads > 1 else None
         self._in_use = threading.Lock()
         # Ranks send their fields together. With nothing to send, large fields go singly, to stay in cache.
-        self._fields_between_ffts = MOST_FIELDS if team.size > 1 or lmax2 < 160 else 1
+        self._fields_between_ffts = MOST_FIELDS if team.size > 1 or lmax2 <= _LARGEST_LMAX2_IN_CACHE else 1
 
     @cached_property
     def labels(self) -> tuple[Reals, Reals]:
@@ -126,7 +142,7 @@ class Plan:
 
     def prepare(self, spin2: int) -> float:
         """Tabulates Δ for a spin now, not on first use. Returns this rank's recursion steps in one pass."""
-        self._spread(lambda worker: worker.sums(abs(spin2)))
+        self._spread(_Worker.prepare, spin2)
         return sum(sums.updates for worker in self._workers for _, sums in worker.sums(abs(spin2)))
 
     def backward(self, modes: Complexes, spins2: Sequence[int], out: Complexes | None = None) -> Complexes:
@@ -137,7 +153,7 @@ class Plan:
                 series = self._to_series(modes[turn], batch)
                 for part in _turns(len(batch), self._fields_between_ffts):
                     rings = self._to_rings(series, batch, [(field, 0) for field in range(len(batch))[part]])
-                    self._along_rings("backward", rings, values[turn][part], batch[part])
+                    self._spread(_Worker.azimuthal_backward, rings, values[turn][part], batch[part])
         return values
 
     def forward(self, values: Complexes, spins2: Sequence[int], out: Complexes | None = None) -> Complexes:
@@ -148,7 +164,7 @@ class Plan:
                 route = self._routes.sums(len(batch))
                 for part in _turns(len(batch), self._fields_between_ffts):
                     filled = self._routes.rings(len(batch[part]))
-                    self._along_rings("forward", values[turn][part], filled.rings)
+                    self._spread(_Worker.azimuthal_forward, values[turn][part], filled.rings)
                     self._from_rings(filled, route.own_series[:, part], batch[part])
                 self._from_series(route, modes[turn], batch)
         return modes
@@ -163,7 +179,7 @@ class Plan:
         with self._in_use:
             rings = self._to_rings(self._to_series(modes, spins2), spins2, wanted)
             filled, route = self._routes.rings(len(products), spare=True), self._routes.sums(len(products))
-            self._along_rings("multiply", rings, [spins2[i] + 2 * eth for i, eth in wanted], products, filled.rings)
+            self._spread(_Worker.multiply, rings, [spins2[i] + 2 * eth for i, eth in wanted], products, filled.rings)
             self._from_rings(filled, route.own_series, spins2)
             self._from_series(route, out, spins2)
 
@@ -172,42 +188,40 @@ class Plan:
         if route.modes_to_patch:
             route.modes_to_patch.there(modes, route.patch_modes)
             modes = route.patch_modes
-        self._spread(lambda worker: worker.sum_backward(route, modes, spins2))
+        self._spread(_Worker.sum_backward, route, modes, spins2)
         if route.reduction:
             route.reduction.scatter_sum(route.partial_series, route.own_series)
         return route.own_series
 
     def _to_rings(self, series: Reals, spins2: tuple[int, ...], wanted: Wanted) -> Rings:
         route = self._routes.rings(len(wanted))
-        self._spread(lambda worker: worker.polar_backward(series, route.columns, spins2, wanted))
+        self._spread(_Worker.polar_backward, series, route.columns, spins2, wanted)
         if route.exchange:
             route.exchange.there(route.columns, route.arrivals)
         return route.rings
 
-    def _along_rings(self, action: str, *arguments: object) -> None:
-        self._spread(lambda worker: worker.azimuthal and getattr(worker.azimuthal, action)(*arguments))
-
     def _from_rings(self, filled: RingsRoute, series: Reals, spins2: tuple[int, ...]) -> None:
         if filled.exchange:
             filled.exchange.back(filled.arrivals, filled.columns)
-        self._spread(lambda worker: worker.polar_forward(filled.columns, series, spins2))
+        self._spread(_Worker.polar_forward, filled.columns, series, spins2)
 
     def _from_series(self, route: SumsRoute, modes: Complexes, spins2: tuple[int, ...]) -> None:
         if route.reduction:
             route.reduction.gather(route.own_series, route.partial_series)
         summed = route.patch_modes if route.modes_to_patch else modes
         summed.view(np.uint8).fill(0)  # bytes, for which NumPy calls memset
-        self._spread(lambda worker: worker.sum_forward(route, summed, spins2))
+        self._spread(_Worker.sum_forward, route, summed, spins2)
         if route.modes_to_patch:
             route.modes_to_patch.back(summed, modes)
 
-    def _spread(self, task: Callable[[_Worker], object]) -> None:
+    def _spread(self, task: Callable[Concatenate[_Worker, P], None], *arguments: P.args, **options: P.kwargs) -> None:
+        """Has every thread do its share of a stage."""
         if self._pool is None:
-            task(self._workers[0])
+            task(self._workers[0], *arguments, **options)
             return
-        others = [self._pool.submit(task, worker) for worker in self._workers[1:]]
+        others = [self._pool.submit(task, worker, *arguments, **options) for worker in self._workers[1:]]
         try:
-            task(self._workers[0])
+            task(self._workers[0], *arguments, **options)
         finally:
             wait(others)
         for other in others:

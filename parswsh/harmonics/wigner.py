@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from parswsh.arrays import Complexes, Reals
-from parswsh.harmonics.modes import HalfInteger, alternating, check_mode, check_spin, doubled, doubled_lmax
+from parswsh.harmonics.modes import HalfInteger, alternating, check_harmonic, doubled, doubled_lmax
 
 
 def delta_columns(l2: int, m: Reals) -> Reals:
@@ -63,8 +63,7 @@ def harmonic(spin: HalfInteger, l: HalfInteger, m: HalfInteger, theta: ArrayLike
     For integer s this is (-1)^s times the Newman–Penrose harmonic of spin -s.
     """
     spin2, l2, m2 = doubled(spin, "spin"), doubled_lmax(l, "l"), doubled(m, "m")
-    check_spin(spin2, l2, "l")
-    check_mode(l2, m2)
+    check_harmonic(spin2, l2, m2)
     theta, phi = np.asarray(theta, dtype=float), np.asarray(phi, dtype=float)
     wave = np.sin if (spin2 - m2) % 4 else np.cos
     polar = np.zeros(theta.shape)

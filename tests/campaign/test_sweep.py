@@ -47,7 +47,7 @@ def test_a_sweep_in_uneven_groups_measures_order_four_for_any_ratio_of_steps():
 
 @pytest.mark.parametrize(("preset", "changes"), [("round", {"potential": "sin(t)"}), ("collapse", {"mass": 0})])
 def test_the_exact_solution_is_used_and_no_order_is_given_at_round_off(preset, changes):
-    write_sweep(preset, "time.steps = [40, 100, 2e4, 3e4]", lmax=2.5, **changes)
+    write_sweep(preset, "time.steps = [40, 100, 2e4, 3e4]", lmax=3.5, **changes)
     sweep()
     assert column("reference") == ["exact"] * 4
     assert numbers("order") == [None, pytest.approx(4, abs=0.1), None, None]

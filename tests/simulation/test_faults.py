@@ -7,7 +7,7 @@ from helpers import WRITERS, execute, kill, outcome, python, ranks_of, run, snap
 
 from parswsh import open_result
 
-ENDLESS = ("-m", "parswsh.run", "--lmax", "17/2", "--steps", "1e6", "--set", "output.snapshots=2e4", "--resume")
+ENDLESS = ("-m", "parswsh.run", "--lmax", "17/2", "--steps", "1e6", "--set", "output.snapshots=2000", "--resume")
 
 
 def assert_readable(least):
@@ -56,8 +56,8 @@ def test_a_write_that_fails_ends_the_job(ranks, writer):
     """A limit on the size of files stands in for a full disk. It stops only the largest dataset, the density."""
     with started(python(*ENDLESS, ranks=ranks), PARSWSH_WRITER=writer) as job:
         wait_until(lambda: snapshots_in("static.h5") > 1)
-        resource.prlimit(ranks_of(job)[-1], resource.RLIMIT_FSIZE, (6 * 10**7, 6 * 10**7))
-        resource.prlimit(ranks_of(job)[0], resource.RLIMIT_FSIZE, (6 * 10**7, 6 * 10**7))
+        resource.prlimit(ranks_of(job)[-1], resource.RLIMIT_FSIZE, (6 * 10**6, 6 * 10**6))
+        resource.prlimit(ranks_of(job)[0], resource.RLIMIT_FSIZE, (6 * 10**6, 6 * 10**6))
         done = outcome(job)
     assert done.returncode == 1
     assert "completed snapshots are safe" in done.stderr

@@ -14,6 +14,7 @@
 #include <string.h>
 
 static inline Complex *row(const Array *array, Index i) { return (Complex *)array->data + i * array->step[0]; }
+
 /* i x z, for a real x. The signs go with x, which is the same for many z. */
 static inline Complex turned(double x, Complex z) { return (Complex){-x, x} * (Complex){z[1], z[0]}; }
 
@@ -73,8 +74,14 @@ INLINE void spread_pair(Reader cosines, Reader sines, Complex *z[2], Index point
 
     for (Index q = degrees - 1; q >= 0; q--) {
         Index at = series_index(strips, q + lifted, 1);
-        Both e = derivative ? next_derivative(&sines, at, lifted, q + 0.5 * half, spin2 >= 0) : next_term(&cosines, at, lifted);
-        Both o = derivative ? next_derivative(&cosines, at, lifted, q + 0.5 * half, spin2 >= 0) : next_term(&sines, at, lifted);
+        Both e, o;
+        if (derivative) {
+            e = next_derivative(&sines, at, lifted, q + 0.5 * half, spin2 >= 0);
+            o = next_derivative(&cosines, at, lifted, q + 0.5 * half, spin2 >= 0);
+        } else {
+            e = next_term(&cosines, at, lifted);
+            o = next_term(&sines, at, lifted);
+        }
         EACH_SIGN {
             if (q + half) {
                 z[sign][q] = e.of[sign] + o.of[sign];
