@@ -1,5 +1,6 @@
 import os
 import sys
+import tempfile
 from pathlib import Path
 
 import pytest
@@ -32,7 +33,15 @@ def pytest_runtest_logreport(report):
 @pytest.fixture(autouse=True)
 def in_empty_folder(request, monkeypatch):
     parallel = request.node.get_closest_marker("mpi")
-    monkeypatch.chdir(request.getfixturevalue("mpi_tmp_path" if parallel else "tmp_path"))
+    monkeypatch.chdir(request.getfixturevalue("shared_folder" if parallel else "tmp_path"))
+
+
+@pytest.fixture
+def shared_folder(comm):
+    """Not pytest's own, whose clean-up the ranks would race on."""
+    with tempfile.TemporaryDirectory() as folder:
+        yield comm.bcast(folder)
+        comm.Barrier()
 
 
 @pytest.fixture

@@ -113,11 +113,11 @@ PHYSICS = {"mass": "1 + 0.5 * z * cos(t)", "potential": "0.4 * x * y + t * Y(0, 
 @pytest.mark.parametrize("monopole", [0, 0.5, -1])
 def test_everything_at_once_conserves_charge_and_both_methods_agree(monopole):
     case = Case(
-        lmax=28.5 + abs(monopole),
+        lmax=32.5 + abs(monopole),
         monopole=monopole,
-        time={"end": 0.4, "steps": 200},
+        time={"end": 0.4, "steps": 400},
         geometry={"factor": "1 + 0.2 * sin(theta) * cos(phi - t)", "final_factor": "1.2 + 0.1 * z**2"},
-        initial={"packet": {"theta": 1, "phi": 2, "kappa": 14}},
+        initial={"packet": {"theta": 1, "phi": 2, "kappa": 24}},
         **PHYSICS,
     )
     spectral, banded = (solve(case.replace(method=method)) for method in METHODS)
