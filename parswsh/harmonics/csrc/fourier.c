@@ -147,7 +147,8 @@ CLONED void collect(const Array *even, const Array *odd, const Complex *shift, c
             Complex shift_up = shift[q], shift_down = shift[mirror];
             EACH_SIGN {
                 Complex up = a[sign][q] + shift_up[0] * b[sign][q] - turned(shift_up[1], b[sign][q]);
-                Complex down = a[sign][mirror] + shift_down[0] * b[sign][mirror] - turned(shift_down[1], b[sign][mirror]);
+                Complex down =
+                    a[sign][mirror] + shift_down[0] * b[sign][mirror] - turned(shift_down[1], b[sign][mirror]);
                 if (!lifted)
                     e[sign] = o[sign] = (Complex){0};
                 ((Complex *)(cosines + at))[sign] = e[sign] += up + down;

@@ -121,7 +121,8 @@ static PyObject *py_plan_sums(PyObject *self, PyObject *args)
         Index p = ((int64_t *)plus.data)[i], m = ((int64_t *)minus.data)[i];
         Index low = plan.first_order, high = plan.first_degree + i;
         high = high < plan.end_order ? high : plan.end_order - 1;
-        require(&call, high < low || (p >= -low && p < plan.mode_count - high && m >= high && m < plan.mode_count + low),
+        require(&call,
+                high < low || (p >= -low && p < plan.mode_count - high && m >= high && m < plan.mode_count + low),
                 "an offset points outside the modes");
     }
 
@@ -186,7 +187,8 @@ static PyObject *py_spread(PyObject *self, PyObject *args)
     if (!PyArg_ParseTuple(args, "OOOnii", &series_object, &spectra_object, &orders_object, &degrees, &spin2, &eth))
         return NULL;
     BEGIN(call);
-    Array series = borrow(&call, series_object, REAL, 2, READ), spectra = borrow(&call, spectra_object, COMPLEX, 2, WRITE);
+    Array series = borrow(&call, series_object, REAL, 2, READ),
+          spectra = borrow(&call, spectra_object, COMPLEX, 2, WRITE);
     Array orders = borrow(&call, orders_object, INTEGER, 1, READ);
     check_series(&call, &series, &spectra, degrees, spin2);
     require(&call, orders.shape[0] == series.shape[0] && -1 <= eth && eth <= 1, "the orders or eth do not fit");
@@ -227,7 +229,8 @@ static PyObject *py_unpair(PyObject *self, PyObject *args)
     if (!PyArg_ParseTuple(args, "OOOii", &circles_object, &rings_object, &phase_object, &spin2, &eth))
         return NULL;
     BEGIN(call);
-    Array circles = borrow(&call, circles_object, COMPLEX, 2, READ), rings = borrow(&call, rings_object, COMPLEX, 2, WRITE);
+    Array circles = borrow(&call, circles_object, COMPLEX, 2, READ),
+          rings = borrow(&call, rings_object, COMPLEX, 2, WRITE);
     Array phase = borrow(&call, phase_object, COMPLEX, 1, READ);
     check_circles(&call, &circles, &rings, &phase, spin2);
     RELEASING_GIL(call, unpair(&circles, &rings, phase.data, spin2, eth));
@@ -260,7 +263,8 @@ static PyObject *gather_or_scatter(PyObject *args, int forward)
     BEGIN(call);
     Array memory = borrow(&call, memory_object, COMPLEX, 1, forward ? WRITE : READ);
     Array spectra = borrow(&call, spectra_object, COMPLEX, 2, forward ? READ : WRITE);
-    Array pieces = borrow(&call, pieces_object, INTEGER, 1, READ), orders = borrow(&call, orders_object, INTEGER, 1, READ);
+    Array pieces = borrow(&call, pieces_object, INTEGER, 1, READ),
+          orders = borrow(&call, orders_object, INTEGER, 1, READ);
     Rings rings = {memory.data, pieces.data, pieces.shape[0] / 4, first_row, row_step, orders.shape[0]};
     const int64_t *kept = orders.data;
 
@@ -268,13 +272,15 @@ static PyObject *gather_or_scatter(PyObject *args, int forward)
                        rings.rows <= spectra.shape[0] && rings.rows <= 8 * MOST_DEGREES,
             "the rows are out of range");
     for (Index r = 0; !call.failed && r < rings.rows; r++)
-        require(&call, 0 < kept[r] && kept[r] <= (spectra.shape[1] + 1 - half) / 2, "the orders do not fit the spectra");
+        require(&call, 0 < kept[r] && kept[r] <= (spectra.shape[1] + 1 - half) / 2,
+                "the orders do not fit the spectra");
     for (Index i = 0; !call.failed && i < rings.piece_count; i++) {
         Piece p = rings.pieces[i];
         require(&call,
-                0 <= p.first && p.first < p.end && p.end <= MOST_DEGREES && 0 <= p.width && p.width <= 4 * MOST_DEGREES &&
-                    0 <= p.base &&
-                    p.base <= memory.shape[0] - (first_row + (rings.rows - 1) * row_step) * p.width - 2 * (p.end - p.first),
+                0 <= p.first && p.first < p.end && p.end <= MOST_DEGREES && 0 <= p.width &&
+                    p.width <= 4 * MOST_DEGREES && 0 <= p.base &&
+                    p.base <=
+                        memory.shape[0] - (first_row + (rings.rows - 1) * row_step) * p.width - 2 * (p.end - p.first),
                 "a piece lies outside the memory");
     }
     RELEASING_GIL(call, forward ? scatter(&spectra, &rings, kept, half) : gather(&rings, &spectra, kept, half));
@@ -324,9 +330,9 @@ static PyObject *py_couple(PyObject *self, PyObject *args)
     Band band = {modes.shape[0], crosses.shape[0], modes.data,   origin.data,
                  crosses.data,   weight.data,      reduced.data, amplitude.data};
     require(&call,
-            band.degrees <= MOST_DEGREES && band.terms <= MOST_DEGREES && origin.shape[0] == band.degrees * band.terms &&
-                reduced.shape[0] == 2 * origin.shape[0] && amplitude.shape[0] == 2 * band.terms && x.shape[0] == 2 &&
-                out.shape[0] == 2,
+            band.degrees <= MOST_DEGREES && band.terms <= MOST_DEGREES &&
+                origin.shape[0] == band.degrees * band.terms && reduced.shape[0] == 2 * origin.shape[0] &&
+                amplitude.shape[0] == 2 * band.terms && x.shape[0] == 2 && out.shape[0] == 2,
             "the tables of the band do not fit each other");
     Index total = 0, padded_total = 0;
     for (Index d = 0; !call.failed && d < band.degrees; d++) {
@@ -375,9 +381,9 @@ static PyObject *py_spin_fma(PyObject *self, PyObject *args)
 
 #define METHOD(name) {#name, py_##name, METH_VARARGS, NULL}
 static PyMethodDef methods[] = {
-    METHOD(plan_sums), METHOD(run_sums), METHOD(spread), METHOD(collect),      METHOD(pair),             METHOD(unpair),
-    METHOD(gather),    METHOD(scatter),  METHOD(couple), METHOD(series_width), METHOD(instruction_sets), METHOD(spin_fma),
-    METHOD(combine),   {NULL},
+    METHOD(plan_sums), METHOD(run_sums), METHOD(series_width),
+    METHOD(spread), METHOD(collect), METHOD(pair), METHOD(unpair), METHOD(gather), METHOD(scatter),
+    METHOD(combine), METHOD(couple), METHOD(instruction_sets), METHOD(spin_fma), {NULL},
 };
 
 PyMODINIT_FUNC PyInit__native(void)

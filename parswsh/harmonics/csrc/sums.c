@@ -145,7 +145,8 @@ int sums_run(const Sums *sums, const InstructionSet *isa, int forward, const Arr
     sweep.fields = fields;
     for (Index k = 0; !forward && k < series->shape[0]; k++)
         for (Index f = 0; f < fields; f++)
-            memset((double *)series->data + k * series->step[0] + f * series->step[1], 0, series->shape[2] * sizeof(double));
+            memset((double *)series->data + k * series->step[0] + f * series->step[1], 0,
+                   series->shape[2] * sizeof(double));
     for (int kind = 0; kind < 2; kind++)
         for (Index first = 0; first < sums->strip_count[kind]; first += BLOCK) {
             const Strip *strips = sums->strips[kind] + first;
@@ -158,7 +159,8 @@ int sums_run(const Sums *sums, const InstructionSet *isa, int forward, const Arr
                 memcpy(x.data + t * x.strip, strips[t].multiplier, strips[t].orders * STRIP * sizeof(double));
             for (Index t = 0; forward && t < count; t++)
                 for (Index f = 0; f < fields; f++)
-                    memset(packed.data + t * packed.strip + f * packed.field, 0, strips[t].orders * CHUNK * sizeof(double));
+                    memset(packed.data + t * packed.strip + f * packed.field, 0,
+                           strips[t].orders * CHUNK * sizeof(double));
             if (!forward)
                 move_block(sums, strips, count, modes, packed, spins2, 0);
 
@@ -167,7 +169,8 @@ int sums_run(const Sums *sums, const InstructionSet *isa, int forward, const Arr
                     if (!load_tiles(&sweep, strips, count, parity, k, forward))
                         continue;
                     Index frequency = 2 * STRIP * k + parity;
-                    Operand terms = {(double *)series->data + series_index(series_strips(sums->all_degrees), frequency, 0),
+                    Operand terms = {(double *)series->data +
+                                         series_index(series_strips(sums->all_degrees), frequency, 0),
                                      series->step[0], CHUNK, series->step[1]};
                     for (int j = 0; j < BLOCK * STRIP; j++)
                         frequencies[j] = frequency + 2 * j + 0.5 * sums->half;

@@ -82,10 +82,11 @@ static TARGET void NAME(sweep)(Sweep *sweep)
                 if (top[strip] < order)
                     continue;
                 Tile *tiles = sweep->tiles[strip];
+                const int *tops = sweep->top[strip];
                 if (field == 0)
-                    NAME(accumulate)(tiles, sweep->top[strip], row_strips, order, from, in.strip, rows, x.strip, lanes, to, 1);
+                    NAME(accumulate)(tiles, tops, row_strips, order, from, in.strip, rows, x.strip, lanes, to, 1);
                 else
-                    NAME(accumulate)(tiles, sweep->top[strip], row_strips, order, from, in.strip, rows, x.strip, lanes, to, 0);
+                    NAME(accumulate)(tiles, tops, row_strips, order, from, in.strip, rows, x.strip, lanes, to, 0);
             }
         }
 }
