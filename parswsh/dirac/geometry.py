@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import lru_cache
+from typing import TypeVar
 
 import numpy as np
 
@@ -10,7 +11,15 @@ from parswsh.dirac.problem import Problem
 from parswsh.dirac.sources import Blend, Source, Values
 from parswsh.harmonics.modes import eth_factor
 
+T = TypeVar("T")
+
 InTime = Callable[[float], Values]
+
+
+def remembered(at: Callable[[float], T], static: bool) -> Callable[[float], T]:
+    """Keeps the latest result, since RK4 asks for each time twice. If nothing changes, one result serves all times."""
+    latest = lru_cache(maxsize=1)(at)
+    return lambda t: latest(0.0 if static else t)
 
 
 def in_time(source: Source, derive: Callable[[Source, float], Values]) -> InTime:
@@ -18,8 +27,7 @@ def in_time(source: Source, derive: Callable[[Source, float], Values]) -> InTime
     if isinstance(source, Blend):
         first, last = in_time(source.first, derive), in_time(source.last, derive)
         return lambda t: source.mix(t, first(t), last(t))
-    latest = lru_cache(maxsize=1)(lambda t: derive(source, t))
-    return lambda t: latest(0.0 if source.static else t)
+    return remembered(lambda t: derive(source, t), source.static)
 
 
 def _rate(source: Source, mesh: Mesh) -> InTime:
@@ -49,7 +57,6 @@ class Geometry:
         self.factor, self.mass, self.potential = (in_time(source, value) for source in problem.coefficients.values())
         self.factor_rate = _rate(problem.factor, mesh)
         self.eth_factor = in_time(problem.factor, eth)
-        self.static = all(source.static for source in problem.coefficients.values())
 
     def local_rates(self, t: float) -> tuple[Values, Values]:
         """What multiplies ψ₋ in ∂tψ₋, and ψ₊ in ∂tψ₊: Ft/F - iV ∓ iμ."""

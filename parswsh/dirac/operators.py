@@ -6,12 +6,10 @@
 The paper prints -½, which does not conserve charge: see docs/conventions.md.
 """
 
-from functools import lru_cache
-
 import numpy as np
 
 from parswsh.arrays import Complexes, Reals
-from parswsh.dirac.geometry import Geometry, in_time
+from parswsh.dirac.geometry import Geometry, in_time, remembered
 from parswsh.dirac.mesh import Mesh
 from parswsh.dirac.problem import Problem
 from parswsh.dirac.sources import Values
@@ -30,11 +28,10 @@ class Diagonal:
         # Times (ψ₊, ψ₋), this gives (-ð'ψ₊, -ðψ₋).
         self._ladder = np.outer([-1, 1], problem.wavenumber(l)).astype(complex)
         self._local = np.empty_like(self._ladder)
-        self._static = geometry.static
-        self._numbers = lru_cache(maxsize=1)(lambda t: (complex(geometry.factor(t)), geometry.local_rates(t)))
+        self._numbers = remembered(lambda t: (complex(geometry.factor(t)), geometry.local_rates(t)), problem.static)
 
     def __call__(self, t: float, psi: Complexes, out: Complexes) -> None:
-        factor, rates = self._numbers(0.0 if self._static else t)
+        factor, rates = self._numbers(t)
         np.multiply(self._ladder, psi[::-1], out=out)
         out *= factor
         for component in (0, 1):
@@ -51,7 +48,7 @@ class PseudoSpectral:
     def __init__(self, problem: Problem, mesh: Mesh, factor_degree: int | None) -> None:
         self._plan, self._spins2 = mesh.plan(problem.lmax2, tuned=True), problem.spins2
         self._geometry = Geometry(problem, mesh, factor_degree)
-        self._equations = lru_cache(maxsize=1)(self._equations_at)
+        self._equations = remembered(self._equations_at, problem.static)
 
     def _equations_at(self, t: float) -> Products:
         def on_rings(values: Values) -> Complexes:
@@ -67,8 +64,7 @@ class PseudoSpectral:
         ]
 
     def __call__(self, t: float, psi: Complexes, out: Complexes) -> None:
-        equations = self._equations(0.0 if self._geometry.static else t)
-        self._plan.multiply(psi, self._spins2, self._ON_GRID, equations, out)
+        self._plan.multiply(psi, self._spins2, self._ON_GRID, self._equations(t), out)
 
 
 class Banded:
@@ -85,13 +81,12 @@ class Banded:
         self._problem, self._layout, self._team = problem, layout, team
         mesh = Mesh(2 * degree)  # so small that each rank keeps its own
         self._labels = mode_labels(range(degree + 1), 0)
-        self._static = all(source.static for source in problem.coefficients.values())
         self._spectra = [
             in_time(source, lambda part, t: self._significant(part.project(mesh, t, 2 * degree, 0)))
             for source in problem.coefficients.values()
         ]
         self._in_use = np.zeros((2, len(self._labels[0])), dtype=bool)
-        self._amplitudes = lru_cache(maxsize=1)(self._amplitudes_at)
+        self._amplitudes = remembered(self._amplitudes_at, problem.static)
 
     def _significant(self, spectrum: Complexes) -> Complexes:
         return np.where(np.abs(spectrum) > self._NOISE * np.abs(spectrum).max(), spectrum, 0)
@@ -117,5 +112,5 @@ class Banded:
         return np.stack([-(minus * before + after * plus) / 2, (plus * before + after * minus) / 2], axis=1)
 
     def __call__(self, t: float, chi: Complexes, out: Complexes) -> None:
-        amplitudes = self._amplitudes(0.0 if self._static else t)
+        amplitudes = self._amplitudes(t)  # first, since it may rebuild the operator
         self._operator(amplitudes, chi, out)

@@ -39,6 +39,10 @@ class Problem:
         return all(source.uniform for source in self.coefficients.values())
 
     @property
+    def static(self) -> bool:
+        return all(source.static for source in self.coefficients.values())
+
+    @property
     def conservative(self) -> bool:
         """Whether the state is χ = ψ/F, not ψ."""
         return self.method == "banded"

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -121,19 +122,26 @@ def _measured_degree(values: Values, mesh: Mesh) -> int:
     return int(l[sizes > _ROUND_OFF].max(initial=0))
 
 
-def _band(source: Source, end: float, mesh: Mesh) -> tuple[int | None, int]:
-    """A field's highest degree, or None if it is not band-limited; and its couplings."""
+class _Band(NamedTuple):
+    #: The highest degree, or None if the field is not band-limited.
+    degree: int | None
+    #: The highest degree that the mesh sees above round-off.
+    measured: int
+    couplings: int
+
+
+def _band(source: Source, end: float, mesh: Mesh) -> _Band:
+    if source.uniform:
+        return _Band(0, 0, 1)
     spectra = [_spectrum(source.on(mesh, t), mesh) for t in _moments(source, end, 18)]
     l, sizes = spectra[0][0], np.max([sizes for _, sizes in spectra], axis=0)
     present = sizes > _ROUND_OFF
     degree, couplings = int(l[present].max(initial=0)), int((2 * l[present] + 1).sum())
-    if source.uniform:
-        return 0, 1
     if source.degree is not None:
-        return (source.degree if degree <= source.degree else None), couplings
+        return _Band(source.degree if degree <= source.degree <= mesh.band2 // 2 else None, degree, couplings)
     # Of a callable only the values are known. Its spectrum must stop abruptly, not fade into round-off.
     abrupt = not present.any() or (degree < PROBE_DEGREE // 2 and sizes[l == degree].max() > 1e5 * _ROUND_OFF)
-    return (degree if isinstance(source, Function) and abrupt else None), couplings
+    return _Band(degree if isinstance(source, Function) and abrupt else None, degree, couplings)
 
 
 def _seam_warning(name: str, source: Source, spin2: int, mesh: Mesh) -> str | None:
@@ -165,7 +173,7 @@ def survey(problem: Problem) -> Survey:
     mesh = Mesh(2 * max(PROBE_DEGREE, min(bound, problem.lmax2 + 1) + 8))
     factor, mass, potential = (_Range(name, source, end, mesh) for name, source in sources.items())
     bands = {name: _band(source, end, mesh) for name, source in sources.items()}
-    degrees = {name: band[0] if (band[0] or 0) <= mesh.band2 // 2 else None for name, band in bands.items()}
+    degrees = {name: band.degree for name, band in bands.items()}
 
     expansion_rate, widths = 0.0, [0]
     for t in _moments(problem.factor, end, 18):
@@ -177,16 +185,15 @@ def survey(problem: Problem) -> Survey:
 
     # Band-limited fields get all the room that they need. The others, and Ft/F, get it up to a point.
     most = max(problem.lmax2 // 4, PROBE_DEGREE // 2)
-    for name, source in sources.items():
-        if degrees[name] is None:
-            width = max(_measured_degree(source.on(mesh, t), mesh) for t in _moments(source, end, 18))
-            widths.append(width)
-            if width >= PROBE_DEGREE:
+    for name, band in bands.items():
+        if band.degree is None:
+            widths.append(band.measured)
+            if band.measured >= PROBE_DEGREE:
                 warnings.append(
                     f"{name} still has modes at l = {PROBE_DEGREE}. If it is not smooth on the sphere, the solution "
                     "will converge slowly with lmax."
                 )
-        if problem.method == "banded" and (degrees[name] is None or (degrees[name] or 0) > WIDEST_BAND):
+        if problem.method == "banded" and (band.degree is None or band.degree > WIDEST_BAND):
             raise InputError(
                 f"{name} is not band-limited to l ≤ {WIDEST_BAND}, as the banded method needs: give it as a few modes "
                 'or as a polynomial in x, y and z, or use method = "pseudospectral".'
@@ -209,7 +216,7 @@ def survey(problem: Problem) -> Survey:
         frequency=frequency,
         expansion_rate=expansion_rate,
         degrees=degrees,
-        couplings=sum(couplings for _, couplings in bands.values()),
+        couplings=sum(band.couplings for band in bands.values()),
         margin=max(fading, *(degree or 0 for degree in degrees.values())),
         warnings=tuple(warnings),
     )
