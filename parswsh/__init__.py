@@ -7,12 +7,12 @@ _limit_library_threads()  # before NumPy loads its BLAS
 from parswsh._version import __version__
 from parswsh.cases.case import Case
 from parswsh.errors import BlowUpError, InputError
-from parswsh.harmonics.field import Field
+from parswsh.evolution.driver import solve
 from parswsh.harmonics.modes import mode_count, mode_index
-from parswsh.harmonics.transform import Transform
 from parswsh.harmonics.wigner import harmonic, wigner_delta
-from parswsh.simulation.driver import solve
 from parswsh.storage.result import Result, open_result
+from parswsh.transform.field import Field
+from parswsh.transform.transform import Transform
 
 __all__ = [
     "BlowUpError",

@@ -13,10 +13,10 @@ from types import ModuleType
 from typing import NoReturn
 
 from parswsh.errors import BAD_INPUT, BLEW_UP, FINISHED, BlowUpError, InputError
+from parswsh.evolution.progress import LogReporter
+from parswsh.evolution.stopping import Alarm, parse_walltime
 from parswsh.parallel.launcher import launched_rank
 from parswsh.parallel.team import ALONE, Team, world
-from parswsh.simulation.progress import LogReporter
-from parswsh.simulation.stopping import Alarm, parse_walltime
 
 
 class Parser(argparse.ArgumentParser):
@@ -38,7 +38,7 @@ def say_error(message: object) -> None:
 def load_figures() -> ModuleType:
     """`campaign.figures`, which needs the optional matplotlib."""
     try:
-        return import_module("parswsh.campaign.figures")
+        return import_module("parswsh.pictures.figures")
     except ImportError as error:
         raise InputError(f"pictures need matplotlib ({error}). Install the extra 'plot'.") from None
 

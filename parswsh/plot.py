@@ -10,9 +10,9 @@ import numpy as np
 from parswsh.cases.values import number
 from parswsh.command import Parser, execute, load_figures
 from parswsh.errors import FINISHED, InputError
+from parswsh.evolution.stopping import Alarm
 from parswsh.parallel.launcher import launched_rank
 from parswsh.parallel.team import Team
-from parswsh.simulation.stopping import Alarm
 from parswsh.storage.result import Result, open_result
 
 _PARTS = ("density", "conservation", "spectrum")

@@ -10,12 +10,12 @@ from parswsh.cases import text
 from parswsh.cases.case import PRESETS, Case, changed, read_settings
 from parswsh.command import Parser, execute
 from parswsh.errors import FINISHED, STOPPED, InputError, brief
+from parswsh.evolution.blueprint import Blueprint
+from parswsh.evolution.driver import Options, simulate
+from parswsh.evolution.progress import LogReporter, Reporter
+from parswsh.evolution.stopping import Alarm
 from parswsh.parallel.layout import ProcessGrid
 from parswsh.parallel.team import Team
-from parswsh.simulation.blueprint import Blueprint
-from parswsh.simulation.driver import Options, simulate
-from parswsh.simulation.progress import LogReporter, Reporter
-from parswsh.simulation.stopping import Alarm
 
 _MOST_RANKS = 100_000
 

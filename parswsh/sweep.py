@@ -11,11 +11,11 @@ from parswsh.campaign.members import Member, check_members, read_members
 from parswsh.campaign.report import table, write_csv
 from parswsh.command import Parser, execute, load_figures
 from parswsh.errors import FAILED, FINISHED, STOPPED, InputError
-from parswsh.harmonics.transform import checked_threads
+from parswsh.evolution.driver import Options
+from parswsh.evolution.progress import LogReporter, Reporter
+from parswsh.evolution.stopping import Alarm
 from parswsh.parallel.team import Team
-from parswsh.simulation.driver import Options
-from parswsh.simulation.progress import LogReporter, Reporter
-from parswsh.simulation.stopping import Alarm
+from parswsh.transform.transform import checked_threads
 
 
 def _parser() -> Parser:

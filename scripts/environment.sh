@@ -23,10 +23,10 @@ enter_environment() {
 # install_project EXTRAS: installs the checkout in editable form, unless nothing that is built has changed.
 install_project() {
     local stamp=$VIRTUAL_ENV/installed-$1 sources
-    sources=$(cat setup.cfg pyproject.toml parswsh/harmonics/csrc/* | cksum)
-    if [[ $(cat "$stamp" 2>/dev/null) != "$sources" || ! -e parswsh/harmonics/_native.abi3.so ]]; then
+    sources=$(cat setup.cfg pyproject.toml parswsh/transform/csrc/* | cksum)
+    if [[ $(cat "$stamp" 2>/dev/null) != "$sources" || ! -e parswsh/transform/_native.abi3.so ]]; then
         echo "Installing parswsh[$1] into $VIRTUAL_ENV"
-        rm -f parswsh/harmonics/_native.abi3.so
+        rm -f parswsh/transform/_native.abi3.so
         python -m pip install --quiet --editable ".[$1]"
         echo "$sources" >"$stamp"
     fi

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from parswsh.harmonics.kernels import available_kernels
+from parswsh.transform.kernels import available_kernels
 
 # The tests start the mpirun that belongs to this Python, whether or not its environment is active.
 os.environ["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"

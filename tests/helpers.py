@@ -11,6 +11,7 @@ from pathlib import Path
 import h5py
 import mpmath
 import numpy as np
+import pytest
 
 import parswsh
 from parswsh.cases.text import flattened
@@ -20,6 +21,11 @@ DATA = ROOT / "tests" / "data"
 TIMEOUT = 240
 METHODS = ("pseudospectral", "banded")
 WRITERS = ("mpi-io", "mpio") if h5py.get_config().mpi else ("mpi-io",)
+
+#: For tests whose cases are coarse on purpose, to be quick. Everywhere else a warning about accuracy is an error.
+coarse_on_purpose = pytest.mark.filterwarnings(
+    "ignore:the run is under-resolved", "ignore:the time step is too long", "ignore:the charge has drifted"
+)
 
 
 def explicit_d(l, a, b, theta):

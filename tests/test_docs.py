@@ -9,7 +9,7 @@ from helpers import ROOT, execute, python
 import parswsh
 from parswsh import plot, run, sweep
 from parswsh.cases.case import KEYS, PRESETS
-from parswsh.cases.expression import FUNCTIONS
+from parswsh.prescribed.expression import FUNCTIONS
 
 DOCS, EXAMPLES = ROOT / "docs", ROOT / "docs" / "examples"
 PAGES = {page: page.read_text(encoding="utf-8") for page in (ROOT / "README.md", *DOCS.glob("*.md"))}

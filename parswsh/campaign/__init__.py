@@ -1,1 +1,1 @@
-"""Many runs: dispatch, convergence tables and figures."""
+"""Many runs, and their tables."""

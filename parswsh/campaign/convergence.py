@@ -13,8 +13,8 @@ from parswsh.campaign.members import Member, shown
 from parswsh.campaign.records import standing
 from parswsh.cases.case import Case
 from parswsh.dirac.exact import exact_solution, has_exact_solution
-from parswsh.harmonics.field import Field
 from parswsh.storage.result import Result
+from parswsh.transform.field import Field
 
 Spinor = Sequence[Field]
 

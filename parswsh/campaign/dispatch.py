@@ -15,9 +15,9 @@ from parswsh.campaign.members import Member
 from parswsh.campaign.records import note_path, record, result_path, standing
 from parswsh.cases.case import Case
 from parswsh.errors import BlowUpError, BusyError, InputError, UnstableStepError
+from parswsh.evolution.driver import Options, simulate
+from parswsh.evolution.progress import Reporter, in_seconds
 from parswsh.parallel.team import Team
-from parswsh.simulation.driver import Options, simulate
-from parswsh.simulation.progress import Reporter, in_seconds
 
 
 class _Quiet(Reporter):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from parswsh.campaign.members import Member
 from parswsh.cases.case import Case
 from parswsh.errors import InputError
-from parswsh.simulation.output import differences
+from parswsh.evolution.output import differences
 from parswsh.storage.result import Result, open_result
 
 

@@ -8,9 +8,9 @@ from typing import Any, TypeVar
 from parswsh.cases import text, values
 from parswsh.cases.text import Table
 from parswsh.dirac.problem import METHODS, Problem
-from parswsh.dirac.sources import Blend, Packet, Source
 from parswsh.errors import InputError, brief, suggestion
 from parswsh.harmonics.modes import doubled, doubled_lmax, written
+from parswsh.prescribed.sources import Blend, Packet, Source
 
 T = TypeVar("T")
 

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from parswsh.cases.formula import Formula
-from parswsh.dirac.sources import Function, Modes, Source
 from parswsh.errors import InputError, brief, suggestion
-from parswsh.harmonics.field import Field
 from parswsh.harmonics.modes import check_harmonic, doubled, index_of, written
+from parswsh.prescribed.formula import Formula
+from parswsh.prescribed.sources import Function, Modes, Source
+from parswsh.transform.field import Field
 
 _CALLABLE = "<callable"
 

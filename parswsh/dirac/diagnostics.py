@@ -6,9 +6,9 @@ import numpy as np
 
 from parswsh.arrays import Complexes, Reals
 from parswsh.dirac.geometry import Geometry
-from parswsh.dirac.mesh import Mesh
 from parswsh.dirac.problem import Problem
-from parswsh.dirac.sources import Values
+from parswsh.prescribed.sources import Values
+from parswsh.transform.mesh import Mesh
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ import numpy as np
 
 from parswsh.arrays import Complexes, Reals
 from parswsh.dirac.problem import Problem
-from parswsh.dirac.sources import Source
+from parswsh.prescribed.sources import Source
 
 _NOWHERE = np.zeros(())
 

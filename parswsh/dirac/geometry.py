@@ -6,10 +6,10 @@ from typing import TypeVar
 
 import numpy as np
 
-from parswsh.dirac.mesh import Mesh
 from parswsh.dirac.problem import Problem
-from parswsh.dirac.sources import Blend, Source, Values
 from parswsh.harmonics.modes import eth_factor
+from parswsh.prescribed.sources import Blend, Source, Values
+from parswsh.transform.mesh import Mesh
 
 T = TypeVar("T")
 

@@ -10,14 +10,15 @@ import numpy as np
 
 from parswsh.arrays import Complexes, Reals
 from parswsh.dirac.geometry import Geometry, in_time, remembered
-from parswsh.dirac.mesh import Mesh
 from parswsh.dirac.problem import Problem
-from parswsh.dirac.sources import Values
-from parswsh.harmonics.coupling import BandedOperator, Channel, reduced_element
+from parswsh.harmonics.coupling import reduced_element
 from parswsh.harmonics.modes import mode_labels
-from parswsh.harmonics.stages import Products
 from parswsh.parallel.layout import Layout
 from parswsh.parallel.team import Team
+from parswsh.prescribed.sources import Values
+from parswsh.transform.banded import BandedOperator, Channel
+from parswsh.transform.mesh import Mesh
+from parswsh.transform.stages import Products
 
 
 class Diagonal:

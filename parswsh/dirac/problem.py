@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from parswsh.arrays import Reals
-from parswsh.dirac.sources import Source
 from parswsh.harmonics.modes import eth_prime_factor
+from parswsh.prescribed.sources import Source
 
 METHODS = ("pseudospectral", "banded")
 

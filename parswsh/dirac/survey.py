@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from parswsh.arrays import Reals
-from parswsh.dirac.mesh import Mesh
 from parswsh.dirac.problem import Problem
-from parswsh.dirac.rk4 import STABILITY_LIMIT
-from parswsh.dirac.sources import Function, Modes, Source, Values
 from parswsh.errors import InputError
+from parswsh.evolution.rk4 import STABILITY_LIMIT
 from parswsh.harmonics.coupling import WIDEST_BAND
 from parswsh.harmonics.modes import written
+from parswsh.prescribed.sources import Function, Modes, Source, Values
+from parswsh.transform.mesh import Mesh
 
 #: Spectra are measured up to this degree.
 PROBE_DEGREE = 64

@@ -6,17 +6,17 @@ import numpy as np
 
 from parswsh.arrays import Complexes
 from parswsh.dirac.diagnostics import Diagnostics, Snapshot
-from parswsh.dirac.mesh import Mesh
 from parswsh.dirac.operators import Banded, Diagonal, PseudoSpectral
 from parswsh.dirac.problem import Problem
-from parswsh.dirac.rk4 import RightHandSide
 from parswsh.dirac.survey import PROBE_DEGREE, Survey
 from parswsh.errors import InputError
+from parswsh.evolution.rk4 import RightHandSide
 from parswsh.harmonics.grid import Grid
 from parswsh.harmonics.modes import written
-from parswsh.harmonics.plan import layout_for
 from parswsh.parallel.layout import Layout, ProcessGrid
 from parswsh.parallel.team import Team
+from parswsh.transform.mesh import Mesh
+from parswsh.transform.plan import layout_for
 
 
 @dataclass(frozen=True)

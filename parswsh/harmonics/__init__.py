@@ -1,1 +1,1 @@
-"""Modes, grids, Δ, the kernels, `Transform` and `Field`. No physics."""
+"""The mathematics alone: modes, grids, Wigner functions and couplings. No MPI."""

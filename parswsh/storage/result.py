@@ -14,12 +14,12 @@ from numpy.typing import NDArray
 
 from parswsh.arrays import Complexes, Integers, Reals
 from parswsh.errors import InputError
-from parswsh.harmonics.field import Field
 from parswsh.harmonics.modes import doubled, mode_labels, written
-from parswsh.harmonics.plan import layout_for
 from parswsh.parallel.layout import even
 from parswsh.parallel.team import Team, team_of
 from parswsh.storage import format
+from parswsh.transform.field import Field
+from parswsh.transform.plan import layout_for
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm

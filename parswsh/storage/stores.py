@@ -12,12 +12,12 @@ from numpy.typing import NDArray
 from parswsh.arrays import Complexes
 from parswsh.dirac.diagnostics import Snapshot
 from parswsh.errors import InputError
-from parswsh.harmonics.field import relaid
-from parswsh.harmonics.plan import Plan, layout_for
 from parswsh.storage import format
 from parswsh.storage.format import COMPONENTS, NOT_SAVED, SAVED_STATE, SAVED_STEP, Contents
 from parswsh.storage.result import Result, open_result
 from parswsh.storage.writers import open_writer
+from parswsh.transform.field import relaid
+from parswsh.transform.plan import Plan, layout_for
 
 #: MPI counts in 32 bits, so no rank writes more than this at once.
 _BYTES_AT_ONCE = 2**30

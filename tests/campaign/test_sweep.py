@@ -4,11 +4,13 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import ROOT, assert_same_result, run, small
+from helpers import ROOT, assert_same_result, coarse_on_purpose, run, small
 
 from parswsh import Case, open_result, solve
 from parswsh.campaign.convergence import self_consistent_order
 from parswsh.campaign.members import check_members, read_members
+
+pytestmark = coarse_on_purpose
 
 
 def write_sweep(preset, vary, encoding="utf-8", **changes):

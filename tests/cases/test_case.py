@@ -4,11 +4,13 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import final, gap, small
+from helpers import coarse_on_purpose, final, gap, small
 
 from parswsh import Case, Field, InputError, solve
 from parswsh.cases.case import KEYS, PRESETS
 from parswsh.dirac.survey import survey
+
+pytestmark = coarse_on_purpose
 
 CLEAN = """# Frauendiener's café
 lmax = "17/2"

@@ -2,13 +2,15 @@ import math
 
 import numpy as np
 import pytest
-from helpers import METHODS, final, gap, random_field, small
+from helpers import METHODS, coarse_on_purpose, final, gap, random_field, small
 
 from parswsh import Case, Field, InputError, solve
 from parswsh.dirac.survey import survey
 from parswsh.dirac.system import Design, System
-from parswsh.harmonics.plan import Plan
 from parswsh.parallel.team import ALONE
+from parswsh.transform.plan import Plan
+
+pytestmark = coarse_on_purpose
 
 
 def system_of(case):

@@ -2,9 +2,11 @@ import json
 
 import numpy as np
 import pytest
-from helpers import DATA, METHODS, final, gap, small
+from helpers import DATA, METHODS, coarse_on_purpose, final, gap, small
 
 from parswsh import Case, Field, harmonic, solve
+
+pytestmark = coarse_on_purpose
 
 REFERENCE = json.loads((DATA / "reference.json").read_text())
 

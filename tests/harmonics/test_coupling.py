@@ -3,8 +3,8 @@ import pytest
 from helpers import explicit_clebsch_gordan, gap, random_field
 
 from parswsh.harmonics.coupling import WIDEST_BAND, BandedOperator, Channel, clebsch_gordan, reduced_element
-from parswsh.harmonics.plan import layout_for
 from parswsh.parallel.team import ALONE
+from parswsh.transform.plan import layout_for
 
 
 @pytest.mark.parametrize("l", [0.5, 3, 20.5, 3000.5, 16384])

@@ -4,13 +4,13 @@ import gc
 
 import numpy as np
 import pytest
-from helpers import METHODS, WRITERS, assert_same_result, gap, random_field, random_modes, small
+from helpers import METHODS, WRITERS, assert_same_result, coarse_on_purpose, gap, random_field, random_modes, small
 
 from parswsh import Field, InputError, Transform, mode_index, solve
 from parswsh.parallel import layout
 from parswsh.parallel.exchange import bytes_sent
 
-pytestmark = pytest.mark.mpi
+pytestmark = [pytest.mark.mpi, coarse_on_purpose]
 
 
 def process_grids(comm):

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from parswsh.harmonics.kernels import available_kernels
 from parswsh.harmonics.modes import LARGEST_LMAX
 from parswsh.parallel.layout import MOST_FIELDS, Layout, choose_process_grid
+from parswsh.transform.kernels import available_kernels
 
 
 @pytest.mark.parametrize("seed", range(30))

@@ -1,15 +1,17 @@
 """Starts the tests that are marked `mpi`, under a real mpirun."""
 
 import pytest
-from helpers import ROOT, assert_same_result, execute, python, run, small
+from helpers import ROOT, assert_same_result, coarse_on_purpose, execute, python, run, small
 
 from parswsh import solve
+
+pytestmark = coarse_on_purpose
 
 
 @pytest.mark.parametrize("ranks", [1, 2, 3, 4, 7])
 def test_the_mpi_tests_pass(ranks):
     # Ranks beyond the cores take turns, so the larger jobs run only what depends on the split.
-    folders = ["parallel"] if ranks > 3 else ["parallel", "simulation"]
+    folders = ["parallel"] if ranks > 3 else ["parallel", "evolution"]
     options = ["--only-mpi", "-m", "mpi", "-q", "-p", "no:cacheprovider"]
     done = execute(python("-m", "pytest", *options, *(ROOT / "tests" / name for name in folders), ranks=ranks))
     assert done.stdout.count(" passed") == ranks

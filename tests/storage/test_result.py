@@ -4,9 +4,11 @@ from pathlib import Path
 import h5py
 import pytest
 import xarray
-from helpers import DATA, METHODS, assert_same_result, gap, small
+from helpers import DATA, METHODS, assert_same_result, coarse_on_purpose, gap, small
 
 from parswsh import InputError, open_result, solve
+
+pytestmark = coarse_on_purpose
 
 
 def test_the_layout_is_format_1():

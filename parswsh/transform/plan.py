@@ -11,12 +11,13 @@ import numpy as np
 
 from parswsh.arrays import Complexes, Integers, Reals
 from parswsh.harmonics.grid import Grid
-from parswsh.harmonics.kernels import chosen_kernel
 from parswsh.harmonics.modes import mode_labels
-from parswsh.harmonics.routes import RingsRoute, Routes, SumsRoute
-from parswsh.harmonics.stages import Patch, Products, Rings, Sums
 from parswsh.parallel.layout import MOST_FIELDS, Layout, ProcessGrid, choose_process_grid, even, folded
 from parswsh.parallel.team import ALONE, Team
+from parswsh.transform.kernels import chosen_kernel
+from parswsh.transform.polar import polar_stage
+from parswsh.transform.routes import RingsRoute, Routes, SumsRoute
+from parswsh.transform.stages import Patch, Products, Rings, Sums
 
 P = ParamSpec("P")
 
@@ -48,7 +49,7 @@ class _Worker:
         self._orders = slice(2 * pairs.start, 2 * pairs.stop)
         self._columns = slice(4 * pairs.start, 4 * pairs.stop)
         orders, rings = routes.own_orders[self._orders], even(len(plan.theta), threads, thread)
-        self._polar = kernel.polar(lmax2, plan.grid, orders, tuned) if len(orders) else None
+        self._polar = polar_stage(kernel, lmax2, plan.grid, orders, tuned) if len(orders) else None
         has_rings = rings.stop > rings.start
         self._azimuthal = kernel.azimuthal(lmax2, plan.grid, plan.theta, rings, tuned) if has_rings else None
 

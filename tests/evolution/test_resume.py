@@ -10,6 +10,7 @@ from helpers import (
     ROOT,
     WRITERS,
     assert_same_result,
+    coarse_on_purpose,
     execute,
     kill,
     outcome,
@@ -24,6 +25,8 @@ from helpers import (
 
 from parswsh import InputError, open_result, solve
 from parswsh.storage import writers
+
+pytestmark = coarse_on_purpose
 
 
 def long_case(method):

@@ -7,8 +7,8 @@ from collections.abc import Callable, Iterable
 import numpy as np
 
 from parswsh.arrays import Reals
-from parswsh.dirac.sources import Values
 from parswsh.harmonics.wigner import harmonic
+from parswsh.prescribed.sources import Values
 
 #: A value with its derivative, which is None where it vanishes identically.
 Dual = tuple[Values, Values | None]

@@ -5,11 +5,13 @@ scripts/check-kernel runs these under AddressSanitizer, which turns any stray ac
 
 import numpy as np
 import pytest
-from helpers import execute, gap, python, random_modes, small
+from helpers import coarse_on_purpose, execute, gap, python, random_modes, small
 
 import parswsh
-from parswsh.harmonics import _native, compiled_kernel
-from parswsh.harmonics.kernels import available_kernels
+from parswsh.transform import _native, compiled_kernel
+from parswsh.transform.kernels import available_kernels
+
+pytestmark = coarse_on_purpose
 
 FUNCTIONS = ("plan_sums", "run_sums", "spread", "collect", "pair", "unpair", "gather", "scatter", "combine", "couple")
 
@@ -26,7 +28,7 @@ def test_a_kernel_that_cannot_run_is_refused(monkeypatch):
 
 def test_a_missing_extension_is_announced_and_numpy_steps_in():
     hidden = (
-        "import sys; sys.modules['parswsh.harmonics._native'] = None; from parswsh.run import main; sys.exit(main())"
+        "import sys; sys.modules['parswsh.transform._native'] = None; from parswsh.run import main; sys.exit(main())"
     )
     done = execute(python("-c", hidden, "--lmax", "9/2", "--steps", "2", "--set", "time.end=0.01"))
     assert "COMPILED KERNEL OF parswsh IS MISSING" in done.stderr

@@ -32,7 +32,7 @@ def test_an_exception_on_one_rank_ends_the_job_with_its_message(entry):
 import parswsh
 from mpi4py.MPI import COMM_WORLD as world
 from parswsh import run
-from parswsh.dirac.rk4 import RungeKutta
+from parswsh.evolution.rk4 import RungeKutta
 if world.rank == 1:
     RungeKutta.advance = lambda *_: [].pop()
 {entry}

@@ -14,9 +14,9 @@ from parswsh.arrays import Complexes, Reals
 from parswsh.errors import InputError, brief
 from parswsh.harmonics.grid import Grid
 from parswsh.harmonics.modes import HalfInteger, check_spin, doubled, doubled_lmax, written
-from parswsh.harmonics.plan import Plan
 from parswsh.parallel.layout import ProcessGrid, checked_process_grid
 from parswsh.parallel.team import team_of
+from parswsh.transform.plan import Plan
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm

@@ -13,10 +13,10 @@ import numpy as np
 
 from parswsh.arrays import Complexes, Integers, Reals, aligned_zeros
 from parswsh.harmonics.modes import mode_labels
-from parswsh.harmonics.stages import Patch, Rings
 from parswsh.parallel.exchange import Exchange, Part, Reduction
 from parswsh.parallel.layout import Layout, runs
 from parswsh.parallel.team import Team
+from parswsh.transform.stages import Patch, Rings
 
 
 @dataclass(frozen=True)

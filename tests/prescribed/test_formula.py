@@ -4,8 +4,8 @@ import pytest
 from helpers import explicit_harmonic, gap
 
 from parswsh import InputError
-from parswsh.cases.expression import FUNCTIONS
-from parswsh.cases.formula import Formula
+from parswsh.prescribed.expression import FUNCTIONS
+from parswsh.prescribed.formula import Formula
 
 THETA, PHI = np.array([[0.4], [2.0]]), np.array([0.3, 4.0])
 

@@ -2,11 +2,13 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import execute, python, small
+from helpers import coarse_on_purpose, execute, python, small
 from PIL import Image
 
 from parswsh import plot, solve
-from parswsh.campaign import figures
+from parswsh.pictures import figures
+
+pytestmark = coarse_on_purpose
 
 
 @pytest.fixture

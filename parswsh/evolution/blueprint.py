@@ -7,18 +7,18 @@ import numpy as np
 
 from parswsh._version import __version__
 from parswsh.cases.case import Case
-from parswsh.dirac.rk4 import STABILITY_LIMIT
 from parswsh.dirac.survey import survey
 from parswsh.dirac.system import Design
 from parswsh.errors import UnstableStepError
+from parswsh.evolution.resources import in_bytes, memory_needed
+from parswsh.evolution.rk4 import STABILITY_LIMIT
 from parswsh.harmonics.grid import Grid
-from parswsh.harmonics.kernels import chosen_kernel
 from parswsh.harmonics.modes import count_to, written
 from parswsh.parallel.layout import ProcessGrid
 from parswsh.parallel.team import Team
-from parswsh.simulation.resources import in_bytes, memory_needed
 from parswsh.storage.format import Contents
 from parswsh.storage.writers import writer_name
+from parswsh.transform.kernels import chosen_kernel
 
 
 @dataclass(frozen=True)

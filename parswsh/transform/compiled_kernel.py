@@ -10,9 +10,9 @@ import numpy as np
 import pyfftw
 
 from parswsh.arrays import Complexes, Integers, Reals
-from parswsh.harmonics import _native
 from parswsh.harmonics.grid import Grid, fast_length
-from parswsh.harmonics.stages import Band, Patch, Products, Rings, rows_of
+from parswsh.transform import _native
+from parswsh.transform.stages import Band, Patch, Products, Rings, rows_of
 
 _TUNING_SECONDS = 0.5
 _CHUNK_BYTES = 192 * 1024

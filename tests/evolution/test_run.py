@@ -9,9 +9,11 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
-from helpers import TIMEOUT, assert_same_result, execute, final, gap, python, run, small
+from helpers import TIMEOUT, assert_same_result, coarse_on_purpose, execute, final, gap, python, run, small
 
 from parswsh import Case, open_result, solve
+
+pytestmark = coarse_on_purpose
 
 SMALL = ("--lmax", "17/2", "--steps", 40, "--set", "time.end=0.5")
 HIDE_MPI = {"MPI4PY_LIBMPI": "/no/such/libmpi.so"}

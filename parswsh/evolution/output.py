@@ -7,9 +7,9 @@ from pathlib import Path
 from parswsh.cases import text
 from parswsh.cases.case import Case
 from parswsh.errors import InputError, brief
+from parswsh.evolution.blueprint import Blueprint
+from parswsh.evolution.resources import check_disk
 from parswsh.harmonics.modes import written
-from parswsh.simulation.blueprint import Blueprint
-from parswsh.simulation.resources import check_disk
 from parswsh.storage.result import open_result
 
 

@@ -3,9 +3,9 @@
 import numpy as np
 
 from parswsh.harmonics.grid import Grid
-from parswsh.harmonics.plan import Plan
 from parswsh.parallel.layout import ProcessGrid, even
 from parswsh.parallel.team import ALONE, Team
+from parswsh.transform.plan import Plan
 
 
 class Mesh:

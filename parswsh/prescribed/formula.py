@@ -13,10 +13,10 @@ import re
 import numpy as np
 
 from parswsh.arrays import Reals
-from parswsh.cases import expression as tree
-from parswsh.dirac.sources import Source, Values
 from parswsh.errors import InputError, brief, suggestion
 from parswsh.harmonics.modes import LARGEST_LMAX, check_harmonic, doubled, doubled_lmax
+from parswsh.prescribed import expression as tree
+from parswsh.prescribed.sources import Source, Values
 
 LONGEST_FORMULA = 10_000
 DEEPEST_NESTING = 50

@@ -5,8 +5,8 @@ import warnings
 from functools import cache
 
 from parswsh.errors import InputError
-from parswsh.harmonics.numpy_kernel import NumpyKernel
-from parswsh.harmonics.stages import Kernel
+from parswsh.transform.numpy_kernel import NumpyKernel
+from parswsh.transform.stages import Kernel
 
 
 @cache
@@ -14,7 +14,7 @@ def available_kernels() -> dict[str, Kernel]:
     """The kernels that this installation can run on this CPU, slowest first."""
     kernels: list[Kernel] = [NumpyKernel()]
     try:
-        from parswsh.harmonics.compiled_kernel import compiled_kernels
+        from parswsh.transform.compiled_kernel import compiled_kernels
     except ImportError as error:
         warnings.warn(
             f"THE COMPILED KERNEL OF parswsh IS MISSING ({error}). The NumPy kernel gives the same numbers, but is "

@@ -3,8 +3,8 @@
 import numpy as np
 
 from parswsh.arrays import Complexes, Reals
-from parswsh.harmonics.plan import Plan
 from parswsh.harmonics.wigner import wigner_delta
+from parswsh.transform.plan import Plan
 
 _NUMBERS_AT_ONCE = 2**20
 

@@ -11,10 +11,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from parswsh.arrays import Complexes, Integers, Reals
-from parswsh.dirac.mesh import Mesh
-from parswsh.harmonics.field import Field
 from parswsh.harmonics.modes import count_to
-from parswsh.harmonics.plan import Plan
+from parswsh.transform.field import Field
+from parswsh.transform.mesh import Mesh
+from parswsh.transform.plan import Plan
 
 #: Real or complex values that broadcast against a grid. A uniform field gives one number.
 Values = NDArray[Any]

@@ -16,12 +16,12 @@ from parswsh.errors import InputError
 from parswsh.harmonics import modes
 from parswsh.harmonics.grid import Grid, fast_length
 from parswsh.harmonics.modes import HalfInteger, alternating, check_spin, doubled, doubled_lmax, written
-from parswsh.harmonics.plan import Plan, layout_for
-from parswsh.harmonics.pointwise import interpolate, rotate_degree
-from parswsh.harmonics.transform import as_complex
 from parswsh.parallel.exchange import Redistribution
 from parswsh.parallel.layout import Layout
 from parswsh.parallel.team import Team, team_of
+from parswsh.transform.plan import Plan, layout_for
+from parswsh.transform.pointwise import interpolate, rotate_degree
+from parswsh.transform.transform import as_complex
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm

@@ -13,21 +13,21 @@ import numpy as np
 
 from parswsh.arrays import Complexes
 from parswsh.cases.case import Case
-from parswsh.dirac.rk4 import RungeKutta
 from parswsh.dirac.system import System
 from parswsh.errors import BlowUpError, InputError
-from parswsh.harmonics.transform import checked_threads
+from parswsh.evolution.blueprint import Blueprint
+from parswsh.evolution.output import inspect_output, last_snapshot
+from parswsh.evolution.progress import LogReporter, Reporter, WarningReporter, in_seconds
+from parswsh.evolution.resources import check_memory, memory_needed
+from parswsh.evolution.rk4 import RungeKutta
+from parswsh.evolution.stopping import Alarm, Watch
 from parswsh.parallel.layout import ProcessGrid, checked_process_grid
 from parswsh.parallel.team import Team, team_of
-from parswsh.simulation.blueprint import Blueprint
-from parswsh.simulation.output import inspect_output, last_snapshot
-from parswsh.simulation.progress import LogReporter, Reporter, WarningReporter, in_seconds
-from parswsh.simulation.resources import check_memory, memory_needed
-from parswsh.simulation.stopping import Alarm, Watch
 from parswsh.storage.lock import exclusive
 from parswsh.storage.result import Result, open_result
 from parswsh.storage.stores import FileStore, MemoryStore, Store, read_psi, start_file
 from parswsh.storage.writers import writer_name
+from parswsh.transform.transform import checked_threads
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm

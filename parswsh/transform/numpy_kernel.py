@@ -12,8 +12,8 @@ from pyfftw.interfaces.numpy_fft import fft, ifft
 
 from parswsh.arrays import Complexes, Integers, Reals
 from parswsh.harmonics.grid import Grid
-from parswsh.harmonics.stages import GROUP, Band, Patch, Products, Rings, rows_of
 from parswsh.harmonics.wigner import series_weights
+from parswsh.transform.stages import GROUP, Band, Patch, Products, Rings, rows_of
 
 _SIGNS = (1, -1)
 
