@@ -1,5 +1,7 @@
 """Starts the tests that are marked `mpi`, under a real mpirun."""
 
+import re
+
 import pytest
 from helpers import ROOT, assert_same_result, coarse_on_purpose, execute, python, run, small
 
@@ -7,14 +9,29 @@ from parswsh import solve
 
 pytestmark = coarse_on_purpose
 
+TESTS = ROOT / "tests"
 
-@pytest.mark.parametrize("ranks", [1, 2, 3, 4, 7])
-def test_the_mpi_tests_pass(ranks):
-    # Ranks beyond the cores take turns, so the larger jobs run only what depends on the split.
-    folders = ["parallel"] if ranks > 3 else ["parallel", "evolution"]
+
+def files_with_mpi_tests(folder):
+    """Only these are collected, since every rank imports what it collects."""
+    return [path for path in sorted(folder.rglob("test_*.py")) if re.search(r"mark\.mpi\b", path.read_text())]
+
+
+def check_mpi_tests(files, ranks):
+    assert files  # or pytest would collect everything
     options = ["--only-mpi", "-m", "mpi", "-q", "-p", "no:cacheprovider"]
-    done = execute(python("-m", "pytest", *options, *(ROOT / "tests" / name for name in folders), ranks=ranks))
+    done = execute(python("-m", "pytest", *options, *files, ranks=ranks))
     assert done.stdout.count(" passed") == ranks
+
+
+@pytest.mark.parametrize("folder", sorted({path.parent.name for path in files_with_mpi_tests(TESTS)}))
+def test_every_mpi_test_passes_on_three_ranks(folder):
+    check_mpi_tests([path for path in files_with_mpi_tests(TESTS) if path.parent.name == folder], 3)
+
+
+@pytest.mark.parametrize("ranks", [1, 2, 4, 7])
+def test_what_depends_on_the_split_passes_on_other_counts(ranks):
+    check_mpi_tests(files_with_mpi_tests(TESTS / "parallel"), ranks)
 
 
 @pytest.mark.parametrize(("method", "flags"), [("pseudospectral", []), ("banded", ["--process-grid", "8x8"])])
