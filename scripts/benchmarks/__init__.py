@@ -1,0 +1,1 @@
+"""The parts of scripts/benchmark, one to a file. Each has `run(options)`, and its file's name is its name."""
