@@ -1,0 +1,117 @@
+"""Where harmonics are too small to matter, and so what a transform may leave out.
+
+Each kernel, and each route between ranks, takes these limits from here, so that all agree to round-off.
+Orders and frequencies count up from the lowest: |m| = order + half/2, and q = frequency + half/2.
+"""
+
+import math
+from bisect import bisect_left
+from functools import lru_cache
+
+import numpy as np
+
+from parswsh.arrays import Integers, Reals
+
+#: The largest error that plain weights may leave in the product of two normalised harmonics.
+PLAIN_ERROR = 1e-16
+#: A Δ is dropped where it has fallen this many times by a factor e, which is to 4e-18.
+_DECAYS = 40
+
+
+def plain_weights(n_theta: int) -> Reals:
+    """The trapezoidal rule for ∫ g sin θ dθ on the equiangular rings. The poles have no weight."""
+    rings = np.arange(n_theta)
+    step = np.pi / (n_theta - 1)
+    return step * np.sin(step * np.minimum(rings, rings[::-1]))
+
+
+@lru_cache(maxsize=256)
+def first_plain_order(lmax2: int, n_theta: int, spin2: int) -> int:
+    """The order from which `forward` integrates with `plain_weights`. It is even, as orders go in pairs.
+
+    Lower orders take the exact quadrature, which allows for the kink of |sin θ| at the poles. A harmonic
+    vanishes there as θ^(|m| - |s|), so for higher orders there is no kink to speak of. This holds for any
+    field that the rings resolve, whatever its degree. The result may be one past the last pair.
+    """
+    half, pairs = lmax2 % 2, (lmax2 // 2 + 2) // 2
+    l, s = lmax2 / 2, abs(spin2) / 2
+    widest = max(l, n_theta - 2 - half / 2)
+
+    def is_plain(pair: int) -> bool:
+        m = 2 * pair + half / 2
+        return m > s and plain_error(l, widest, m, s, n_theta - 1) <= PLAIN_ERROR
+
+    return 2 * bisect_left(range(pairs), True, key=is_plain)
+
+
+def plain_error(l: float, other_l: float, m: float, s: float, intervals: int) -> float:
+    """The error of the plain weights in the product of two harmonics of one order, for m > s ≥ 0.
+
+    On N intervals, the trapezoidal rule mistakes the frequency 2N of the integrand for a constant. Moving the
+    integral for that frequency onto the lines θ = iy and π + iy, where nothing oscillates, gives
+
+        error = 4π Σ_± ∫ |Y_l,±m(iy) Y_l',±m(iy)| sinh y exp(-2Ny) dy.
+
+    The frequencies 4N, 6N, ... add far less, and the error grows with both degrees.
+    """
+    slowest_decay = max(2 * intervals - l - other_l - 1, 1)
+    log_y = np.linspace(math.log(0.1 * (m - s) / intervals), math.log(min((40 + 2 * m) / slowest_decay, 60)), 96)
+    y, spins = np.exp(log_y), np.array([[s], [-s]])
+    exponent = _log_harmonic(l, m, spins, y) + _log_harmonic(other_l, m, spins, y) - (2 * intervals - 1) * y
+    integrand = np.exp(np.maximum(exponent, -200)) * -np.expm1(-2 * y) / 2
+    return float(4 * np.pi * np.sum(integrand * y) * (log_y[1] - log_y[0]))
+
+
+def _log_harmonic(l: float, m: float, s: Reals, y: Reals) -> Reals:
+    """log |sYlm| at θ = iy, by the saddle point.
+
+    With t = tanh(y/2), |d^l_sm| is cosh(y/2)^2l √[(l+m)! (l-m)! / (l+s)! (l-s)!] times the coefficient of
+    x^(l-m) in (1 + tx)^(l+s) (t + x)^(l-s). All its terms are positive, so they form a bell about the saddle x.
+    """
+    t, power, size = np.tanh(y / 2), l - m, abs(s.flat[0])
+    a, b = (l + m) * t, (m + s) * t**2 + m - s
+    x = np.maximum(2 * power * t / (b + np.sqrt(b**2 + 4 * a * power * t)), 1e-100)
+    variance = (l + s) * t * x / (1 + t * x) ** 2 + (l - s) * t * x / (t + x) ** 2
+    peak = (l + s) * np.log1p(t * x) + (l - s) * np.log(t + x) - power * np.log(x)
+    factorials = math.lgamma(l + m + 1) + math.lgamma(l - m + 1) - math.lgamma(l + size + 1) - math.lgamma(l - size + 1)
+    squared_factors = factorials + math.log((2 * l + 1) / (4 * np.pi)) - np.log(np.maximum(2 * np.pi * variance, 1))
+    logarithm: Reals = peak + 2 * l * np.log(np.cosh(y / 2)) + squared_factors / 2
+    return logarithm
+
+
+def backward_reach(lmax2: int, theta: Reals, spin2: int) -> Integers:
+    """How many orders a field of degrees up to lmax has on each ring.
+
+    Beyond |m| = l sin θ + |s| a harmonic dies like an Airy function, to below 1e-18 within this margin.
+    """
+    orders = lmax2 // 2 + 1
+    turning = orders * np.sin(theta)
+    reach = (turning + 13 * np.cbrt(turning) + 16 * (turning > 1e-6) + 1).astype(np.int64)
+    return np.minimum(reach + abs(spin2) // 2, orders)
+
+
+def forward_reach(lmax2: int, n_theta: int, spin2: int) -> Integers:
+    """How many orders `forward` needs of each equiangular ring: the exact quadrature needs its orders of all."""
+    exact = min(first_plain_order(lmax2, n_theta, spin2), lmax2 // 2 + 1)
+    return np.maximum(backward_reach(lmax2, np.linspace(0, np.pi, n_theta), spin2), exact)
+
+
+def series_reach(end_degree: int, orders: Integers) -> Integers:
+    """How many frequencies the series of each order has, when it is summed over the degrees below `end_degree`.
+
+    Outside the disc q² + m² = l², with r² = q² + m² - l², Δ_qm falls as exp(-S), where
+
+        S = q artanh(r/m) + m artanh(r/q) - l artanh(lr/qm).
+
+    The count allows for any spin, and for the one more degree and frequency with which spin 1/2 is summed.
+    """
+    l = end_degree + 0.5
+    m = np.clip(orders, 0.5, end_degree)
+    inside, outside = np.sqrt(l**2 - m**2), np.full(len(m), l)
+    for _ in range(end_degree.bit_length() + 1):
+        q = (inside + outside) / 2
+        r = np.sqrt(np.maximum(q**2 + m**2 - l**2, 0))
+        ratios = np.minimum([r / m, r / q, l * r / (q * m)], 1 - 1e-16)
+        dead = np.sum([q, m, np.full_like(q, -l)] * np.arctanh(ratios), axis=0) > _DECAYS
+        inside, outside = np.where(dead, inside, q), np.where(dead, q, outside)
+    return np.where(orders < end_degree, np.minimum(outside.astype(np.int64) + 2, end_degree + 1), 0)
