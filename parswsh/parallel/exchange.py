@@ -1,23 +1,35 @@
-"""Collectives on large arrays. Each is set up once, and then moves all its fields in one call."""
+"""All-to-alls on large arrays. Each is set up once, and then moves all its fields in one call."""
 
+import math
 import weakref
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
-from parswsh.arrays import Complexes, Reals
+from parswsh.arrays import Complexes, Integers
 from parswsh.parallel.team import Team, mpi
 
 #: The bytes that this process has handed to other ranks, by kind of collective.
 bytes_sent: Counter[str] = Counter()
+#: Its messages likewise: one for each other rank that gets anything from it in a collective.
+messages_sent: Counter[str] = Counter()
+
+#: An all-to-all is relayed if it has this many ranks, and its mean message is shorter than this many bytes.
+#: On a network of 2 µs and 2 GB/s, starting a message costs as much as 4 kB, and congestion adds to that.
+FEWEST_RANKS_TO_RELAY, SHORT_MESSAGE_BYTES = 16, 8 * 1024
 
 
 @dataclass(frozen=True)
 class Part:
-    """Some runs of columns, in the first `rows` rows of a contiguous complex array that is `width` wide."""
+    """Some runs of columns, in the first `rows` rows of a contiguous complex array that is `width` wide.
+
+    . x x . . x . .
+    . x x . . x . .      Part([range(1, 3), range(5, 6)], rows=2, width=8)
+    . . . . . . . .
+    """
 
     columns: Sequence[range]
     rows: int
@@ -32,15 +44,45 @@ class Part:
     def size(self) -> int:
         return self.rows * sum(map(len, self.columns))
 
+    def indices(self) -> Integers:
+        """Where its items are in the flattened array, in the order in which they travel."""
+        row = _joined([np.arange(run.start, run.stop) for run in self.columns])
+        return (self.width * np.arange(self.rows)[:, None] + row).ravel()
+
     def datatype(self) -> Any:
         # Offsets are 64-bit byte addresses, and a message is one of these, so no count can overflow.
         item = mpi().C_DOUBLE_COMPLEX
         columns = [run for run in self.columns if run]
         offsets = [16 * run.start for run in columns]
         row = item.Create_hindexed([len(run) for run in columns], offsets)
-        whole = row.Create_hvector(self.rows, 1, 16 * self.width).Commit()
+        whole = row.Create_hvector(self.rows, 1, 16 * self.width)
         row.Free()
         return whole
+
+
+#: What goes to one rank, or comes from it: a part, or several in turn.
+Message = Part | Sequence[Part]
+
+
+def _parts(message: Message) -> list[Part]:
+    return [part for part in ([message] if isinstance(message, Part) else message) if part.size]
+
+
+def _size(message: Message) -> int:
+    return sum(part.size for part in _parts(message))
+
+
+def _joined(indices: Sequence[Integers]) -> Integers:
+    return np.concatenate([np.zeros(0, dtype=np.int64), *indices])
+
+
+def _datatype(message: Message) -> Any:
+    members = [part.datatype() for part in _parts(message)]
+    if len(members) == 1:
+        return members[0].Commit()
+    whole = mpi().Datatype.Create_struct([1] * len(members), [0] * len(members), members).Commit()
+    _free(members)
+    return whole
 
 
 def _free(datatypes: list[Any]) -> None:
@@ -49,21 +91,29 @@ def _free(datatypes: list[Any]) -> None:
             datatype.Free()
 
 
+class AllToAll(Protocol):
+    """`near[r]` of this rank's first array goes to rank r, and `far[r]` of its second comes from r; or back."""
+
+    def there(self, near: Complexes, far: Complexes) -> None: ...
+    def back(self, far: Complexes, near: Complexes) -> None: ...
+
+
 class _Side:
     """One end of an exchange, as MPI's counts and datatypes."""
 
-    def __init__(self, parts: Sequence[Part], rank: int) -> None:
-        datatypes = [part.datatype() if part.size else mpi().BYTE for part in parts]
-        weakref.finalize(self, _free, [made for made, part in zip(datatypes, parts, strict=True) if part.size])
-        counts = [int(part.size > 0 and other != rank) for other, part in enumerate(parts)]
-        self.own, self.others = (min(parts[rank].size, 1), datatypes[rank]), (counts, [0] * len(parts), datatypes)
-        self.foreign_bytes = 16 * (sum(part.size for part in parts) - parts[rank].size)
+    def __init__(self, messages: Sequence[Message], rank: int) -> None:
+        sizes = [_size(message) for message in messages]
+        datatypes = [_datatype(message) if size else mpi().BYTE for message, size in zip(messages, sizes, strict=True)]
+        weakref.finalize(self, _free, [made for made, size in zip(datatypes, sizes, strict=True) if size])
+        counts = [int(size > 0 and other != rank) for other, size in enumerate(sizes)]
+        self.own, self.others = (min(sizes[rank], 1), datatypes[rank]), (counts, [0] * len(sizes), datatypes)
+        self.foreign_bytes, self.foreign_messages = 16 * (sum(sizes) - sizes[rank]), sum(counts)
 
 
 class Exchange:
-    """An all-to-all: `near[r]` of this rank's first array goes to rank r, and `far[r]` of its second comes from r."""
+    """An `AllToAll` in which each message goes straight to its rank, from where it lies to where it belongs."""
 
-    def __init__(self, team: Team, name: str, near: Sequence[Part], far: Sequence[Part]) -> None:
+    def __init__(self, team: Team, name: str, near: Sequence[Message], far: Sequence[Message]) -> None:
         self._team, self._name = team, name
         self._near, self._far = _Side(near, team.rank), _Side(far, team.rank)
 
@@ -79,6 +129,80 @@ class Exchange:
             comm.Sendrecv([source, *sent.own], rank, recvbuf=[target, *received.own], source=rank)
         comm.Alltoallw([source, *sent.others], [target, *received.others])
         bytes_sent[self._name] += sent.foreign_bytes
+        messages_sent[self._name] += sent.foreign_messages
+
+
+#: For arrays of sending and of receiving ranks, the size of each `near` message between them, as a matrix.
+Sizes = Callable[[Integers, Integers], Integers]
+
+
+class _Hop:
+    """An all-to-all of packed messages, given the sizes of those that go and come on the way there."""
+
+    def __init__(self, team: Team, name: str, going: Sequence[int], coming: Sequence[int]) -> None:
+        self._team, self._name = team, name
+        self._counts = [[int(size) for size in sizes] for sizes in (going, coming)]
+
+    def __call__(self, packed: Complexes, back: bool = False) -> Complexes:
+        sent, received = self._counts[back], self._counts[not back]
+        arrived = np.empty(sum(received), dtype=complex)
+        self._team.comm.Alltoallv([packed, sent], [arrived, received])
+        own = sent[self._team.rank]
+        bytes_sent[self._name] += 16 * (len(packed) - own)
+        messages_sent[self._name] += len(sent) - sent.count(0) - (own > 0)
+        return arrived
+
+
+class RelayedExchange:
+    """An `AllToAll` in two hops, which sends each item twice, but in about 2 √P messages and not P.
+
+    The ranks stand in rows of √P. An item goes along its row to the column of its rank, and then along that column.
+    Ranks that are left over join the last row, and relay nothing.
+
+        0  1  2            from 3 to 8:   3 → 5 → 8
+        3  4  5            from 9 to 1:   9 → 7 → 1
+        6  7  8 (9 10)     from 1 to 9:   1 → 0 → 9
+    """
+
+    def __init__(self, team: Team, name: str, near: Sequence[Message], far: Sequence[Message], sizes: Sizes) -> None:
+        ranks, width = np.arange(team.size), math.isqrt(team.size)
+        row_of, column_of = np.minimum(ranks // width, team.size // width - 1), ranks % width
+        row, column = ranks[row_of == row_of[team.rank]], ranks[column_of == column_of[team.rank]]
+
+        to_columns = [_indices(near, ranks[column_of == place]) for place in range(len(row))]
+        from_rows = [_indices(far, ranks[row_of == place]) for place in range(len(column))]
+        self._near, self._far = _joined(to_columns), _joined(from_rows)
+
+        # What a rank relays comes sorted by sender, and goes on sorted by receiver.
+        relayed = sizes(row, column) * (team.rank - row[0] < width)
+        receivers = np.repeat(np.tile(np.arange(len(column)), len(row)), relayed.ravel())
+        self._by_receiver = np.argsort(receivers, kind="stable")
+        self._by_sender = np.argsort(self._by_receiver)
+
+        row_team, column_team = team.split("relay row", int(row[0])), team.split("relay column", int(column[0]))
+        self._along_row = _Hop(row_team, name, [len(to) for to in to_columns], relayed.sum(axis=1))
+        self._along_column = _Hop(column_team, name, relayed.sum(axis=0), [len(of) for of in from_rows])
+
+    def there(self, near: Complexes, far: Complexes) -> None:
+        relayed = self._along_row(near.take(self._near))
+        far.reshape(-1)[self._far] = self._along_column(relayed.take(self._by_receiver))
+
+    def back(self, far: Complexes, near: Complexes) -> None:
+        relayed = self._along_column(far.take(self._far), back=True)
+        near.reshape(-1)[self._near] = self._along_row(relayed.take(self._by_sender), back=True)
+
+
+def _indices(messages: Sequence[Message], ranks: Integers) -> Integers:
+    return _joined([part.indices() for rank in ranks for part in _parts(messages[rank])])
+
+
+def all_to_all(
+    team: Team, name: str, near: Sequence[Message], far: Sequence[Message], sizes: Sizes, total: int
+) -> AllToAll:
+    """The faster way to move about `total` items between all the ranks, each of which gives the same total."""
+    if team.size >= FEWEST_RANKS_TO_RELAY and 16 * total < SHORT_MESSAGE_BYTES * team.size**2:
+        return RelayedExchange(team, name, near, far, sizes)
+    return Exchange(team, name, near, far)
 
 
 class Redistribution:
@@ -103,30 +227,3 @@ class Redistribution:
             self._exchange.there(np.ascontiguousarray(source), target)
         else:
             target[:, self._target] = source[:, self._source]
-
-
-class Reduction:
-    """Sums an array over a team and deals out its rows; and the transpose, which gathers them on every rank.
-
-    `rounds` says which rows each rank gets, one collective at a time.
-    """
-
-    def __init__(self, team: Team, rounds: list[list[slice]], row_doubles: int) -> None:
-        self._team = team
-        self._rounds: list[tuple[slice, slice, list[int]]] = []
-        kept = 0
-        for parts in rounds:
-            counts = [(part.stop - part.start) * row_doubles for part in parts]
-            whole = slice(parts[0].start * row_doubles, parts[-1].stop * row_doubles)
-            self._rounds.append((whole, slice(kept, kept + counts[team.rank]), counts))
-            kept += counts[team.rank]
-
-    def scatter_sum(self, partial: Reals, own: Reals) -> None:
-        for whole, mine, counts in self._rounds:
-            self._team.comm.Reduce_scatter(partial.reshape(-1)[whole], own.reshape(-1)[mine], counts)
-        bytes_sent["reduction"] += partial.nbytes - own.nbytes
-
-    def gather(self, own: Reals, everything: Reals) -> None:
-        for whole, mine, counts in self._rounds:
-            self._team.comm.Allgatherv(own.reshape(-1)[mine], [everything.reshape(-1)[whole], counts])
-        bytes_sent["reduction"] += own.nbytes * (self._team.size - 1)

@@ -1,9 +1,23 @@
 """Who owns which degrees, orders and rings.
 
 Degrees and orders count up from the lowest, l = degree + half/2 and |m| = order + half/2. On a process
-grid of L × M ranks, rank i M + j sums slice i of the degrees over group j of the orders.
+grid of L × M ranks, rank i M + j sums slice i of the degrees over group j of the orders. For 2 × 2:
+
+        the modes that it holds        the patch that it sums        the orders of its FFTs in θ
+    l ↑ 3 3 3 3 3 3 3 3                2 3 3 2 2 3 3 2               0 1 3 2 2 3 1 0
+      | 2 2 2 2 2 2 2    slice 1       2 3 3 2 2 3 3                 ----------------→ |m|
+      | 1 1 1 1 1 1                    0 1 1 0 0 1
+      | 1 1 1 1 1        slice 0       0 1 1 0 0
+      | 0 0 0 0                        0 1 1 0
+      | 0 0 0                          0 1 1
+      | 0 0                            0 1
+      | 0                              0
+      +----------------→ |m|
+
+So the ranks of a slice trade modes, and the ranks of a group add up their sums and share out the result.
 """
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -19,11 +33,15 @@ ProcessGrid = tuple[int, int]
 #: The most fields that pass through a transform together. Larger batches take turns.
 MOST_FIELDS = 8
 
-#: A reduction goes in rounds of at most this many doubles, far below the 2³¹ that MPI can count.
-ROUND_DOUBLES = 2**28
+#: From this many ranks on, messages leave out what the rings cannot hold. Fewer ranks share a node, where one
+#: unbroken message is copied faster than a shorter one with gaps.
+FEWEST_RANKS_TO_TRIM = 8
 
 # Copies and FFTs cost a degree as much as this many more frequencies would cost its sums.
 _OVERHEAD_FREQUENCIES = 64
+
+# Each run of orders has its own table of start values for Δ, and its own FFT buffers. Thinner runs do not repay them.
+_FEWEST_PAIRS_IN_RUN = 4
 
 
 def balanced(work: Reals | Integers, parts: int) -> Integers:
@@ -53,20 +71,34 @@ def runs(indices: Integers) -> list[range]:
     return [range(indices[a], indices[b - 1] + 1) for a, b in pairwise(cuts) if b > a]
 
 
-def choose_process_grid(degrees: int, ranks: int) -> ProcessGrid:
-    """The plain split by l, with the fewest groups in m that keep the reductions a small part of the work.
+def orders_of(pairs: Integers) -> Integers:
+    """The two orders of each pair."""
+    return (2 * pairs[:, None] + np.arange(2)).ravel()
 
-    Measured per degree², all ranks together spend about 0.03 degrees + 40 ns on a field, and each further
-    slice adds 15 ns of reduction. That may be a tenth of the work.
+
+def ring_share(n_theta: int, ranks: int, rank: int, interleaved: bool = False) -> slice:
+    """A rank's rings: an even run, or if they may be `interleaved`, every P-th.
+
+    A ring near a pole holds few orders, so with runs the ranks at the equator send half as much again as the mean.
     """
-    most_slices = 1 + (0.03 * degrees + 40) / 10 / 15
-    most_groups = max(1, degrees // 8)  # thinner groups would waste the kernel's start values
-    divisors = [groups for groups in range(1, min(ranks, most_groups) + 1) if ranks % groups == 0]
-    groups = next((groups for groups in divisors if ranks // groups <= most_slices), divisors[-1])
+    if interleaved and ranks >= FEWEST_RANKS_TO_TRIM:
+        return slice(rank, n_theta, ranks)
+    return even(n_theta, ranks, rank)
+
+
+def choose_process_grid(degrees: int, ranks: int) -> ProcessGrid:
+    """At least two slices in l on an even number of ranks, and otherwise as few as leave each group enough orders.
+
+    Each further slice adds a whole series to the reductions, where a further group adds nothing to send.
+    """
+    most_groups = max(1, degrees // (4 * _FEWEST_PAIRS_IN_RUN))
+    most_groups = min(most_groups, ranks if ranks % 2 else ranks // 2)
+    groups = next(groups for groups in range(most_groups, 0, -1) if ranks % groups == 0)
     return ranks // groups, groups
 
 
 def checked_process_grid(process_grid: object, ranks: int) -> ProcessGrid:
+    """A user's process grid as two ints, if it fits the ranks."""
     match process_grid:
         case (Integral() as slices, Integral() as groups) if int(slices) > 0 and slices * groups == ranks:
             return int(slices), int(groups)
@@ -120,22 +152,26 @@ class Layout:
         return range(self._degree_bounds[first], self._degree_bounds[first + self.groups])
 
     def group_pairs(self, group: int) -> Integers:
+        """The pairs of orders that the ranks of a group sum."""
         # A low slice has no work at high m, which is further from linear, and so needs finer runs.
-        return folded(np.arange(self.pairs), self.groups, group, folds=min(self.slices, 2))
-
-    def rounds(self, group: int) -> list[list[slice]]:
-        """For each round of a group's reduction, which of the group's pairs each slice receives."""
-        count = len(self.group_pairs(group))
-        step = max(1, ROUND_DOUBLES // (2 * MOST_FIELDS * 4 * (self.degrees + 16)))
-        sizes = [(first, min(step, count - first)) for first in range(0, count, step)]
-        shares = [(first, [even(size, self.slices, i) for i in range(self.slices)]) for first, size in sizes]
-        return [[slice(first + part.start, first + part.stop) for part in parts] for first, parts in shares]
+        finer = self.slices > 1 and self.pairs >= 4 * _FEWEST_PAIRS_IN_RUN * self.groups
+        return folded(np.arange(self.pairs), self.groups, group, folds=1 + finer)
 
     def own_pairs(self, rank: int) -> Integers:
-        """The pairs of orders whose FFTs in θ a rank does."""
+        """The pairs of orders whose FFTs in θ a rank does: its share of its group's."""
         row, group = divmod(rank, self.groups)
-        pairs = self.group_pairs(group)
-        return np.concatenate([pairs[:0], *(pairs[parts[row]] for parts in self.rounds(group))])
+        return self.fft_share(self.group_pairs(group), self.slices, row)
+
+    def fft_share(self, pairs: Integers, parts: int, part: int) -> Integers:
+        """One part's share of the FFTs in θ of some pairs.
+
+        About 3 √lmax of the lowest orders need the exact quadrature, which has four FFTs for one. Where there are
+        enough of them, they are shared out separately.
+        """
+        costly = int(np.searchsorted(pairs, math.isqrt(2 * self.degrees)))
+        if costly < 2 * _FEWEST_PAIRS_IN_RUN * parts:
+            return folded(pairs, parts, part)
+        return np.concatenate([pairs[even(costly, parts, parts - 1 - part)], folded(pairs[costly:], parts, part)])
 
     def own_rings(self, n_theta: int, rank: int) -> slice:
-        return even(n_theta, self.ranks, rank)
+        return ring_share(n_theta, self.ranks, rank)

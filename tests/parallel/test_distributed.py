@@ -7,8 +7,8 @@ import pytest
 from helpers import METHODS, WRITERS, assert_same_result, coarse_on_purpose, gap, random_field, random_modes, small
 
 from parswsh import Field, InputError, Transform, mode_index, solve
-from parswsh.parallel import layout
-from parswsh.parallel.exchange import bytes_sent
+from parswsh.parallel import reduction
+from parswsh.parallel.exchange import bytes_sent, messages_sent
 
 pytestmark = [pytest.mark.mpi, coarse_on_purpose]
 
@@ -44,9 +44,11 @@ def test_every_kernel_and_a_batch_that_takes_turns(comm, kernel):
 
 
 def test_a_reduction_in_several_rounds(comm, monkeypatch):
-    monkeypatch.setattr(layout, "ROUND_DOUBLES", 7000)
-    assert len(layout.Layout(21, 1, comm.size, 1).rounds(0)) > 3
-    check_transform(comm, 20.5, 0.5, (2,), process_grid=(comm.size, 1))
+    monkeypatch.setattr(reduction, "ROUND_DOUBLES", 500)
+    monkeypatch.setattr("parswsh.transform.routes._BLOCK_BYTES", 3000)
+    before = messages_sent["reduction"]
+    check_transform(comm, 40.5, 0.5, (2,), process_grid=(comm.size, 1))
+    assert comm.allreduce(messages_sent["reduction"] - before) >= 40 * (comm.size - 1)
 
 
 def test_fields(comm):

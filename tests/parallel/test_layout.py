@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 
 from parswsh.harmonics.modes import LARGEST_LMAX
-from parswsh.parallel.layout import MOST_FIELDS, Layout, choose_process_grid
+from parswsh.parallel.layout import MOST_FIELDS, Layout, choose_process_grid, ring_share
+from parswsh.parallel.reduction import ROUND_DOUBLES
 from parswsh.transform.kernels import available_kernels
 
 
@@ -24,17 +25,31 @@ def test_the_sums_are_balanced_by_work(grid):
     assert max(work) < 1.1 * np.mean(work)
 
 
-@pytest.mark.parametrize("grid", [(2, 1), (64, 1), (4, 256)])
-def test_no_reduction_overflows_a_32_bit_count_at_the_largest_lmax(grid):
-    layout = Layout(LARGEST_LMAX + 1, 0, *grid)
+def test_no_reduction_overflows_a_32_bit_count_at_the_largest_lmax():
+    """A round ends before it passes its limit, unless it is a single block, which is then a single row."""
     width = max(kernel.series_width(2 * LARGEST_LMAX) for kernel in available_kernels().values())
-    for parts in layout.rounds(0):
-        assert (parts[-1].stop - parts[0].start) * 2 * MOST_FIELDS * width < 2**31
+    assert max(ROUND_DOUBLES, MOST_FIELDS * width) < 2**31
 
 
-def test_groups_are_added_only_as_ranks_need_them():
-    assert choose_process_grid(2049, 1) == (1, 1)
-    assert choose_process_grid(4097, 2) == (2, 1)
-    assert choose_process_grid(4097, 64) == (2, 32)
-    assert choose_process_grid(2049, 64) == (1, 64)
+@pytest.mark.parametrize("degrees", [1, 9, 65, 513, 2049, LARGEST_LMAX + 1])
+def test_an_even_number_of_ranks_is_split_by_l(degrees):
+    for ranks in range(1, 1100):
+        slices, groups = choose_process_grid(degrees, ranks)
+        assert slices * groups == ranks
+        assert slices >= 2 or ranks % 2
+
+
+def test_slices_are_added_only_as_groups_get_thin():
+    assert choose_process_grid(513, 2) == (2, 1)
+    assert choose_process_grid(513, 3) == (1, 3)
+    assert choose_process_grid(2049, 64) == (2, 32)
+    assert choose_process_grid(2049, 1024) == (8, 128)
     assert choose_process_grid(9, 64) == (64, 1)
+
+
+@pytest.mark.parametrize("interleaved", [False, True])
+@pytest.mark.parametrize(("n_theta", "ranks"), [(3, 16), (11, 3), (71, 8), (2081, 64)])
+def test_every_ring_has_one_owner(n_theta, ranks, interleaved):
+    shares = [range(n_theta)[ring_share(n_theta, ranks, rank, interleaved)] for rank in range(ranks)]
+    assert sorted(ring for share in shares for ring in share) == list(range(n_theta))
+    assert max(map(len, shares)) - min(map(len, shares)) <= 1

@@ -1,0 +1,88 @@
+"""The reduction that adds up the slices' sums, and its transpose."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import zip_longest
+
+import numpy as np
+
+from parswsh.arrays import Reals
+from parswsh.parallel.exchange import bytes_sent, messages_sent
+from parswsh.parallel.team import Team, mpi
+
+#: One collective takes blocks up to this many doubles, far below the 2³¹ that MPI can count.
+ROUND_DOUBLES = 2**21
+
+
+@dataclass(frozen=True)
+class Block:
+    """The first `width` doubles of some rows of an array (rows, fields, doubles)."""
+
+    rows: slice
+    width: int
+
+
+class _Round:
+    """One collective, with at most one block of each owner, packed in the order of the owners."""
+
+    def __init__(self, blocks: dict[int, Reals], team: Team, memory: Reals) -> None:
+        self.counts = [blocks[owner].size if owner in blocks else 0 for owner in range(team.size)]
+        *places, rest = np.split(memory, np.cumsum(self.counts))
+        self.packed, self.total = memory[: sum(self.counts)], rest[: self.counts[team.rank]]
+        #: For each owner, its block where it lies and where it is packed.
+        self.copies = {owner: (block, places[owner].reshape(block.shape)) for owner, block in blocks.items()}
+
+
+class Reduction:
+    """Adds up some blocks of an array over a team, each on its owner; and the transpose, which gives them to all.
+
+    `blocks[r]` are those of rank r. Everything outside them stays as it is, so a block must cover all that the other
+    ranks add to its rows, or read of them. They travel in rounds, through a buffer that stays in cache:
+
+        array    0 0 0 0 0 0 .        first round     0 0 0 0 0 0 1 1 1 1
+                 0 0 0 0 0 . .        second round    0 0 0 0 0 1 1
+                 1 1 1 1 . . .
+                 1 1 . . . . .
+    """
+
+    def __init__(self, team: Team, array: Reals, blocks: Sequence[Sequence[Block]]) -> None:
+        self._team = team
+        rounds: list[dict[int, Reals]] = []
+        for turn in zip_longest(*([array[b.rows, :, : b.width] for b in own if b.width] for own in blocks)):
+            room = 0
+            for owner, block in enumerate(turn):
+                if block is not None:
+                    if block.size > room:
+                        rounds.append({})
+                        room = ROUND_DOUBLES
+                    rounds[-1][owner] = block
+                    room -= block.size
+        memory = np.empty(2 * max((sum(block.size for block in found.values()) for found in rounds), default=0))
+        self._rounds = [_Round(found, team, memory) for found in rounds]
+
+    def add_up(self) -> None:
+        """Each rank's own blocks become the sum of those blocks over all ranks."""
+        comm, rank = self._team.comm, self._team.rank
+        for turn in self._rounds:
+            for block, packed in turn.copies.values():
+                packed[:] = block
+            comm.Reduce_scatter(turn.packed, turn.total, turn.counts)
+            if rank in turn.copies:
+                block = turn.copies[rank][0]
+                block[:] = turn.total.reshape(block.shape)
+            bytes_sent["reduction"] += turn.packed.nbytes - turn.total.nbytes
+            messages_sent["reduction"] += len(turn.copies) - (rank in turn.copies)
+
+    def share(self) -> None:
+        """Every block becomes its owner's."""
+        comm, rank = self._team.comm, self._team.rank
+        for turn in self._rounds:
+            if rank in turn.copies:
+                block, packed = turn.copies[rank]
+                packed[:] = block
+                bytes_sent["reduction"] += packed.nbytes * (self._team.size - 1)
+                messages_sent["reduction"] += self._team.size - 1
+            comm.Allgatherv(mpi().IN_PLACE, [turn.packed, turn.counts])
+            for owner, (block, packed) in turn.copies.items():
+                if owner != rank:
+                    block[:] = packed

@@ -1,0 +1,129 @@
+"""One thread's share of the three stages of a transform."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property, lru_cache
+from itertools import groupby
+from typing import NamedTuple
+
+import numpy as np
+
+from parswsh.arrays import Complexes, Integers, Reals
+from parswsh.harmonics.grid import Grid
+from parswsh.parallel.layout import even, folded, runs
+from parswsh.transform import polar
+from parswsh.transform.routes import Routes
+from parswsh.transform.stages import Azimuthal, Kernel, Polar, Products, Rings, Sums
+
+_SPINS_KEPT = 6
+
+#: Fields to put on the grid, each as (input field, eth), where eth is 0 for the field, 1 for ð and -1 for ð'.
+Wanted = Sequence[tuple[int, int]]
+
+
+class Task(NamedTuple):
+    """What the stages of a rank are built from. `theta` has its own rings."""
+
+    kernel: Kernel
+    lmax2: int
+    grid: Grid
+    theta: Reals
+    tuned: bool
+
+
+class _Run(NamedTuple):
+    """The stage in θ for a run of orders, which takes some rows of the series to some columns of a sheet."""
+
+    stage: Polar
+    rows: slice
+    sheet: int
+    columns: slice
+
+
+class Worker:
+    """One thread's orders and rings, with tables and FFT buffers of its own."""
+
+    def __init__(self, task: Task, routes: Routes, threads: int, thread: int) -> None:
+        kernel, lmax2, layout = task.kernel, task.lmax2, routes.layout
+        patches = routes.patch.pieces(folded(routes.patch.pairs, threads, thread))
+
+        @lru_cache(maxsize=_SPINS_KEPT)
+        def sums(size2: int) -> list[tuple[slice, Sums]]:
+            return [(rows, kernel.sums(lmax2, size2, patch)) for rows, patch in patches]
+
+        self.sums = sums
+        self._task, self._routes = task, routes
+        self._pairs = runs(layout.fft_share(routes.own_pairs, threads, thread))
+        self._rings = even(len(task.theta), threads, thread)
+        self._plain = self._runs(polar.polar_stage), self._azimuthal()
+
+    @cached_property
+    def _adjoint(self) -> tuple[list[_Run], Azimuthal | None]:
+        return self._runs(polar.adjoint_stage), self._azimuthal()
+
+    def _runs(self, make: Callable[[Kernel, int, Grid, Integers, bool], Polar]) -> list[_Run]:
+        task, found = self._task, []
+        for pairs in self._pairs:
+            orders = np.arange(2 * pairs.start, 2 * pairs.stop)
+            row = int(np.searchsorted(self._routes.patch.orders, orders[0]))
+            stage = make(task.kernel, task.lmax2, task.grid, orders, task.tuned)
+            found.append(_Run(stage, slice(row, row + len(orders)), *self._routes.transposition.place_of(pairs)))
+        return found
+
+    def _azimuthal(self) -> Azimuthal | None:
+        task, rings = self._task, self._rings
+        if rings.start == rings.stop:
+            return None
+        return task.kernel.azimuthal(task.lmax2, task.grid, task.theta, rings, task.tuned)
+
+    def _stages(self, adjoint: bool) -> tuple[list[_Run], Azimuthal | None]:
+        return self._adjoint if adjoint else self._plain
+
+    def prepare(self, spin2: int) -> None:
+        self.sums(abs(spin2))
+
+    def sum_backward(self, patch: Complexes, series: Reals, spins2: tuple[int, ...]) -> None:
+        for size2, fields, signed in _alike(spins2):
+            for rows, sums in self.sums(size2):
+                sums.backward(patch[fields], series[rows, fields], signed)
+
+    def sum_forward(self, series: Reals, patch: Complexes, spins2: tuple[int, ...]) -> None:
+        for size2, fields, signed in _alike(spins2):
+            for rows, sums in self.sums(size2):
+                sums.forward(series[rows, fields], patch[fields], signed)
+
+    def polar_backward(
+        self, series: Reals, sheets: list[Complexes], spins2: tuple[int, ...], wanted: Wanted, adjoint: bool
+    ) -> None:
+        for stage, rows, sheet, columns in self._stages(adjoint)[0]:
+            for i, (field, eth) in enumerate(wanted):
+                stage.backward(series[rows, field], sheets[sheet][:, i, columns], spins2[field], eth)
+
+    def polar_forward(self, sheets: list[Complexes], series: Reals, spins2: tuple[int, ...], adjoint: bool) -> None:
+        for stage, rows, sheet, columns in self._stages(adjoint)[0]:
+            for i, spin2 in enumerate(spins2):
+                stage.forward(sheets[sheet][:, i, columns], series[rows, i], spin2)
+
+    def azimuthal_backward(self, rings: Rings, values: Complexes, spins2: Sequence[int], adjoint: bool) -> None:
+        if stage := self._stages(adjoint)[1]:
+            stage.backward(rings, values, spins2)
+
+    def azimuthal_forward(self, values: Complexes, rings: Rings, spins2: Sequence[int], adjoint: bool) -> None:
+        if stage := self._stages(adjoint)[1]:
+            stage.forward(values, rings)
+
+    def multiply(
+        self, rings: Rings, spins2: Sequence[int], products: Products, out: Rings, out_spins2: Sequence[int]
+    ) -> None:
+        if stage := self._plain[1]:
+            stage.multiply(rings, spins2, products, out)
+
+
+@lru_cache(maxsize=256)
+def _alike(spins2: tuple[int, ...]) -> list[tuple[int, slice, Integers]]:
+    """The runs of fields with the same |spin|, which share a pass over Δ."""
+    found, first = [], 0
+    for size2, run in groupby(spins2, key=abs):
+        signed = np.array(list(run), dtype=np.int64)
+        found.append((size2, slice(first, first + len(signed)), signed))
+        first += len(signed)
+    return found
