@@ -1,9 +1,11 @@
-"""Names for the arrays that pass between the layers."""
+"""The arrays that pass between the layers, and how a user's numbers become them."""
 
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
+
+from parswsh.errors import InputError
 
 # Always complex128, float64 and int64. NumPy's stubs cannot follow the precision through arithmetic.
 Complexes = NDArray[Any]
@@ -16,3 +18,49 @@ def aligned_zeros(count: int) -> Reals:
     spare = np.zeros(count + 8)
     skip = -spare.ctypes.data % 64 // 8
     return spare[skip : skip + count]
+
+
+def refuse_masked(numbers: object, name: str) -> None:
+    """NumPy's conversions drop a mask silently, and leave whatever was hidden under it."""
+    if isinstance(numbers, list | tuple):
+        for item in numbers:
+            if not isinstance(item, int | float | complex):
+                refuse_masked(item, name)
+    elif isinstance(numbers, np.ndarray) and np.any(getattr(numbers, "mask", False)):
+        raise InputError(
+            f"there are masked entries in {name}, but every entry counts: "
+            "say what they stand for, as with `array.filled(0)`"
+        )
+
+
+def as_complex(numbers: ArrayLike, name: str) -> Complexes:
+    """A user's numbers as C-contiguous, aligned complex128, copied only if they are not that already."""
+    return _converted(numbers, name, complex, "numbers")
+
+
+def as_real(numbers: ArrayLike, name: str) -> Reals:
+    """A user's numbers as C-contiguous, aligned float64, copied only if they are not that already."""
+    return _converted(numbers, name, float, "real numbers")
+
+
+def common_shape(**arrays: NDArray[Any]) -> tuple[int, ...]:
+    """The shape to which a user's arrays broadcast."""
+    try:
+        return np.broadcast_shapes(*(array.shape for array in arrays.values()))
+    except ValueError:
+        shapes = ", ".join(f"{name} {array.shape}" for name, array in arrays.items())
+        raise InputError(f"the shapes do not broadcast against each other: {shapes}") from None
+
+
+def _converted(numbers: ArrayLike, name: str, kind: type, described: str) -> NDArray[Any]:
+    refuse_masked(numbers, name)
+    try:
+        array = np.asanyarray(numbers)
+        if numbers is None or not (array.dtype == object or np.can_cast(array.dtype, kind, "same_kind")):
+            raise TypeError(f"it holds {array.dtype}")
+        usable = array.dtype == kind and array.flags.c_contiguous and array.flags.aligned
+        converted = np.asarray(array) if usable else np.array(array, dtype=kind, order="C")
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be an array of {described}: {error}") from None
+    refuse_masked(array, name)  # a netCDF variable shows its mask only once it is read
+    return converted

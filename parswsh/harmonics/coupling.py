@@ -1,7 +1,11 @@
 """Multiplication by a scalar field of few modes, in the space of coefficients.
 
-By the Wigner–Eckart theorem, ⟨s l m| Y_LM |s l' m - M⟩ is a Clebsch–Gordan coefficient, which knows
-nothing of the spin, times a reduced element, which knows nothing of m.
+A mode (L, M) of the scalar carries the mode (l', m - M) of a field of spin s to (l, m), where l = l' + rise:
+
+    ⟨s l m| Y_LM |s l' m - M⟩ = ⟨l', m - M; L, M | l, m⟩ × sqrt((2L + 1)(2l' + 1) / 4π(2l + 1)) ⟨l', s; L, 0 | l, s⟩
+
+The first factor knows nothing of the spin. The rest, the reduced element, knows nothing of m. Here L is small and
+millions of (l, m) are wanted at once, so a closed formula beats the recurrence of `symbols.py`.
 """
 
 import math
@@ -19,7 +23,11 @@ _WIDEST_IN_DOUBLE = 6
 def clebsch_gordan(big_l: int, big_m: int, rise: int, l: Reals, m: Reals) -> Reals:
     """⟨l - rise, m - M; L, M | l, m⟩ for a small L and any l, and zero where a mode does not exist.
 
-    In Racah's formula the large factorials cancel to falling products of at most 2L + 1 factors.
+    In Racah's formula the large factorials cancel to falling products n^(k) = n (n - 1) ... (n - k + 1), of at
+    most 2L + 1 factors. With l' = l - rise, m' = m - M and R(n, k) = sqrt(n^(k)) / k!, it reads
+
+        Σ_k (-1)^k R(l' - m', k) R(l - m, k + rise - M) R(l' + m', L - rise - k) R(l + m, L + M - k)
+            × sqrt((2l + 1) (L + rise)! (L - rise)! (L + M)! (L - M)! / (l + l' + L + 1)^(2L + 1))
     """
     if not l.size:
         return np.zeros(l.shape)
@@ -29,7 +37,7 @@ def clebsch_gordan(big_l: int, big_m: int, rise: int, l: Reals, m: Reals) -> Rea
     source_below, source_above = exists * (below - rise + big_m), exists * (above - rise - big_m)
     perimeter = below + above - rise + big_l + 1
 
-    # root[k, n] = sqrt(n (n - 1) ... (n - k + 1))
+    # root[k, n] = sqrt(n^(k))
     factors = np.arange(perimeter.max() + 2 * big_l + 1, dtype=real) - np.arange(-1, 2 * big_l + 1)[:, None]
     factors[0] = 1
     root = np.cumprod(np.sqrt(np.maximum(factors, 0)), axis=0)

@@ -5,7 +5,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from parswsh.arrays import Reals
+from parswsh.arrays import Complexes, Reals, refuse_masked
 from parswsh.errors import InputError, brief
 
 HalfInteger = str | float | Fraction
@@ -19,6 +19,7 @@ def doubled(value: object, name: str) -> int:
     """Twice a half-integer that is given as "129/2", 64.5 or a Fraction."""
     twice = None
     if isinstance(value, np.ndarray) and value.ndim == 0:
+        refuse_masked(value, name)
         value = value.item()
     if isinstance(value, str):
         text = re.sub(r"\s*([/+-])\s*", r"\1", value[:100].replace("−", "-").replace("⁄", "/")).strip()
@@ -47,7 +48,15 @@ def doubled_lmax(value: object, name: str = "lmax") -> int:
     return lmax2
 
 
+def doubled_band(spin: object, lmax: object) -> tuple[int, int]:
+    """Twice the spin and twice the lmax of a field, if they fit each other."""
+    spin2, lmax2 = doubled(spin, "spin"), doubled_lmax(lmax)
+    check_spin(spin2, lmax2)
+    return spin2, lmax2
+
+
 def check_spin(spin2: int, l2: int, name: str = "lmax") -> None:
+    """A spin s has the degrees l = |s|, |s| + 1, ... and no others."""
     if (l2 - spin2) % 2:
         kind = "a half-integer" if spin2 % 2 else "an integer"
         raise InputError(
@@ -75,10 +84,16 @@ def check_harmonic(spin2: int, l2: int, m2: int, lmax2: int = 2 * LARGEST_LMAX) 
 
 
 def index_of(l2: int, m2: int) -> int:
+    """l (l + 1) + m, rounded down: l by l, with m from -l up.
+
+    l     0 |  1  1  1 |  2  2 ...         ½  ½ |  3/2  3/2 3/2 3/2 | ...
+    m     0 | -1  0  1 | -2 -1 ...        -½  ½ | -3/2   -½   ½ 3/2 | ...
+    """
     return (l2 * (l2 + 2) + 2 * m2) // 4
 
 
 def count_to(lmax2: int) -> int:
+    """The number of modes up to and including lmax."""
     return index_of(lmax2, lmax2) + 1
 
 
@@ -95,13 +110,18 @@ def mode_count(lmax: HalfInteger) -> int:
 
 
 def mode_labels(degrees: range, half: int) -> tuple[Reals, Reals]:
-    """l and m of every mode of some degrees, in storage order. Both are read-only."""
+    """l and m of every mode of some degrees, l = degree + half/2, in storage order. Both are read-only."""
     values = np.arange(degrees.start, degrees.stop) + half / 2
     l = np.repeat(values, (2 * values + 1).astype(int))
     first = degrees.start * (degrees.start + half)
     m = np.arange(first, first + len(l)) - l * (l + 1) + half / 4
     l.flags.writeable = m.flags.writeable = False
     return l, m
+
+
+def projections(l2: int) -> Reals:
+    """-l, -l + 1, ..., l."""
+    return np.arange(l2 + 1) - l2 / 2
 
 
 def eth_factor(l: Reals, spin: float) -> Reals:
@@ -117,3 +137,8 @@ def eth_prime_factor(l: Reals, spin: float) -> Reals:
 def alternating(exponent: Reals | float) -> Reals:
     """(-1)^exponent, for whole numbers held as floats."""
     return np.asarray(1 - 2 * np.mod(exponent, 2), dtype=float)
+
+
+def power_of_i(exponent: Reals | float) -> Complexes:
+    """i^exponent with no rounding, for whole numbers."""
+    return np.asarray(np.array([1, 1j, -1, -1j])[np.mod(exponent, 4).astype(int)])

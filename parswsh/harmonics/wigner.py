@@ -1,4 +1,4 @@
-"""Δ = d(π/2), and the harmonics that follow from it.
+"""Wigner's d, its value Δ at π/2, and the harmonics that follow from them.
 
 The convention is the paper's: its d^l_ab is the textbook d^l_ba.
 """
@@ -8,15 +8,19 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from parswsh.arrays import Complexes, Reals
-from parswsh.harmonics.modes import HalfInteger, alternating, check_harmonic, doubled, doubled_lmax
+from parswsh.arrays import Complexes, Reals, as_real
+from parswsh.errors import InputError
+from parswsh.harmonics.modes import HalfInteger, alternating, check_harmonic, doubled, doubled_lmax, projections
+from parswsh.harmonics.recurrence import batches, null_vectors
 
 
 def delta_columns(l2: int, m: Reals) -> Reals:
     """Δ^l_qm for every q ≥ 0 (rows) and the given m (columns).
 
-    The three-term recursion in q runs from the edge inwards, its stable direction. The edge is as small
-    as 2^-l, so the exponents are carried apart.
+        e_q Δ_qm = -2m Δ_q+1,m - e_q+1 Δ_q+2,m          e_q = sqrt((l - q)(l + q + 1))
+
+    This runs from the edge q = l inwards, its stable direction. The edge is as small as 2^-l, so the exponents
+    are carried apart.
     """
     l, count = l2 / 2, l2 // 2 + 1
     mantissas, exponents = np.empty(count), np.empty(count, dtype=int)
@@ -44,13 +48,62 @@ def delta_columns(l2: int, m: Reals) -> Reals:
 def wigner_delta(l: HalfInteger) -> Reals:
     """The matrix Δ^l_qm = d^l_qm(π/2), of shape (2l + 1, 2l + 1), with both indices from -l up."""
     l2 = doubled_lmax(l, "l")
-    m = np.arange(l2 + 1) - l2 / 2
+    m = projections(l2)
     upper = delta_columns(l2, m)
     return np.concatenate([upper[::-1][: (l2 + 1) // 2] * alternating(l2 / 2 + m), upper])
 
 
+def _d_rows(l: Reals, a: Reals, beta: float) -> Reals:
+    """d^l_ab(β) for each pair (l, a), as a row with b from -l up, and zeros beyond b = l.
+
+    A row is the state |l a⟩ turned about y: the eigenvector of cos β Jz + sin β Jx with eigenvalue a.
+    Its first entry is sqrt(binomial(2l, l + a)) cos^(l-a)(β/2) sin^(l+a)(β/2), which fixes its sign.
+    """
+    cos, sin = math.cos(beta / 2), math.sin(beta / 2)
+    b = np.arange(2 * l.max() + 1)[:, None] - l
+    # b cos β - a, in the form that keeps its digits at the nearer pole
+    diagonal = (b - a) - 2 * sin**2 * b if abs(sin) < abs(cos) else 2 * cos**2 * b - (b + a)
+    coupling = sin * cos * np.sqrt(np.maximum((l - b) * (l + b + 1), 0))
+    sign = math.copysign(1, cos) ** (l - a) * math.copysign(1, sin) ** (l + a)
+    rows: Reals = (sign * null_vectors(np.where(b <= l, diagonal, 1), coupling[:-1])).T
+    return rows
+
+
+def wigner_d(l: HalfInteger, beta: ArrayLike) -> Reals:
+    """The matrix d^l_ab(β), of shape (2l + 1, 2l + 1), with both indices from -l up.
+
+    It is the transpose of the textbook matrix ⟨l a| exp(-iβ Jy) |l b⟩. The axes of an array of angles come first.
+    """
+    l2, angles = doubled_lmax(l, "l"), as_real(beta, "beta")
+    if not np.isfinite(angles).all():
+        raise InputError("beta must be finite")
+    m, d = projections(l2), np.empty((*angles.shape, l2 + 1, l2 + 1))
+    for index, angle in np.ndenumerate(angles):
+        for rows in batches(l2 // 2 + 1, l2 + 1):
+            block = _d_rows(np.full_like(m[rows], l2 / 2), m[rows], float(angle))
+            d[index][::-1, ::-1][rows] = block * alternating(m[rows] - m[0])[:, None] * alternating(m - m[0])
+            d[index][rows] = block
+    return d
+
+
+def harmonics_at(spin2: int, degrees: range, theta: float, phi: float) -> Complexes:
+    """sYlm at one point, for every mode of some degrees, in storage order. A field there is this times its a_lm."""
+    l = np.arange(degrees.start, degrees.stop) + spin2 % 2 / 2
+    absent = 2 * l < abs(spin2)
+    parts, l = [np.zeros(int(np.sum(2 * l[absent] + 1)), dtype=complex)], l[~absent]
+    for rows in batches(len(l), 2 * degrees.stop + 1):
+        d = _d_rows(l[rows], np.full_like(l[rows], spin2 / 2), theta)
+        degree = l[rows, None]
+        m = np.arange(d.shape[1]) - degree
+        parts.append((np.sqrt((2 * degree + 1) / (4 * np.pi)) * d)[m <= degree] * np.exp(1j * phi * m[m <= degree]))
+    return np.concatenate(parts)
+
+
 def series_weights(l2: int, spin: float, m: Reals) -> Reals:
-    """w[q, m] such that sYlm = e^{imφ} Σ_{q≥0} w[q, m] cos qθ for even s - m, and likewise with sin qθ for odd."""
+    """w[q, m] such that sYlm = e^{imφ} Σ_{q≥0} w[q, m] cos qθ for even s - m, and likewise with sin qθ for odd.
+
+    It is d^l_sm(θ) = i^(m-s) Σ_q Δ_qs Δ_qm e^{iqθ}, with the terms of q and -q taken together.
+    """
     delta = delta_columns(l2, np.append(m, spin))
     weights = 2 * math.sqrt((l2 + 1) / (4 * math.pi)) * alternating((spin - m) // 2) * delta[:, :-1] * delta[:, -1:]
     weights[0] /= 2 - l2 % 2  # q = 0 has no partner -q
@@ -64,7 +117,7 @@ def harmonic(spin: HalfInteger, l: HalfInteger, m: HalfInteger, theta: ArrayLike
     """
     spin2, l2, m2 = doubled(spin, "spin"), doubled_lmax(l, "l"), doubled(m, "m")
     check_harmonic(spin2, l2, m2)
-    theta, phi = np.asarray(theta, dtype=float), np.asarray(phi, dtype=float)
+    theta, phi = as_real(theta, "theta"), as_real(phi, "phi")
     wave = np.sin if (spin2 - m2) % 4 else np.cos
     polar = np.zeros(theta.shape)
     for k, weight in enumerate(series_weights(l2, spin2 / 2, np.array([m2 / 2]))[:, 0]):

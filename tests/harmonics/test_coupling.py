@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 from helpers import explicit_clebsch_gordan, gap, random_field
 
-from parswsh.harmonics.coupling import WIDEST_BAND, BandedOperator, Channel, clebsch_gordan, reduced_element
+from parswsh.harmonics.coupling import WIDEST_BAND, clebsch_gordan, reduced_element
 from parswsh.parallel.team import ALONE
+from parswsh.transform.banded import BandedOperator, Channel
 from parswsh.transform.plan import layout_for
 
 

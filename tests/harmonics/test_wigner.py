@@ -5,6 +5,8 @@ import pytest
 from helpers import explicit_d, explicit_harmonic, gap
 
 from parswsh import InputError, harmonic, mode_count, mode_index, wigner_delta
+from parswsh.harmonics.modes import mode_labels
+from parswsh.harmonics.wigner import harmonics_at, wigner_d
 
 
 @pytest.mark.parametrize("l", [0, 0.5, 1, 3.5, 6])
@@ -59,3 +61,28 @@ def test_other_values_are_refused(lmax):
 def test_a_harmonic_that_does_not_exist_is_refused(labels):
     with pytest.raises(InputError, match="l = "):
         harmonic(*labels, 1.0, 1.0)
+
+
+@pytest.mark.parametrize("l", [0, 0.5, 1, 3.5, 4])
+def test_d_is_the_explicit_formula_at_any_angle(l):
+    m, angles = np.arange(-l, l + 1), [0, -0.0, 1e-200, 1e-9, 0.7, np.pi / 2, 2.5, np.pi, -1.1, 4, 2 * np.pi, 11]
+    expected = [[[explicit_d(l, a, b, beta) for b in m] for a in m] for beta in angles]
+    assert gap(wigner_d(l, angles), expected) < 1.5e-15
+    assert gap(wigner_d(l, 0), np.eye(len(m))) == 0
+
+
+@pytest.mark.parametrize(("l", "beta"), [(1000.5, 1.234), (1000, 0.003), (700.5, 3.1)])
+def test_d_keeps_its_digits_at_large_l_even_in_its_tails(l, beta):
+    d = wigner_d(l, beta)
+    for row, column in [(0, 0), (1000, 1001), (400, 1003), (1300, 90), (1399, 1400)]:
+        assert d[row, column] == pytest.approx(explicit_d(l, row - l, column - l, beta), rel=2e-12, abs=1e-300)
+    assert gap(d[::97] @ d.T, np.eye(len(d))[::97]) < 1e-13
+
+
+@pytest.mark.parametrize(("spin", "degrees"), [(0.5, range(5)), (-2, range(5)), (1.5, range(3, 5)), (2, range(1))])
+@pytest.mark.parametrize("theta", [0, 1.1, np.pi])
+def test_all_the_harmonics_at_one_point(spin, degrees, theta):
+    modes = zip(*mode_labels(degrees, round(2 * spin) % 2), strict=True)
+    expected = [explicit_harmonic(spin, l, m, theta, 7.0) if l >= abs(spin) else 0 for l, m in modes]
+    assert gap(harmonics_at(round(2 * spin), degrees, theta, 7.0), expected) < 2e-15
+    assert harmonics_at(round(2 * spin), range(3, 3), theta, 7.0).shape == (0,)
