@@ -10,12 +10,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from parswsh.arrays import Complexes, Reals
+from parswsh.arrays import Complexes, Reals, as_complex
 from parswsh.errors import InputError, brief
 from parswsh.harmonics.grid import Grid
-from parswsh.harmonics.modes import HalfInteger, check_spin, doubled, doubled_lmax, written
+from parswsh.harmonics.modes import HalfInteger, doubled_band, written
 from parswsh.parallel.layout import ProcessGrid, checked_process_grid
 from parswsh.parallel.team import team_of
+from parswsh.transform.given import check_out, together
 from parswsh.transform.plan import Plan
 
 if TYPE_CHECKING:
@@ -23,24 +24,13 @@ if TYPE_CHECKING:
 
 _MOST_THREADS = 1024
 
+Direction = Callable[[Complexes, Sequence[int], Complexes], Complexes]
+
 
 def checked_threads(threads: object) -> int:
     if not isinstance(threads, Integral) or not 1 <= int(threads) <= _MOST_THREADS:
         raise InputError(f"threads must be a whole number from 1 to {_MOST_THREADS}, not {brief(threads)}")
     return int(threads)
-
-
-def as_complex(numbers: ArrayLike, name: str) -> Complexes:
-    """C-contiguous, aligned complex128, copied only if it is not that already."""
-    try:
-        array = np.asarray(numbers)
-        if array.dtype.kind not in "biufcO" or numbers is None:
-            raise TypeError(f"it holds {array.dtype}")
-        if array.dtype == np.complex128 and array.flags.c_contiguous and array.flags.aligned:
-            return array
-        return np.array(array, dtype=complex, order="C")
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{name} must be an array of numbers: {error}") from None
 
 
 class Transform:
@@ -72,17 +62,26 @@ class Transform:
         threads: int = 1,
         process_grid: ProcessGrid | None = None,
     ) -> None:
-        lmax2, self._spin2 = doubled_lmax(lmax), doubled(spin, "spin")
-        check_spin(self._spin2, lmax2)
+        self._spin2, lmax2 = doubled_band(spin, lmax)
         grid, team = Grid.for_band(lmax2, n_theta, n_phi), team_of(comm)
         if process_grid is not None:
             process_grid = checked_process_grid(process_grid, team.size)
-        self._plan = Plan(lmax2, grid, team, process_grid, checked_threads(threads))
+        self._threads = checked_threads(threads)
+        self._plan = Plan(lmax2, grid, team, process_grid, self._threads)
         self._plan.prepare(self._spin2)
 
     def __repr__(self) -> str:
         lmax, spin = written(self._plan.lmax2), written(self._spin2)
         return f"Transform(lmax='{lmax}', spin='{spin}', n_theta={self.n_theta}, n_phi={self.n_phi})"
+
+    def __reduce__(self) -> tuple[type[Transform], tuple[object, ...]]:
+        """A pickle holds the arguments alone, since a plan belongs to its machine."""
+        if self._plan.team.size > 1:
+            raise InputError("a Transform on several ranks cannot be pickled: make it again from its arguments")
+        return type(self), (self.lmax, self.spin, self.n_theta, self.n_phi, None, self._threads)
+
+    def __copy__(self) -> Transform:
+        return self
 
     @property
     def lmax(self) -> float:
@@ -135,48 +134,38 @@ class Transform:
 
         Leading axes are a batch, which shares its passes over Δ. Modes with l < |spin| are ignored.
         """
-        plan = self._plan
-        return self._apply(plan.backward, "the coefficients", coefficients, (len(plan.modes),), out, plan.shape)
+        return self._apply(self._plan.backward, coefficients, out, from_values=False)
 
     def forward(self, values: ArrayLike, out: Complexes | None = None) -> Complexes:
         """a_lm = ∫ conj(sYlm) f dΩ: (..., len(theta), len(phi)) to complex128 (..., len(l)).
 
         It is exact for any field that the grid resolves, even one with modes above lmax.
         """
-        plan = self._plan
-        return self._apply(plan.forward, "the values", values, plan.shape, out, (len(plan.modes),))
+        return self._apply(self._plan.forward, values, out, from_values=True)
 
-    def _apply(
-        self,
-        direction: Callable[[Complexes, Sequence[int], Complexes], Complexes],
-        name: str,
-        given: ArrayLike,
-        shape: tuple[int, ...],
-        out: Complexes | None,
-        out_shape: tuple[int, ...],
-    ) -> Complexes:
-        source = as_complex(given, name)
-        if source.shape[-len(shape) :] != shape:
-            expected = ", ".join(map(str, shape))
-            raise InputError(f"{name} have shape {source.shape}, but {self!r} needs (..., {expected}) on this rank")
+    def _apply(self, direction: Direction, given: ArrayLike, out: Complexes | None, from_values: bool) -> Complexes:
+        """Checks a user's arrays, and runs one direction of the plan on their batch."""
+        shapes: list[tuple[int, ...]] = [(len(self._plan.modes),), self._plan.shape]
+        shape, out_shape = reversed(shapes) if from_values else shapes
+        name = "the values" if from_values else "the coefficients"
+
+        def checked() -> Complexes:
+            source = as_complex(given, name)
+            if source.shape[-len(shape) :] != shape:
+                expected, rank = ", ".join(map(str, shape)), self._plan.team.rank
+                where = f" on rank {rank}" * (self._plan.team.size > 1)
+                raise InputError(f"{name} have shape {source.shape}, but {self!r} needs (..., {expected}){where}")
+            if out is not None:
+                check_out(out, source.shape[: -len(shape)] + out_shape, given)
+            return source
+
+        source = together(self._plan.team, checked)
         batch = source.shape[: -len(shape)]
-        if out is None:
-            out = np.empty(batch + out_shape, dtype=complex)
-        else:
-            _check_out(out, batch + out_shape, given)
-        target = as_complex(out, "out")
+        target = np.empty(batch + out_shape, dtype=complex) if out is None else as_complex(out, "out")
         fields = math.prod(batch)
         direction(source.reshape(fields, *shape), (self._spin2,) * fields, target.reshape(fields, *out_shape))
+        if out is None:
+            return target
         if target is not out:
             out[...] = target
         return out
-
-
-def _check_out(out: object, shape: tuple[int, ...], given: object) -> None:
-    if not isinstance(out, np.ndarray) or out.dtype != np.complex128 or out.shape != shape:
-        found = f"{out.dtype} of shape {out.shape}" if isinstance(out, np.ndarray) else type(out).__name__
-        raise InputError(f"out must be a complex128 array of shape {shape}, not {found}")
-    if not out.flags.writeable:
-        raise InputError("out is read-only: pass a writeable array, or leave it out")
-    if np.shares_memory(out, given):
-        raise InputError("out overlaps the input, which must stay unchanged: pass a separate array, or leave it out")

@@ -1,9 +1,12 @@
+import math
+import pickle
+
 import numpy as np
 import pytest
 from helpers import explicit_clebsch_gordan, explicit_harmonic, gap, random_field
 
-from parswsh import Field, InputError, harmonic, mode_count, mode_index
-from parswsh.harmonics import field as field_module
+from parswsh import Field, InputError, Transform, harmonic, mode_count, mode_index
+from parswsh.transform.reuse import PLANS_KEPT, shared_plan
 
 BANDS = [(5.5, 0.5), (4.5, -1.5), (5, 0), (4, 2)]
 THETA, PHI = np.array([0, 0.3, 1.7, 2.9, np.pi]), np.array([0.5, 7.1, -1.0, 3.3, 2.0])
@@ -136,7 +139,8 @@ def test_mistakes_are_refused_by_name():
         (lambda: f - 1, "spin 1/2 and spin 0"),
         (lambda: f.multiply(g, lmax=2.5), "must be an integer"),
         (lambda: g.resized(0.5), "at least 3/2"),
-        (f.to_newman_penrose, "integer spin"),
+        (lambda: f.rotated(0, np.nan, 0), "three finite numbers"),
+        (lambda: f.at([1, 2], [1, 2, 3]), "do not broadcast"),
         (lambda: Field.from_coefficients([1, 2], 0.5, 2.5), "list of 12"),
     ]:
         with pytest.raises(InputError, match=message):
@@ -153,11 +157,70 @@ def test_a_field_cannot_be_changed():
 
 
 def test_plans_are_reused_and_their_number_is_bounded():
-    f, plans = random_field(6.5, 0.5), field_module._plan
+    f, plans = random_field(6.5, 0.5), shared_plan
     (f.conj() * f).multiply(f, lmax=6.5)
     made = plans.cache_info().misses
     (f.conj() * f).multiply(f, lmax=6.5)
     assert plans.cache_info().misses == made
     for lmax in range(40):
         random_field(lmax, 0).values()
-    assert plans.cache_info().currsize == field_module.PLANS_KEPT
+    assert plans.cache_info().currsize == PLANS_KEPT
+
+
+def toolkit_harmonic(s, l, m, theta, phi):
+    """Goldberg's formula, with (-1)^m read as e^{iπm}, as the Black Hole Perturbation Toolkit reads it."""
+    up, down, f = round(l + s), round(l - s), lambda n: math.factorial(round(n))
+    size = np.sqrt(f(l + m) * f(l - m) * (2 * l + 1) / (4 * np.pi * f(up) * f(down)))
+    terms = [(r, round(r + s - m), round(2 * r + s - m)) for r in range(down + 1) if 0 <= r + s - m <= up]
+    cos, sin = np.cos(theta / 2), np.sin(theta / 2)
+    total = sum(
+        math.comb(down, r) * math.comb(up, k) * (-1) ** (down - r) * cos**n * sin ** (up + down - n)
+        for r, k, n in terms
+    )
+    return size * total * np.exp(1j * m * (phi + np.pi))
+
+
+@pytest.mark.parametrize("spin", [-1.5, -0.5, 0.5, 1.5, -1, 2])
+def test_the_converters_have_the_toolkits_phase(spin):
+    theirs = random_field(abs(spin) + 2, spin)
+    f = Field.from_newman_penrose(theirs.coefficients, spin, theirs.lmax)
+    modes = zip(theirs.coefficients, theirs.l, theirs.m, strict=True)
+    assert gap(f.at(THETA, PHI), sum(a * toolkit_harmonic(spin, l, m, THETA, PHI) for a, l, m in modes if a)) < 3e-14
+    a, their_spin = f.to_newman_penrose()
+    assert (f.spin, their_spin, gap(a, theirs.coefficients)) == (-spin, spin, 0)
+
+
+@pytest.mark.parametrize(
+    "use",
+    [
+        lambda mask: Transform(4, 0, 6, 9).forward(mask(np.ones((6, 9)))),
+        lambda mask: Transform(4, 0, 6, 9).forward([mask(np.ones((6, 9)))] * 2),
+        lambda mask: Transform(4, 0).backward(mask(np.ones(25, dtype=complex))),
+        lambda mask: Transform(4, 0, 6, 9).forward(np.ones((6, 9)), out=mask(np.ones(25, dtype=complex))),
+        lambda mask: Field.from_values(mask(np.ones((6, 9))), 0, 4).coefficients,
+        lambda mask: Field.from_coefficients(mask(np.ones(25)), 0, 4).coefficients,
+        lambda mask: Field.from_function(lambda theta, phi: mask(np.cos(theta)), 0, 4).coefficients,
+        lambda mask: random_field(4, 0).apply(mask).coefficients,
+        lambda mask: random_field(4, 0).at(mask(THETA), PHI),
+        lambda mask: random_field(4, 0).rotated(1, mask(np.array(1.0)), 1).coefficients,
+        lambda mask: harmonic(0, 1, 1, THETA, mask(PHI)),
+    ],
+)
+def test_masked_entries_are_refused_and_an_empty_mask_is_harmless(use):
+    with pytest.raises(InputError, match=r"masked entries.*filled"):
+        use(lambda array: np.ma.masked_array(array, np.arange(array.size) == array.size // 2))
+    assert gap(use(lambda array: np.ma.masked_array(array, False)), use(lambda array: array)) < 1e-14
+
+
+def test_fields_and_transforms_pickle():
+    f, t = random_field(4.5, -1.5), Transform(4.5, -1.5, 9, 11, threads=2)
+    size = len(pickle.dumps(f))
+    f.at(1, 2)
+    assert len(pickle.dumps(f)) == size
+    g, u = pickle.loads(pickle.dumps((f, t)))
+    assert (repr(g), repr(u), g.coefficients.flags.writeable) == (repr(f), repr(t), False)
+    assert gap(u.backward(g.coefficients), t.backward(f.coefficients)) < 1e-14
+
+
+def test_a_field_says_what_it_is():
+    assert repr(3 * basis(-0.5, 2.5, 1.5)) == "<Field of spin -1/2 up to lmax 5/2, norm 3>"

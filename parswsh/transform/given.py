@@ -1,0 +1,87 @@
+"""Checks on the arrays that users hand to a transform or a field. Where one rank's is bad, all ranks refuse."""
+
+import zlib
+from collections.abc import Callable
+from typing import TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from parswsh.arrays import Complexes, as_complex, refuse_masked
+from parswsh.errors import InputError
+from parswsh.harmonics.grid import Grid
+from parswsh.harmonics.modes import count_to, written
+from parswsh.parallel.team import Team
+from parswsh.transform.reuse import shared_layout
+
+T = TypeVar("T")
+
+
+def together(team: Team, action: Callable[[], T]) -> T:
+    """As `Team.on_each`, but cheap enough for every transform: while all is well, it costs one small all-reduce."""
+    if team.size == 1:
+        return action()
+    try:
+        result, refusal = action(), ""
+    except InputError as error:
+        refusal = str(error)
+    if team.max(int(bool(refusal))):
+        raise InputError(next(text for text in team.gather(refusal) if text))
+    return result
+
+
+def own_coefficients(coefficients: ArrayLike, lmax2: int, team: Team) -> Complexes:
+    """This rank's coefficients, out of all of them or just those."""
+    given, own = as_complex(coefficients, "the coefficients"), shared_layout(lmax2, team.size).own_modes(team.rank)
+    if given.shape == (count_to(lmax2),):
+        return given[own.start : own.stop]
+    if given.shape != (len(own),):
+        share = f", or this rank's {len(own)}" if team.size > 1 else ""
+        raise InputError(
+            f"the coefficients have shape {given.shape}, but lmax = {written(lmax2)} needs a list of "
+            f"{count_to(lmax2)}{share}"
+        )
+    return given
+
+
+def function_values(result: ArrayLike, shape: tuple[int, int]) -> Complexes:
+    """What a user's function gave on this rank's part of a grid. A number stands for a constant."""
+    values = as_complex(result, "the function's result")
+    if values.ndim and values.shape != shape:
+        raise InputError(f"the function's values have shape {values.shape}, but it was called on the shape {shape}")
+    return values if values.ndim else np.full(shape, values)
+
+
+def values_and_grid(given: ArrayLike, lmax2: int, kind: str, team: Team) -> tuple[Complexes, Grid]:
+    """This rank's rings of values, and the grid that those of all ranks make up."""
+    values = together(team, lambda: as_complex(given, "the values"))
+    # A whole grid on every rank would pass for the shares of a taller one, so it is caught by its checksum.
+    checksum = zlib.crc32(values.data) if team.size > 1 and values.ndim and (values != values[:1]).any() else None
+    shapes, checksums = zip(*team.gather((values.shape, checksum)), strict=True)
+    found = f"the values have shape {', '.join(map(str, shapes))}" + " on the ranks" * (team.size > 1)
+    if any(len(shape) != 2 or shape[1] != shapes[0][1] for shape in shapes):
+        raise InputError(f"{found}, but must be rings by longitudes")
+    if checksum is not None and len(set(checksums)) == 1:
+        raise InputError("every rank passed the same values: pass this rank's rings only, as `values` returns them")
+    rings = [shape[0] for shape in shapes]
+    try:
+        grid = Grid.for_band(lmax2, sum(rings), shapes[0][1], kind)
+    except InputError as error:
+        raise InputError(f"{found}, and {error}") from None
+    layout = shared_layout(lmax2, team.size)
+    shares = [len(range(grid.n_theta)[layout.own_rings(grid.n_theta, rank)]) for rank in range(team.size)]
+    if rings != shares:
+        raise InputError(f"{found}, but the ranks' shares of {grid.n_theta} rings are {shares}")
+    return values, grid
+
+
+def check_out(out: object, shape: tuple[int, ...], given: object) -> None:
+    """Whether a result of some shape can be written to `out`."""
+    if not isinstance(out, np.ndarray) or out.dtype != np.complex128 or out.shape != shape:
+        found = f"{out.dtype} of shape {out.shape}" if isinstance(out, np.ndarray) else type(out).__name__
+        raise InputError(f"out must be a complex128 array of shape {shape}, not {found}")
+    if not out.flags.writeable:
+        raise InputError("out is read-only: pass a writeable array, or leave it out")
+    if np.shares_memory(out, given):
+        raise InputError("out overlaps the input, which must stay unchanged: pass a separate array, or leave it out")
+    refuse_masked(out, "out")

@@ -1,0 +1,191 @@
+"""A field at any points, from its Fourier series in both angles.
+
+A few points, or a grid of θ against φ, sum the series directly. Many scattered points go through a non-uniform FFT:
+the series is divided by the spectrum of a narrow window and put on a grid twice as fine as it needs, and finufft
+convolves that with the window at each point. The FFTs are done here, since they can skip the half of the torus that
+mirrors the sphere, and can be shared among ranks:
+
+    own rings, all m   → all-to-all →   all rings, own m   → FFT in θ →   the series of own m
+    the series → FFT in θ →   all fine rings, own m   → all-to-all →   own fine rings, all m   → FFT in φ → window
+"""
+
+import math
+from collections.abc import Sequence
+from functools import cache
+
+import numpy as np
+
+from parswsh.arrays import Complexes, Reals, common_shape
+from parswsh.harmonics.grid import fast_length
+from parswsh.harmonics.modes import alternating, power_of_i, projections
+from parswsh.parallel.exchange import Exchange, Part
+from parswsh.parallel.layout import even
+from parswsh.transform.meridian import Equiangular, meridian_of, nonuniform_plan, paired
+from parswsh.transform.plan import Plan
+
+#: The window reaches this many points of the fine grid to either side.
+_REACH = 8
+_BELT_RINGS = 112
+_NUMBERS_AT_ONCE = 2**18
+
+# Rough costs in nanoseconds, to choose a method by. A wave is a sine and a cosine.
+_WAVE_NS, _PRODUCT_NS, _FINE_GRID_NS, _WINDOW_NS, _SET_UP_NS = 40, 0.25, 130, 700, 1e6
+
+
+@cache
+def _window() -> Reals:
+    """finufft's window at whole steps from its centre, read off its answer to a single spike."""
+    size, offsets = 4 * _REACH, np.arange(-_REACH, _REACH + 1)
+    plan, spike = nonuniform_plan((size, size), spreadinterponly=1), np.zeros((size, size), dtype=complex)
+    spike[size // 2, size // 2] = 1
+    plan.setpts(2 * np.pi * offsets / size, np.zeros(len(offsets)))
+    samples = plan.execute(spike).real
+    window: Reals = samples / np.sqrt(samples[_REACH])
+    return window
+
+
+def _window_spectrum(frequencies: Reals, circle: int) -> Reals:
+    return np.asarray(np.cos(np.outer(2 * np.pi * frequencies / circle, np.arange(-_REACH, _REACH + 1))) @ _window())
+
+
+def _waves(angles: Reals, frequencies: Reals) -> Complexes:
+    return np.exp(1j * np.multiply.outer(angles, frequencies))
+
+
+def _split(count: int, parts: int) -> list[range]:
+    return [range(count)[even(count, parts, part)] for part in range(parts)]
+
+
+class FourierSeries:
+    """f = Σ Z_qm e^{iqθ} e^{imφ}. Each rank holds some pairs of neighbouring m, as `meridian.py` pairs them.
+
+    It is made from a field's values on this rank's rings. That and `at` are collective.
+    """
+
+    def __init__(self, plan: Plan, spin2: int, values: Complexes) -> None:
+        self._lmax2, self._spin2, self._team = plan.lmax2, spin2, plan.team
+        pairs = plan.lmax2 // 2 + 1  # at integer spin, an order above lmax fills the last
+        self._all_m = np.arange(2 * pairs) - plan.lmax2 / 2
+        self._columns = [range(2 * share.start, 2 * share.stop) for share in _split(pairs, plan.team.size)]
+        self._m = self._all_m[self._columns[plan.team.rank]]
+        self._q = projections(plan.lmax2)
+
+        spectra = np.fft.fft(values * np.exp(-0.5j * (spin2 % 2) * plan.phi), norm="forward")
+        orders = spectra.take(np.floor(self._all_m).astype(int), axis=1, mode="wrap")
+        orders[:, plan.lmax2 + 1 :] = 0
+        if plan.team.size > 1:
+            n_theta, by_ring = plan.grid.n_theta, orders
+            rings = [range(n_theta)[plan.layout.own_rings(n_theta, rank)] for rank in range(plan.team.size)]
+            orders = np.empty((n_theta, len(self._m)), dtype=complex)
+            self._transposition(rings).there(by_ring, orders)
+
+        meridian = meridian_of(plan.grid, plan.lmax2, plan.grid.shares())
+        self._pairs = paired(spin2, (2 * self._m).astype(int), 2 * len(self._q))
+        self._spectra = np.empty((len(self._q), len(self._m) // 2), dtype=complex)
+        for run, evens, odds in self._pairs:
+            self._spectra[:, run] = meridian.adjoint(orders[:, evens].T, orders[:, odds].T).T
+
+    def _transposition(self, rings: Sequence[range]) -> Exchange:
+        """Between (own rings, all m) and (all rings, own m), given the rings of each rank."""
+        own_rings, width = len(rings[self._team.rank]), len(self._m)
+        by_ring = [Part([columns], own_rings, len(self._all_m)) for columns in self._columns]
+        by_order = [Part.block(share.start * width, len(share), width) for share in rings]
+        return Exchange(self._team, "points", by_ring, by_order)
+
+    def at(self, theta: Reals, phi: Reals) -> Complexes:
+        """The field where θ broadcasts against φ, on every rank. It is NaN where an angle is not finite."""
+        shape = common_shape(theta=theta, phi=phi)
+        if not (np.isfinite(theta).all() and np.isfinite(phi).all()):
+            values = self.at(*(np.where(np.isfinite(angle), angle, 0) for angle in (theta, phi)))
+            return np.where(np.isfinite(theta) & np.isfinite(phi), values, np.nan)
+
+        count, terms = math.prod(shape), len(self._q)
+        by_window = _SET_UP_NS + _FINE_GRID_NS * terms**2 + _WINDOW_NS * count
+        by_ring = terms * (_WAVE_NS + _PRODUCT_NS * terms)
+        as_table = by_ring * theta.size + terms * (_WAVE_NS * phi.size + _PRODUCT_NS * count)
+        if 1 < count == theta.size * phi.size and as_table < by_window:
+            rows, columns = (np.arange(angle.size).reshape(angle.shape) for angle in (theta, phi))
+            share = self._table(theta.ravel(), phi.ravel())[rows, columns]
+        else:
+            method = self._summed if (by_ring + _WAVE_NS * terms) * count < by_window else self._interpolated
+            share = method(*(angle.ravel() for angle in np.broadcast_arrays(theta, phi))).reshape(shape)
+        return self._team.sum(share) if self._team.size > 1 else share
+
+    def _runs(self, count: int) -> list[range]:
+        return _split(count, count * len(self._q) // _NUMBERS_AT_ONCE + 1)
+
+    def _orders_at(self, theta: Reals) -> Complexes:
+        """f_m(θ) for this rank's m: Σ Z_q cos qθ for the even one of a pair, and i Σ Z_q sin qθ for the odd."""
+        angles, spectra = np.multiply.outer(theta, self._q), self._spectra.view(float)
+        orders, first_even = np.empty((len(theta), len(self._m)), dtype=complex), (self._spin2 + self._lmax2) // 2 % 2
+        orders[:, first_even::2] = (np.cos(angles) @ spectra).view(complex)
+        orders[:, 1 - first_even :: 2] = 1j * (np.sin(angles) @ spectra).view(complex)
+        return orders
+
+    def _summed(self, theta: Reals, phi: Reals) -> Complexes:
+        """The share of this rank's m in the field at a list of points."""
+        runs = [slice(run.start, run.stop) for run in self._runs(len(theta))]
+        return np.concatenate([(self._orders_at(theta[run]) * _waves(phi[run], self._m)).sum(axis=1) for run in runs])
+
+    def _table(self, theta: Reals, phi: Reals) -> Complexes:
+        """The share of this rank's m in the field at every θ by every φ."""
+        orders = np.concatenate([self._orders_at(theta[run]) for run in self._runs(len(theta))])
+        return np.concatenate([orders @ _waves(phi[run], self._m).T for run in self._runs(len(phi))], axis=1)
+
+    def _interpolated(self, theta: Reals, phi: Reals) -> Complexes:
+        """The field at those of a list of points that lie in this rank's belts, and zero at the others."""
+        theta, phi, factor = self._on_the_sphere(theta, phi)
+        circle = fast_length(max(2 * len(self._all_m), 4 * _REACH))
+        belts = _split(circle // 2 // _BELT_RINGS + 1, self._team.size)
+        height = -(-(circle // 2 + 1) // belts[-1].stop)
+        tall = max(height + 2 * _REACH, 4 * _REACH)
+        tall += tall % 2
+        rings = [range(share.start * height, (share.stop - 1) * height + tall if share else 0) for share in belts]
+        orders = self._on_fine_rings(circle, rings)
+
+        steps = theta * (circle / (2 * np.pi))
+        belt_of = (steps / height).astype(np.int16)
+        by_belt, ends = np.argsort(belt_of, kind="stable"), np.cumsum(np.bincount(belt_of, minlength=belts[-1].stop))
+        window, values = nonuniform_plan((tall, circle), spreadinterponly=1), np.zeros(len(theta), dtype=complex)
+        spectra, negative = np.zeros((tall, circle), dtype=complex), (self._lmax2 + 1) // 2
+        for i, belt in enumerate(belts[self._team.rank]):
+            points = by_belt[ends[belt - 1] if belt else 0 : ends[belt]]
+            if len(points):
+                own = orders[i * height : i * height + tall]
+                spectra[:, circle - negative :] = own[:, :negative]
+                spectra[:, : own.shape[1] - negative] = own[:, negative:]
+                # finufft spreads the rows of a belt from -π to π.
+                window.setpts((steps[points] - (belt * height - _REACH + tall // 2)) * (2 * np.pi / tall), phi[points])
+                values[points] = window.execute(np.fft.ifft(spectra, norm="forward"))
+        values *= factor
+        return values
+
+    def _on_the_sphere(self, theta: Reals, phi: Reals) -> tuple[Reals, Reals, Complexes]:
+        """The same points with θ from 0 to π and φ from -π to π, and the factor by which their values differ.
+
+        f(θ + 2π, φ) = (-1)^2s f(θ, φ) and f(-θ, φ) = i^2s f(θ, φ - π). The fine grid lacks e^{iφ/2} too.
+        """
+        half, factor = self._spin2 % 2, np.ones(1, dtype=complex)
+        if theta.min() < 0 or theta.max() > np.pi:
+            turns = np.round(theta / (2 * np.pi))
+            theta = theta - 2 * np.pi * turns
+            factor = alternating(half * turns) * power_of_i(self._spin2 * (theta < 0))
+            theta, phi = np.minimum(np.abs(theta), np.pi), phi - np.pi * (theta < 0)
+        if half:
+            factor = factor * np.exp(0.5j * phi)
+        return theta, phi - 2 * np.pi * np.round(phi / (2 * np.pi)), factor
+
+    def _on_fine_rings(self, circle: int, rings: Sequence[range]) -> Complexes:
+        """f_m with the window divided out, as (own fine rings, all m). The rings start _REACH before the pole."""
+        meridian = Equiangular(self._lmax2, circle, np.arange(rings[-1].stop, dtype=float) - _REACH)
+        in_theta, whole = 1 / _window_spectrum(self._q, circle), np.floor(self._m)
+        in_phi = alternating(whole) / _window_spectrum(whole, circle)  # finufft's columns start at φ = -π
+        by_order = np.empty((rings[-1].stop, len(self._m)), dtype=complex)
+        for run, *columns in self._pairs:
+            for own, part in zip(columns, meridian.synthesis(self._spectra[:, run].T * in_theta), strict=True):
+                by_order[:, own[0] : own[-1] + 1 : 2] = (part * in_phi[own, None]).T
+        if self._team.size == 1:
+            return by_order
+        by_ring = np.empty((len(rings[self._team.rank]), len(self._all_m)), dtype=complex)
+        self._transposition(rings).back(by_order, by_ring)
+        return by_ring
