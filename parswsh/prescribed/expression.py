@@ -1,205 +1,270 @@
-"""The tree of a formula: its values, its exact derivatives, and a bound on its degree."""
+"""The tree of a formula, its exact derivative in t, and what its form proves.
+
+Equal subtrees are one object, so `is` compares formulas and nothing is computed twice. A sum of thousands of terms
+is a tree as deep, so nothing recurses: each pass walks the list that `in_order` gives.
+"""
+
+from __future__ import annotations
 
 import math
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable
+import zlib
+from collections.abc import Callable, Container
+from typing import Any
+from weakref import WeakValueDictionary
 
 import numpy as np
 
-from parswsh.arrays import Reals
-from parswsh.harmonics.wigner import harmonic
-from parswsh.prescribed.sources import Values
+from parswsh.prescribed.functions import BRANCHED, SLOPES, STEPS, principal
 
-#: A value with its derivative, which is None where it vanishes identically.
-Dual = tuple[Values, Values | None]
-Point = tuple[float, Reals, Reals]
+#: The functions that a user may write, each with the operation that it names.
+FUNCTIONS = {name: name for name in (*SLOPES, "abs", "real", "imag", "conj", "min", "max", *STEPS) if name.isascii()}
+FUNCTIONS |= {f"arc{name[1:]}": name for name in ("asin", "acos", "atan", "asinh", "acosh", "atanh")} | {"ln": "log"}
 
-
-def _principal(function: Callable[[Values], Values]) -> Callable[[Values], Values]:
-    """Real for real arguments where it can be, and the principal branch where it cannot."""
-
-    def extended(x: Values) -> Values:
-        result = function(x)
-        return function(x + 0j) if np.isrealobj(x) and np.isnan(result).any() else result
-
-    return extended
+VARIABLES = ("t", "theta", "phi", "x", "y", "z")
 
 
-_sqrt, _log = _principal(np.sqrt), _principal(np.log)
+class Node:
+    """An operation on `arguments`, or a leaf. Make one with `number`, `leaf`, `apply` or the operators.
 
-#: Each function, and its differential at x along dx.
-FUNCTIONS: dict[str, tuple[Callable[[Values], Values], Callable[[Values, Values], Values]]] = {
-    "sin": (np.sin, lambda x, dx: np.cos(x) * dx),
-    "cos": (np.cos, lambda x, dx: -np.sin(x) * dx),
-    "tan": (np.tan, lambda x, dx: dx / np.cos(x) ** 2),
-    "asin": (np.arcsin, lambda x, dx: dx / np.sqrt(1 - x**2)),
-    "acos": (np.arccos, lambda x, dx: -dx / np.sqrt(1 - x**2)),
-    "atan": (np.arctan, lambda x, dx: dx / (1 + x**2)),
-    "sinh": (np.sinh, lambda x, dx: np.cosh(x) * dx),
-    "cosh": (np.cosh, lambda x, dx: np.sinh(x) * dx),
-    "tanh": (np.tanh, lambda x, dx: dx / np.cosh(x) ** 2),
-    "asinh": (np.arcsinh, lambda x, dx: dx / np.sqrt(x**2 + 1)),
-    "acosh": (np.arccosh, lambda x, dx: dx / np.sqrt(x**2 - 1)),
-    "atanh": (np.arctanh, lambda x, dx: dx / (1 - x**2)),
-    "exp": (np.exp, lambda x, dx: np.exp(x) * dx),
-    "log": (_log, lambda x, dx: dx / x),
-    "log10": (lambda x: _log(x) / math.log(10), lambda x, dx: dx / x / math.log(10)),
-    "sqrt": (_sqrt, lambda x, dx: dx / (2 * _sqrt(x))),
-    "abs": (np.abs, lambda x, dx: np.real(np.conj(x) * dx) / np.where(x == 0, 1, np.abs(x))),
-    "real": (np.real, lambda x, dx: np.real(dx)),
-    "imag": (np.imag, lambda x, dx: np.imag(dx)),
-    "conj": (np.conj, lambda x, dx: np.conj(dx)),
-}
-FUNCTIONS |= {f"arc{name[1:]}": FUNCTIONS[name] for name in ("asin", "acos", "atan", "asinh", "acosh", "atanh")}
-FUNCTIONS["ln"] = FUNCTIONS["log"]
+    The leaves are "number" and "pi"; the `VARIABLES`; "Y", whose `label` is the doubled (s, l, m); and "place", a
+    coordinate of a surface, whose `label` is the static source that gives it.
+    """
 
-VARIABLES: dict[str, Callable[[float, Reals, Reals], Values]] = {
-    "t": lambda t, theta, phi: np.asarray(t, dtype=float),
-    "theta": lambda t, theta, phi: theta,
-    "phi": lambda t, theta, phi: phi,
-    "x": lambda t, theta, phi: np.sin(theta) * np.cos(phi),
-    "y": lambda t, theta, phi: np.sin(theta) * np.sin(phi),
-    "z": lambda t, theta, phi: np.cos(theta),
-}
+    def __init__(self, name: str, arguments: tuple[Node, ...], label: Any) -> None:
+        self.name, self.arguments, self.label = name, arguments, label
+        self.timed: bool = name == "t" or any(argument.timed for argument in arguments)
+        self.spatial: bool = (
+            name in VARIABLES[1:]
+            or name == "place"
+            or (name == "Y" and label[1] > 0)
+            or any(argument.spatial for argument in arguments)
+        )
+        #: Its value, if it depends on nothing. The arguments are kept, to compute it again with more digits.
+        self.constant: Any = None if self.timed or self.spatial else self._folded()
+        #: Orders nodes in the same way on every rank.
+        self.signature: int = zlib.crc32(
+            repr((name, None if name == "place" else label, [a.signature for a in arguments])).encode()
+        )
+        #: Whether its form shows it to be real.
+        self.real: bool = self._is_real()
 
+    def _folded(self) -> Any:
+        if self.arguments:
+            with np.errstate(all="ignore"):
+                return np.asarray(principal(self.name, *(argument.constant for argument in self.arguments)))[()]
+        return np.asarray({"pi": math.pi, "Y": 1 / math.sqrt(4 * math.pi)}.get(self.name, self.label))[()]
 
-def _total(terms: Iterable[Values | None]) -> Values | None:
-    present = [term for term in terms if term is not None]
-    return sum(present[1:], present[0]) if present else None
+    def _is_real(self) -> bool:
+        if self.constant is not None:
+            return bool(np.isrealobj(self.constant))
+        if self.name == "Y":
+            return bool(self.label[2] == 0)
+        if self.name in BRANCHED and self.whole_power is None:
+            return False
+        return self.name in ("abs", "real", "imag") or all(argument.real for argument in self.arguments)
 
+    @property
+    def whole_power(self) -> int | None:
+        """n, if it is something to the power of a constant integer n."""
+        exponent = self.arguments[1].constant if self.name == "**" else None
+        if exponent is None or not abs(exponent) < 1e15 or exponent != round(exponent.real):
+            return None
+        return int(exponent.real)
 
-class Node(ABC):
-    def __init__(self, *children: "Node") -> None:
-        self.children = children
-        self.timed: bool = any(child.timed for child in children)
-        self.spatial: bool = any(child.spatial for child in children)
+    @property
+    def mixed(self) -> bool:
+        return self.timed and self.spatial
 
-    @abstractmethod
-    def evaluate(self, point: Point, with_rate: bool) -> Dual:
-        """The value, and on request the derivative in t."""
+    def __add__(self, other: Node | float) -> Node:
+        other = _node(other)
+        return self if other is ZERO else other if self is ZERO else apply("+", self, other)
 
-    def degree(self) -> float:
-        """A bound on the frequencies in θ and φ, which is infinite unless it is a trigonometric polynomial."""
-        return math.inf if self.spatial else 0
+    def __sub__(self, other: Node | float) -> Node:
+        other = _node(other)
+        return self if other is ZERO else -other if self is ZERO else apply("-", self, other)
 
-    def slopes(self) -> tuple[complex, complex] | None:
-        """(a, b) if it is a θ + b φ + c(t) for constants a and b."""
-        return None if self.spatial else (0, 0)
+    def __mul__(self, other: Node | float) -> Node:
+        other = _node(other)
+        if ZERO in (self, other):
+            return ZERO
+        return self if other is ONE else other if self is ONE else apply("*", self, other)
 
+    def __truediv__(self, other: Node | float) -> Node:
+        other = _node(other)
+        return self if other is ONE or self is ZERO else apply("/", self, other)
 
-class Number(Node):
-    def __init__(self, value: complex) -> None:
-        super().__init__()
-        self.value = value
+    def __neg__(self) -> Node:
+        return self if self is ZERO else apply("negative", self)
 
-    def evaluate(self, point: Point, with_rate: bool) -> Dual:
-        return np.asarray(self.value), None
+    def __rsub__(self, other: float) -> Node:
+        return number(other) - self
 
+    def __rtruediv__(self, other: float) -> Node:
+        return number(other) / self
 
-class Variable(Node):
-    def __init__(self, name: str) -> None:
-        super().__init__()
-        self.name, self.timed, self.spatial = name, name == "t", name != "t"
-
-    def evaluate(self, point: Point, with_rate: bool) -> Dual:
-        return VARIABLES[self.name](*point), np.ones(()) if with_rate and self.timed else None
-
-    def degree(self) -> float:
-        return 1 if self.name in "xyz" else super().degree()
-
-    def slopes(self) -> tuple[complex, complex] | None:
-        return {"t": (0, 0), "theta": (1, 0), "phi": (0, 1)}.get(self.name)
+    __radd__, __rmul__ = __add__, __mul__
 
 
-class Harmonic(Node):
-    def __init__(self, spin2: int, l2: int, m2: int) -> None:
-        super().__init__()
-        self._labels, self.spatial = (spin2 / 2, l2 / 2, m2 / 2), l2 > 0
-
-    def evaluate(self, point: Point, with_rate: bool) -> Dual:
-        return harmonic(*self._labels, *(point[1:] if self.spatial else (0.0, 0.0))), None
-
-    def degree(self) -> float:
-        return self._labels[1]
+_MADE: WeakValueDictionary[object, Node] = WeakValueDictionary()
 
 
-class Sum(Node):
-    def evaluate(self, point: Point, with_rate: bool) -> Dual:
-        value, rate = self.children[0].evaluate(point, with_rate)
-        for child in self.children[1:]:
-            term, term_rate = child.evaluate(point, with_rate)
-            value, rate = value + term, _total((rate, term_rate))
-        return value, rate
-
-    def degree(self) -> float:
-        return max(child.degree() for child in self.children)
-
-    def slopes(self) -> tuple[complex, complex] | None:
-        parts = [slopes for child in self.children if (slopes := child.slopes())]
-        return (sum(a for a, _ in parts), sum(b for _, b in parts)) if len(parts) == len(self.children) else None
+def _made(name: str, arguments: tuple[Node, ...], label: Any) -> Node:
+    key = name, tuple(map(id, arguments)), repr(label) if name == "number" else label
+    if (node := _MADE.get(key)) is None:
+        node = _MADE[key] = Node(name, arguments, label)
+    return node
 
 
-class Product(Node):
-    """Factors and divisors, taken from left to right."""
-
-    def __init__(self, factors: list[Node], divides: list[bool]) -> None:
-        super().__init__(*factors)
-        self._parts = list(zip(factors, divides, strict=True))
-
-    def evaluate(self, point: Point, with_rate: bool) -> Dual:
-        value, rate = self.children[0].evaluate(point, with_rate)
-        for child, divides in self._parts[1:]:
-            other, other_rate = child.evaluate(point, with_rate)
-            gain = None if other_rate is None else value * other_rate
-            if divides:
-                rate = _total((None if rate is None else rate / other, None if gain is None else -gain / other**2))
-            else:
-                rate = _total((None if rate is None else rate * other, gain))
-            value = value / other if divides else value * other
-        return value, rate
-
-    def degree(self) -> float:
-        return sum(math.inf if divides and child.spatial else child.degree() for child, divides in self._parts)
-
-    def slopes(self) -> tuple[complex, complex] | None:
-        varying = [(child, divides) for child, divides in self._parts if not isinstance(child, Number)]
-        if not self.spatial or len(varying) > 1 or varying[0][1] or not (slopes := varying[0][0].slopes()):
-            return super().slopes()
-        numbers = [(np.complex128(child.value), divides) for child, divides in self._parts if isinstance(child, Number)]
-        scale = math.prod(1 / value if divides else value for value, divides in numbers)
-        return slopes[0] * scale, slopes[1] * scale
+def leaf(name: str, label: Any = None) -> Node:
+    return _made(name, (), label)
 
 
-class Power(Node):
-    def evaluate(self, point: Point, with_rate: bool) -> Dual:
-        (base, base_rate), (exponent, exponent_rate) = (child.evaluate(point, with_rate) for child in self.children)
-        value = _principal(lambda x: x**exponent)(base)
-        through_base = None if base_rate is None else exponent * base ** (exponent - (exponent != 0)) * base_rate
-        return value, _total((through_base, None if exponent_rate is None else value * _log(base) * exponent_rate))
-
-    def degree(self) -> float:
-        base, exponent = self.children
-        if isinstance(exponent, Number) and exponent.value.real > 0 and exponent.value == round(exponent.value.real):
-            return base.degree() * exponent.value.real
-        return super().degree()
+def number(value: complex) -> Node:
+    return leaf("number", complex(value) if isinstance(value, complex) else float(value))
 
 
-class Call(Node):
-    def __init__(self, name: str, argument: Node) -> None:
-        super().__init__(argument)
-        self._name = name
+def apply(name: str, *arguments: Node) -> Node:
+    return _made(name, arguments, None)
 
-    def evaluate(self, point: Point, with_rate: bool) -> Dual:
-        function, differential = FUNCTIONS[self._name]
-        argument, rate = self.children[0].evaluate(point, with_rate)
-        return function(argument), None if rate is None else differential(argument, rate)
 
-    def degree(self) -> float:
-        argument = self.children[0]
-        if self._name in ("real", "imag", "conj"):
-            return argument.degree()
-        if self._name in ("sin", "cos", "exp") and (slopes := argument.slopes()):
-            frequencies = 2 * np.array(slopes, dtype=complex) / (1j if self._name == "exp" else 1)
+def _node(value: Node | float) -> Node:
+    return value if isinstance(value, Node) else number(value)
+
+
+ZERO, ONE = number(0), number(1)
+
+
+def in_order(root: Node, is_leaf: Callable[[Node], bool] = lambda node: False) -> list[Node]:
+    """Every node once, after its arguments. It does not look inside those for which `is_leaf` holds."""
+    done: dict[Node, None] = {}
+    waiting = [root]
+    while waiting:
+        node = waiting[-1]
+        if missing := [] if is_leaf(node) else [argument for argument in node.arguments if argument not in done]:
+            waiting.extend(reversed(missing))
+        else:
+            done[waiting.pop()] = None
+    return list(done)
+
+
+#: A node as its name, the rows of its arguments, and its label.
+Row = tuple[str, list[int], Any]
+
+
+def flattened(root: Node) -> list[Row]:
+    rows = {node: row for row, node in enumerate(in_order(root))}
+    return [(node.name, [rows[argument] for argument in node.arguments], node.label) for node in rows]
+
+
+def unflattened(rows: list[Row]) -> Node:
+    nodes: list[Node] = []
+    for name, arguments, label in rows:
+        nodes.append(_made(name, tuple(nodes[row] for row in arguments), label))
+    return nodes[-1]
+
+
+def is_constant(node: Node) -> bool:
+    return node.constant is not None
+
+
+def contains(root: Node, names: Container[str]) -> bool:
+    return any(node.name in names for node in in_order(root, is_constant) if not is_constant(node))
+
+
+def substituted(root: Node, new: dict[Node, Node], build: Callable[..., Node] = apply) -> Node:
+    """The tree with some nodes replaced, and those above them made anew by `build`."""
+    new = dict(new)
+    for node in in_order(root, new.__contains__):
+        if node not in new and any(argument in new for argument in node.arguments):
+            new[node] = build(node.name, *(new.get(argument, argument) for argument in node.arguments))
+    return new.get(root, root)
+
+
+def derivative(root: Node) -> Node:
+    """The derivative in t. A jump contributes nothing, and at a kink it is the mean of the two sides."""
+    rates: dict[Node, Node] = {}
+    for node in in_order(root, lambda node: not node.timed):
+        rates[node] = _rate(node, *(rates[argument] for argument in node.arguments)) if node.timed else ZERO
+    return rates[root]
+
+
+def _rate(node: Node, da: Node = ZERO, db: Node = ZERO) -> Node:
+    a, b = (*node.arguments, ZERO, ZERO)[:2]
+    match node.name:
+        case "t":
+            return ONE
+        case "+":
+            return da + db
+        case "-":
+            return da - db
+        case "*":
+            return da * b + a * db
+        case "/":
+            return (da - node * db) / b
+        case "**":
+            through_base = ZERO if b.constant == 0 else b * (a if b.constant == 2 else apply("**", a, b - 1)) * da
+            return through_base + node * (apply("log", a) * db)
+        case "negative" | "real" | "imag" | "conj":
+            return apply(node.name, da)
+        case "abs":
+            return apply("real", apply("conj", apply("phase", a)) * da)
+        case "min" | "max":
+            lead = a - b if node.name == "max" else b - a
+            return apply("heaviside", lead) * da + apply("heaviside", -lead) * db
+        case "heaviside" | "sign":
+            return ZERO
+    rate: Node = SLOPES[node.name](apply, a, node) * da
+    return rate
+
+
+def is_linear(root: Node) -> bool:
+    """Whether it is a(x) + t b(x)."""
+    return not derivative(root).timed and not any(node.timed and node.name in STEPS for node in in_order(root))
+
+
+def degree_bound(root: Node) -> float:
+    """A bound on the frequencies in θ and φ, which is infinite unless it is a trigonometric polynomial."""
+    degrees: dict[Node, float] = {}
+    slopes: dict[Node, Any] = {}
+    with np.errstate(all="ignore"):
+        for node in in_order(root, lambda node: not node.spatial):
+            slopes[node] = _angle_slopes(node, slopes) if node.spatial else np.zeros(2)
+            degrees[node] = _degree(node, degrees, slopes) if node.spatial else 0
+    return degrees[root]
+
+
+def _angle_slopes(node: Node, known: dict[Node, Any]) -> Any:
+    """(a, b) if it is a θ + b φ + c(t) for constants a and b, and otherwise NaN."""
+    if node.name in ("theta", "phi"):
+        return np.array([node.name == "theta", node.name == "phi"], dtype=float)
+    if node.name in ("+", "-", "negative"):
+        return principal(node.name, *(known[argument] for argument in node.arguments))
+    if node.name in ("*", "/"):
+        a, b = node.arguments
+        if is_constant(b):
+            return principal(node.name, known[a], b.constant)
+        if is_constant(a) and node.name == "*":
+            return a.constant * known[b]
+    return np.full(2, np.nan)
+
+
+def _degree(node: Node, known: dict[Node, float], slopes: dict[Node, Any]) -> float:
+    inner = [known[argument] for argument in node.arguments]
+    match node.name:
+        case "x" | "y" | "z":
+            return 1
+        case "Y":
+            return float(node.label[1] / 2)
+        case "+" | "-" | "negative" | "real" | "imag" | "conj":
+            return max(inner)
+        case "*":
+            return sum(inner)
+        case "/" if not node.arguments[1].spatial:
+            return inner[0]
+        case "**" if (power := node.whole_power or 0) > 0:
+            return inner[0] * power
+        case "sin" | "cos" | "exp":
+            frequencies = 2 * slopes[node.arguments[0]] / (1j if node.name == "exp" else 1)
             if (frequencies == np.round(frequencies.real)).all():
                 return float(np.abs(frequencies).max() / 2)
-        return super().degree()
+    return math.inf

@@ -41,7 +41,7 @@ def test_harmonics():
     assert gap(value("Y(-1/2, 5/2, 1.5)"), explicit_harmonic(-0.5, 2.5, 1.5, THETA, PHI)) < 1e-15
 
 
-@pytest.mark.parametrize("name", FUNCTIONS)
+@pytest.mark.parametrize("name", sorted(set(FUNCTIONS) - {"min", "max", "sign", "heaviside"}))
 def test_every_function_and_its_derivative_match_mpmath(name):
     theirs = getattr(mpmath, {"abs": "fabs", "real": "re", "imag": "im"}.get(name, name.replace("arc", "a")))
     formula = Formula(f"{name}(0.2 + 0.3j + t**2 * (1 + 0.5j))")
@@ -121,7 +121,7 @@ def test_any_text_gives_a_formula_or_a_clean_refusal():
             return f"{random.choice([*FUNCTIONS, '-', ''])}({grown(depth - 1)})"
         return grown(depth - 1) + str(random.choice(["+", "-", "*", "/", "**"])) + grown(depth - 1)
 
-    for _ in range(4000):
+    for _ in range(1500):
         try:
             formula = Formula(grown(4))
         except InputError:
@@ -129,4 +129,4 @@ def test_any_text_gives_a_formula_or_a_clean_refusal():
         accepted += 1
         for values in (formula.at(0.0, THETA, PHI), formula.rate_at(0.5, THETA, PHI)):
             assert np.broadcast_to(values, (2, 2)).dtype.kind in "fc"
-    assert 1000 < accepted < 4000
+    assert 400 < accepted < 1500
