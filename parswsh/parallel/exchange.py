@@ -153,11 +153,17 @@ class _Hop:
         return arrived
 
 
+def relay_places(ranks: int) -> tuple[Integers, Integers]:
+    """The row and the column of each rank, when they stand in rows of √P. Those left over join the last row."""
+    width = math.isqrt(ranks)
+    return np.minimum(np.arange(ranks) // width, ranks // width - 1), np.arange(ranks) % width
+
+
 class RelayedExchange:
     """An `AllToAll` in two hops, which sends each item twice, but in about 2 √P messages and not P.
 
-    The ranks stand in rows of √P. An item goes along its row to the column of its rank, and then along that column.
-    Ranks that are left over join the last row, and relay nothing.
+    An item goes along its sender's row to its receiver's column, and then along that column. Ranks that are left
+    over relay nothing.
 
         0  1  2            from 3 to 8:   3 → 5 → 8
         3  4  5            from 9 to 1:   9 → 7 → 1
@@ -165,8 +171,7 @@ class RelayedExchange:
     """
 
     def __init__(self, team: Team, name: str, near: Sequence[Message], far: Sequence[Message], sizes: Sizes) -> None:
-        ranks, width = np.arange(team.size), math.isqrt(team.size)
-        row_of, column_of = np.minimum(ranks // width, team.size // width - 1), ranks % width
+        ranks, (row_of, column_of) = np.arange(team.size), relay_places(team.size)
         row, column = ranks[row_of == row_of[team.rank]], ranks[column_of == column_of[team.rank]]
 
         to_columns = [_indices(near, ranks[column_of == place]) for place in range(len(row))]
@@ -174,7 +179,7 @@ class RelayedExchange:
         self._near, self._far = _joined(to_columns), _joined(from_rows)
 
         # What a rank relays comes sorted by sender, and goes on sorted by receiver.
-        relayed = sizes(row, column) * (team.rank - row[0] < width)
+        relayed = sizes(row, column) * (team.rank - row[0] == column[0])
         receivers = np.repeat(np.tile(np.arange(len(column)), len(row)), relayed.ravel())
         self._by_receiver = np.argsort(receivers, kind="stable")
         self._by_sender = np.argsort(self._by_receiver)
