@@ -3,39 +3,98 @@
 The order m of a field of spin s is even in θ for even s - m, and odd otherwise. An even and an odd order share
 one series, z = even + odd = Σ Z_q e^{iqθ} with q = -band, ..., band, since z(-θ) = even - odd parts them again.
 
-    spectra (pairs, 2 band + 1)   ⇄   even, odd: each (pairs, rings)
+    spectra (pairs, 2 band + 1)   ⇄   columns (rings, 2 pairs), half of them even and half odd
 """
 
+import math
 from abc import ABC, abstractmethod
 from typing import Any
 
 import numpy as np
+import pyfftw
+from numpy.typing import NDArray
 
 from parswsh.arrays import Complexes, Integers, Reals
 from parswsh.harmonics.grid import Grid
 from parswsh.harmonics.modes import projections
 
-#: How many pairs of orders to take at once, so that they stay in cache between NumPy's passes.
+Flags = NDArray[np.bool_]
+Arcs = list[tuple[slice, slice]]
+
+#: Series are taken a few at a time, so that they stay in cache between NumPy's passes.
 _NUMBERS_AT_ONCE = 2**15
-_FEWEST_PAIRS = 4
 
 
-def paired(spin2: int, m2: Integers, length: int) -> list[tuple[slice, Integers, Integers]]:
-    """Some orders as runs of pairs, for series of some length: (the pairs, their even orders, their odd orders)."""
-    odd = (spin2 - m2) % 4 != 0
-    evens, odds = np.flatnonzero(~odd), np.flatnonzero(odd)
-    size = max(_FEWEST_PAIRS, _NUMBERS_AT_ONCE // length)
-    runs = [slice(first, first + size) for first in range(0, len(odds), size)]
-    return [(run, evens[run], odds[run]) for run in runs]
+def chunks(columns: int, length: int) -> list[slice]:
+    """Some columns in runs of a multiple of four, for series of some length."""
+    size = 4 * max(2, _NUMBERS_AT_ONCE // (2 * length))
+    return [slice(first, min(first + size, columns)) for first in range(0, columns, size)]
 
 
-def nonuniform_plan(shape: tuple[int, ...], **options: Any) -> Any:
-    """finufft's plan for Σ Z_n e^{inx} at any points x, as accurate as it can be, on one thread."""
+def is_odd(spin2: int, m2: Integers) -> Flags:
+    """Which orders are odd in θ."""
+    return np.asarray((spin2 - m2) % 4 != 0)
+
+
+def nonuniform_plan(shape: tuple[int, ...], band2: int, **options: Any) -> Any:
+    """finufft's plan for Σ Z_n e^{inx} at any points x, on one thread.
+
+    From a band of 64 up, the rounding of x alone leaves an error of 1e-14, so a smaller tolerance would gain nothing.
+    """
     import finufft  # on first use: most ranks of most jobs never need it
 
+    tolerance = 1e-15 if band2 < 128 else 1e-14
     return finufft.Plan(
-        2, shape, eps=1e-15, isign=1, upsampfac=2.0, nthreads=1, allow_tol_too_small=1, showwarn=0, **options
+        2, shape, eps=tolerance, isign=1, upsampfac=2.0, nthreads=1, allow_tol_too_small=1, showwarn=0, **options
     )
+
+
+def wrapped(first: int, count: int, circle: int) -> Arcs:
+    """Where the places first, first + 1, ... lie on a circle of points: pairs (some of the places, their points)."""
+    arcs, done = [], 0
+    while done < count:
+        start = (first + done) % circle
+        length = min(count - done, circle - start)
+        arcs.append((slice(done, done + length), slice(start, start + length)))
+        done += length
+    return arcs
+
+
+def unwound(circles: Complexes, arcs: Arcs) -> Complexes:
+    """What the rows of an array hold at some places."""
+    return np.concatenate([circles[:, points] for _, points in arcs], axis=1)
+
+
+def _wind(circles: Complexes, *parts: tuple[Complexes, Arcs]) -> None:
+    """The transpose of `unwound`: what lands on one point adds up."""
+    circles[:] = 0
+    for numbers, arcs in parts:
+        for places, points in arcs:
+            circles[:, points] += numbers[:, places]
+
+
+class RowFfts:
+    """Unnormalised FFTs along the rows of an array, planned once for each number of rows.
+
+    Fill `source(rows)`, which is zero at first and keeps its content, and then call this for the result.
+    The next call overwrites that.
+    """
+
+    def __init__(self, points: int, sign: int) -> None:
+        self._points, self._direction = points, "FFTW_FORWARD" if sign < 0 else "FFTW_BACKWARD"
+        self._plans: dict[int, Any] = {}
+
+    def source(self, rows: int) -> Complexes:
+        if rows not in self._plans:
+            arrays = (pyfftw.zeros_aligned((rows, self._points), dtype=complex, n=64) for _ in range(2))
+            self._plans[rows] = pyfftw.FFTW(*arrays, direction=self._direction, flags=("FFTW_ESTIMATE",), threads=1)
+        source: Complexes = self._plans[rows].input_array
+        return source
+
+    def __call__(self, rows: int) -> Complexes:
+        self._plans[rows].execute()
+        result: Complexes = self._plans[rows].output_array
+        return result
 
 
 class Meridian(ABC):
@@ -47,19 +106,23 @@ class Meridian(ABC):
     def __init__(self, band2: int, theta: Reals, weights: Reals | float) -> None:
         self._phase = np.exp(0.5j * (band2 % 2) * theta) * weights / 2
 
-    def synthesis(self, spectra: Complexes) -> tuple[Complexes, Complexes]:
-        """The even and the odd part of each series on the rings, times the weights."""
+    def synthesis(self, spectra: Complexes, odd: Flags) -> Complexes:
+        """The even and the odd part of each series on the rings, times the weights, as the columns that `odd` says."""
         here, mirrored = self._sampled(spectra)
         here *= self._phase
         mirrored *= self._phase.conj()
-        return here + mirrored, here - mirrored
+        rows = np.empty((len(odd), len(self._phase)), dtype=complex)
+        rows[~odd], rows[odd] = here + mirrored, here - mirrored
+        return rows.T
 
-    def adjoint(self, even: Complexes, odd: Complexes) -> Complexes:
+    def adjoint(self, columns: Complexes, odd: Flags) -> Complexes:
         """Z_q = Σ_j weight_j (even_j cos qθ_j - i odd_j sin qθ_j): the conjugate transpose of `synthesis`.
 
-        With an equiangular grid's `shares` as the weights, these are the series that interpolate the values.
+        With an equiangular grid's `shares` as the weights, these are the series that interpolate the columns.
         """
-        return self._summed((even + odd) * self._phase.conj(), (even - odd) * self._phase)
+        rows = np.ascontiguousarray(columns.T)
+        evens, odds = rows[~odd], rows[odd]
+        return self._summed((evens + odds) * self._phase.conj(), (evens - odds) * self._phase)
 
     @abstractmethod
     def _sampled(self, spectra: Complexes) -> tuple[Complexes, Complexes]:
@@ -71,30 +134,26 @@ class Meridian(ABC):
 
 
 class Equiangular(Meridian):
-    """Rings at θ = 2π steps / circle, by FFTs. The steps are all whole, or all half-integers."""
+    """Rings at θ = 2π steps / circle, by FFTs. The steps rise by one, from a whole or a half-integer."""
 
     def __init__(self, band2: int, circle: int, steps: Reals, weights: Reals | float = 1.0) -> None:
         super().__init__(band2, 2 * np.pi * steps / circle, weights)
-        frequencies = np.floor(projections(band2))
-        self._circle, self._negative, self._rest = circle, (band2 + 1) // 2, band2 // 2 + 1
-        self._here, self._mirrored = (np.floor(sign * steps).astype(int) % circle for sign in (1, -1))
-        self._shift = np.exp(2j * np.pi * (steps[0] % 1) * frequencies / circle)
+        self._to_rings, self._from_rings = RowFfts(circle, 1), RowFfts(circle, -1)
+        self._frequencies = wrapped(-((band2 + 1) // 2), band2 + 1, circle)
+        self._here = wrapped(math.floor(steps[0]), len(steps), circle)
+        self._mirrored = wrapped(math.floor(-steps[-1]), len(steps), circle)  # from south to north
+        self._shift = np.exp(2j * np.pi * (steps[0] % 1) * np.floor(projections(band2)) / circle)
         if band2 == circle:  # the rings cannot tell the highest frequency from its negative, so each takes half
             self._shift[[0, -1]] /= 2
 
     def _sampled(self, spectra: Complexes) -> tuple[Complexes, Complexes]:
-        shifted, wrapped = spectra * self._shift, np.zeros((len(spectra), self._circle), dtype=complex)
-        wrapped[:, : self._rest] = shifted[:, self._negative :]
-        wrapped[:, self._circle - self._negative :] += shifted[:, : self._negative]
-        values = np.fft.ifft(wrapped, norm="forward")
-        return values.take(self._here, axis=1), values.take(self._mirrored, axis=1)
+        _wind(self._to_rings.source(len(spectra)), (spectra * self._shift, self._frequencies))
+        values = self._to_rings(len(spectra))
+        return unwound(values, self._here), unwound(values, self._mirrored)[:, ::-1]
 
     def _summed(self, here: Complexes, mirrored: Complexes) -> Complexes:
-        values = np.zeros((len(here), self._circle), dtype=complex)
-        values[:, self._mirrored] = mirrored
-        values[:, : here.shape[1]] += here  # only a grid's own rings come this way, and they start the circle
-        wrapped = np.fft.fft(values)
-        spectra = np.concatenate([wrapped[:, self._circle - self._negative :], wrapped[:, : self._rest]], axis=1)
+        _wind(self._from_rings.source(len(here)), (here, self._here), (mirrored[:, ::-1], self._mirrored))
+        spectra = unwound(self._from_rings(len(here)), self._frequencies)
         spectra *= self._shift.conj()
         return spectra
 
@@ -104,7 +163,7 @@ class Uneven(Meridian):
 
     def __init__(self, band2: int, theta: Reals, weights: Reals | float = 1.0) -> None:
         super().__init__(band2, theta, weights)
-        self._rings, self._plan = len(theta), nonuniform_plan((band2 + 1,))
+        self._rings, self._plan = len(theta), nonuniform_plan((band2 + 1,), band2)
         self._plan.setpts(np.concatenate([theta, -theta]))
 
     def _sampled(self, spectra: Complexes) -> tuple[Complexes, Complexes]:

@@ -11,7 +11,7 @@ mirrors the sphere, and can be shared among ranks:
 
 import math
 from collections.abc import Sequence
-from functools import cache
+from functools import lru_cache
 
 import numpy as np
 
@@ -20,23 +20,33 @@ from parswsh.harmonics.grid import fast_length
 from parswsh.harmonics.modes import alternating, power_of_i, projections
 from parswsh.parallel.exchange import Exchange, Part
 from parswsh.parallel.layout import even
-from parswsh.transform.meridian import Equiangular, meridian_of, nonuniform_plan, paired
+from parswsh.transform.meridian import (
+    Equiangular,
+    RowFfts,
+    chunks,
+    is_odd,
+    meridian_of,
+    nonuniform_plan,
+    unwound,
+    wrapped,
+)
 from parswsh.transform.plan import Plan
 
 #: The window reaches this many points of the fine grid to either side.
 _REACH = 8
 _BELT_RINGS = 112
+_RINGS_AT_ONCE = 16
 _NUMBERS_AT_ONCE = 2**18
 
 # Rough costs in nanoseconds, to choose a method by. A wave is a sine and a cosine.
-_WAVE_NS, _PRODUCT_NS, _FINE_GRID_NS, _WINDOW_NS, _SET_UP_NS = 40, 0.25, 130, 700, 1e6
+_WAVE_NS, _PRODUCT_NS, _FINE_GRID_NS, _WINDOW_NS, _SET_UP_NS = 40, 0.4, 100, 700, 1e6
 
 
-@cache
-def _window() -> Reals:
+@lru_cache(maxsize=16)
+def _window(lmax2: int) -> Reals:
     """finufft's window at whole steps from its centre, read off its answer to a single spike."""
     size, offsets = 4 * _REACH, np.arange(-_REACH, _REACH + 1)
-    plan, spike = nonuniform_plan((size, size), spreadinterponly=1), np.zeros((size, size), dtype=complex)
+    plan, spike = nonuniform_plan((size, size), lmax2, spreadinterponly=1), np.zeros((size, size), dtype=complex)
     spike[size // 2, size // 2] = 1
     plan.setpts(2 * np.pi * offsets / size, np.zeros(len(offsets)))
     samples = plan.execute(spike).real
@@ -44,8 +54,9 @@ def _window() -> Reals:
     return window
 
 
-def _window_spectrum(frequencies: Reals, circle: int) -> Reals:
-    return np.asarray(np.cos(np.outer(2 * np.pi * frequencies / circle, np.arange(-_REACH, _REACH + 1))) @ _window())
+def _window_spectrum(lmax2: int, frequencies: Reals, circle: int) -> Reals:
+    angles = np.outer(2 * np.pi * frequencies / circle, np.arange(-_REACH, _REACH + 1))
+    return np.asarray(np.cos(angles) @ _window(lmax2))
 
 
 def _waves(angles: Reals, frequencies: Reals) -> Complexes:
@@ -54,6 +65,18 @@ def _waves(angles: Reals, frequencies: Reals) -> Complexes:
 
 def _split(count: int, parts: int) -> list[range]:
     return [range(count)[even(count, parts, part)] for part in range(parts)]
+
+
+def _orders_of(values: Complexes, plan: Plan) -> Complexes:
+    """f_m on some rings, with m from -lmax up. At integer spin a column of zeros makes their number even."""
+    n_phi, lmax2 = plan.grid.n_phi, plan.lmax2
+    orders, ffts = np.zeros((len(values), lmax2 // 2 * 2 + 2), dtype=complex), RowFfts(n_phi, -1)
+    factor, arcs = np.exp(-0.5j * (lmax2 % 2) * plan.phi) / n_phi, wrapped(-((lmax2 + 1) // 2), lmax2 + 1, n_phi)
+    for first in range(0, len(values), _RINGS_AT_ONCE):
+        rings = values[first : first + _RINGS_AT_ONCE]
+        np.multiply(rings, factor, out=ffts.source(len(rings)))
+        orders[first : first + len(rings), : lmax2 + 1] = unwound(ffts(len(rings)), arcs)
+    return orders
 
 
 class FourierSeries:
@@ -70,9 +93,7 @@ class FourierSeries:
         self._m = self._all_m[self._columns[plan.team.rank]]
         self._q = projections(plan.lmax2)
 
-        spectra = np.fft.fft(values * np.exp(-0.5j * (spin2 % 2) * plan.phi), norm="forward")
-        orders = spectra.take(np.floor(self._all_m).astype(int), axis=1, mode="wrap")
-        orders[:, plan.lmax2 + 1 :] = 0
+        orders = _orders_of(values, plan)
         if plan.team.size > 1:
             n_theta, by_ring = plan.grid.n_theta, orders
             rings = [range(n_theta)[plan.layout.own_rings(n_theta, rank)] for rank in range(plan.team.size)]
@@ -80,10 +101,10 @@ class FourierSeries:
             self._transposition(rings).there(by_ring, orders)
 
         meridian = meridian_of(plan.grid, plan.lmax2, plan.grid.shares())
-        self._pairs = paired(spin2, (2 * self._m).astype(int), 2 * len(self._q))
-        self._spectra = np.empty((len(self._q), len(self._m) // 2), dtype=complex)
-        for run, evens, odds in self._pairs:
-            self._spectra[:, run] = meridian.adjoint(orders[:, evens].T, orders[:, odds].T).T
+        self._odd, self._chunks = is_odd(spin2, 2 * self._m), chunks(len(self._m), 2 * len(self._q))
+        self._spectra = np.empty((len(self._m) // 2, len(self._q)), dtype=complex)
+        for run in self._chunks:
+            self._spectra[run.start // 2 : run.stop // 2] = meridian.adjoint(orders[:, run], self._odd[run])
 
     def _transposition(self, rings: Sequence[range]) -> Exchange:
         """Between (own rings, all m) and (all rings, own m), given the rings of each rank."""
@@ -116,10 +137,9 @@ class FourierSeries:
 
     def _orders_at(self, theta: Reals) -> Complexes:
         """f_m(θ) for this rank's m: Σ Z_q cos qθ for the even one of a pair, and i Σ Z_q sin qθ for the odd."""
-        angles, spectra = np.multiply.outer(theta, self._q), self._spectra.view(float)
-        orders, first_even = np.empty((len(theta), len(self._m)), dtype=complex), (self._spin2 + self._lmax2) // 2 % 2
-        orders[:, first_even::2] = (np.cos(angles) @ spectra).view(complex)
-        orders[:, 1 - first_even :: 2] = 1j * (np.sin(angles) @ spectra).view(complex)
+        waves, orders = _waves(theta, self._q), np.empty((len(theta), len(self._m)), dtype=complex)
+        even_and_odd = np.concatenate([waves.real, 1j * waves.imag]) @ self._spectra.T
+        orders[:, ~self._odd], orders[:, self._odd] = even_and_odd[: len(theta)], even_and_odd[len(theta) :]
         return orders
 
     def _summed(self, theta: Reals, phi: Reals) -> Complexes:
@@ -146,17 +166,17 @@ class FourierSeries:
         steps = theta * (circle / (2 * np.pi))
         belt_of = (steps / height).astype(np.int16)
         by_belt, ends = np.argsort(belt_of, kind="stable"), np.cumsum(np.bincount(belt_of, minlength=belts[-1].stop))
-        window, values = nonuniform_plan((tall, circle), spreadinterponly=1), np.zeros(len(theta), dtype=complex)
-        spectra, negative = np.zeros((tall, circle), dtype=complex), (self._lmax2 + 1) // 2
+        window = nonuniform_plan((tall, circle), self._lmax2, spreadinterponly=1)
+        values = np.zeros(len(theta), dtype=complex)
+        ffts, arcs = RowFfts(circle, 1), wrapped(math.floor(self._all_m[0]), len(self._all_m), circle)
         for i, belt in enumerate(belts[self._team.rank]):
             points = by_belt[ends[belt - 1] if belt else 0 : ends[belt]]
             if len(points):
-                own = orders[i * height : i * height + tall]
-                spectra[:, circle - negative :] = own[:, :negative]
-                spectra[:, : own.shape[1] - negative] = own[:, negative:]
+                for columns, frequencies in arcs:
+                    ffts.source(tall)[:, frequencies] = orders[i * height : i * height + tall, columns]
                 # finufft spreads the rows of a belt from -π to π.
                 window.setpts((steps[points] - (belt * height - _REACH + tall // 2)) * (2 * np.pi / tall), phi[points])
-                values[points] = window.execute(np.fft.ifft(spectra, norm="forward"))
+                values[points] = window.execute(ffts(tall))
         values *= factor
         return values
 
@@ -178,12 +198,13 @@ class FourierSeries:
     def _on_fine_rings(self, circle: int, rings: Sequence[range]) -> Complexes:
         """f_m with the window divided out, as (own fine rings, all m). The rings start _REACH before the pole."""
         meridian = Equiangular(self._lmax2, circle, np.arange(rings[-1].stop, dtype=float) - _REACH)
-        in_theta, whole = 1 / _window_spectrum(self._q, circle), np.floor(self._m)
-        in_phi = alternating(whole) / _window_spectrum(whole, circle)  # finufft's columns start at φ = -π
+        in_theta, whole = 1 / _window_spectrum(self._lmax2, self._q, circle), np.floor(self._m)
+        in_phi = alternating(whole) / _window_spectrum(self._lmax2, whole, circle)  # finufft's columns start at φ = -π
         by_order = np.empty((rings[-1].stop, len(self._m)), dtype=complex)
-        for run, *columns in self._pairs:
-            for own, part in zip(columns, meridian.synthesis(self._spectra[:, run].T * in_theta), strict=True):
-                by_order[:, own[0] : own[-1] + 1 : 2] = (part * in_phi[own, None]).T
+        for run in self._chunks:
+            columns = meridian.synthesis(self._spectra[run.start // 2 : run.stop // 2] * in_theta, self._odd[run])
+            columns *= in_phi[run]
+            by_order[:, run] = columns
         if self._team.size == 1:
             return by_order
         by_ring = np.empty((len(rings[self._team.rank]), len(self._all_m)), dtype=complex)
