@@ -1,8 +1,18 @@
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeAlias
 
 from numpy.typing import NDArray
 
 from parswsh.arrays import Complexes, Integers, Reals
+from parswsh.transform.stages import Term
+
+_Fft: TypeAlias = Callable[[], None]
+# source, target, fft, phase, held, degrees, spin2
+PolarStage: TypeAlias = tuple[Complexes, Complexes, _Fft, Complexes, Integers, int, int]
+# spare, factors, synthesise, analyse_spare
+Midpoints: TypeAlias = tuple[Complexes, Complexes, _Fft, _Fft]
+# spectra, values, fft, kept, fields, first_ring, half
+AzimuthalStage: TypeAlias = tuple[Complexes, Complexes, _Fft, Integers, int, int, bool]
 
 def instruction_sets() -> tuple[str, ...]: ...
 def spin_fma(instruction_set: str, rounds: int, /) -> float: ...
@@ -15,36 +25,50 @@ def plan_sums(
     mode_count: int,
     plus: Integers,
     minus: Integers,
+    frequencies: Integers,
     /,
 ) -> tuple[object, float]: ...
 def run_sums(
     plan: object, instruction_set: str, forward: bool, modes: Complexes, series: Reals, spins2: Integers, /
 ) -> None: ...
-def spread(series: Reals, spectra: Complexes, orders: Integers, degrees: int, spin2: int, eth: int, /) -> None: ...
-def collect(even: Complexes, odd: Complexes, shift: Complexes, series: Reals, degrees: int, spin2: int, /) -> None: ...
-def unpair(circles: Complexes, rings: Complexes, phase: Complexes, spin2: int, eth: int, /) -> None: ...
-def pair(
-    rings: Complexes, circles: Complexes, weighted: Complexes, phase: Complexes, weights: Reals, spin2: int, /
-) -> None: ...
-def gather(
-    memory: Complexes,
-    pieces: Integers,
-    first_row: int,
-    row_step: int,
-    spectra: Complexes,
+def polar_backward(
+    instruction_set: str,
+    stage: PolarStage,
+    series: Reals,
+    rings: Complexes,
     orders: Integers,
-    half: bool,
+    eth: int,
+    trimmed: bool,
     /,
 ) -> None: ...
-def scatter(
-    memory: Complexes,
-    pieces: Integers,
-    first_row: int,
-    row_step: int,
-    spectra: Complexes,
-    orders: Integers,
-    half: bool,
+def polar_forward(
+    instruction_set: str,
+    stage: PolarStage,
+    rings: Complexes,
+    series: Reals,
+    weights: Reals,
+    midpoints: Midpoints = ...,
     /,
 ) -> None: ...
-def combine(instruction_set: str, out: Complexes, /, *factors_and_rows: Complexes) -> None: ...
+def azimuthal(
+    instruction_set: str,
+    forward: bool,
+    stage: AzimuthalStage,
+    memory: Complexes,
+    pieces: Integers,
+    phase: Complexes,
+    values: Complexes,
+    /,
+) -> None: ...
+def multiply(
+    instruction_set: str,
+    stage: AzimuthalStage,
+    memory: Complexes,
+    pieces: Integers,
+    products: tuple[tuple[Term, ...], ...],
+    out_stage: AzimuthalStage,
+    out_memory: Complexes,
+    out_pieces: Integers,
+    /,
+) -> None: ...
 def couple(instruction_set: str, /, *tables_then_x_and_out: NDArray[Any]) -> None: ...

@@ -1,63 +1,43 @@
 """The stages of a transform on the C extension. `numpy_kernel.py` defines what they compute.
 
-The FFTs work on a few rows at a time, so that the copies around them stay in cache.
+Each stage is one call of C, which takes a few rows at a time through buffers that stay in cache, and calls
+pyfftw back for their FFTs. This file prepares those calls; csrc/ has the layouts.
 """
 
-from collections.abc import Callable, Sequence
-from functools import lru_cache, partial
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property, lru_cache, partial
+from typing import Any
 
 import numpy as np
-import pyfftw
 
 from parswsh.arrays import Complexes, Integers, Reals
-from parswsh.harmonics.grid import Grid, fast_length
+from parswsh.harmonics.grid import Grid
 from parswsh.transform import _native
-from parswsh.transform.stages import Band, Patch, Products, Rings, rows_of
+from parswsh.transform.ffts import Fft, aligned_rows, equal_turns, row_buffer
+from parswsh.transform.reach import backward_reach, first_plain_order, forward_reach, plain_weights, series_reach
+from parswsh.transform.stages import Band, Patch, Products, Rings
 
-_TUNING_SECONDS = 0.5
-_CHUNK_BYTES = 192 * 1024
-#: Fewer columns than this would make the transposition fetch too little from each ring.
-_FEWEST_ROWS = 8
+_POLAR_POINTS = 8192
+_AZIMUTHAL_POINTS = 8192
+#: Fewer orders at a time would fetch too little from each ring.
+_FEWEST_ORDERS = 8
+_SPINS_KEPT = 16
 
-
-def _chunks(count: int, points: int, fewest: int = 1, unit: int = 1) -> list[slice]:
-    """Equal runs of rows, in multiples of `unit`. Only the last may be shorter."""
-    turns = -(-count // max(fewest, _CHUNK_BYTES // (16 * points)))
-    size = unit * -(-count // (unit * turns))
-    return [slice(first, min(first + size, count)) for first in range(0, count, size)]
-
-
-def _buffer(rows: int, points: int) -> Complexes:
-    buffer: Complexes = pyfftw.zeros_aligned((rows, points), dtype=complex, n=64)
-    return buffer
-
-
-def _one_row(factor: Reals | Complexes) -> Complexes:
-    row = _buffer(1, len(factor))
-    row[0] = factor
-    return row
-
-
-class _Fft:
-    """Unnormalised FFTs along the rows of one buffer, into another."""
-
-    def __init__(self, source: Complexes, target: Complexes, direction: str, tuned: bool) -> None:
-        # Tuning takes about 0.1 s, once for each length, and gains a fifth. For an awkward length it takes seconds.
-        points = source.shape[1]
-        effort = "FFTW_MEASURE" if tuned and points == fast_length(points) else "FFTW_ESTIMATE"
-        options = {"flags": (effort, "FFTW_DESTROY_INPUT"), "threads": 1, "planning_timelimit": _TUNING_SECONDS}
-        self._plan = pyfftw.FFTW(source, target, direction=f"FFTW_{direction}", **options)
-
-    def __call__(self) -> None:
-        self._plan.execute()
+#: Its rows of the series, its columns of the rings, its stage, and its weights with any midpoints.
+_Quadrature = tuple[slice, slice, "_native.PolarStage", tuple[Any, ...]]
 
 
 class _Sums:
+    """The tables of csrc/delta.c for one patch and one |spin|, and the sums of csrc/sums.h."""
+
     def __init__(self, instruction_set: str, lmax2: int, spin2: int, patch: Patch) -> None:
         self._instruction_set = instruction_set
         degrees, orders = (patch.degrees.start, patch.degrees.stop), (patch.orders.start, patch.orders.stop)
+        frequencies = series_reach(patch.degrees.stop, np.arange(*orders))
         self._plan, self.updates = _native.plan_sums(
-            abs(spin2), lmax2 // 2 + 1, degrees, orders, patch.count, patch.plus, patch.minus
+            abs(spin2), lmax2 // 2 + 1, degrees, orders, patch.count, patch.plus, patch.minus, frequencies
         )
 
     def backward(self, modes: Complexes, series: Reals, spins2: Integers) -> None:
@@ -67,119 +47,161 @@ class _Sums:
         _native.run_sums(self._plan, self._instruction_set, True, modes, series, spins2)
 
 
-class _Polar:
-    def __init__(self, instruction_set: str, lmax2: int, grid: Grid, orders: Integers, tuned: bool) -> None:
-        points, half = grid.circle, lmax2 % 2
-        self._degrees, self._combine = lmax2 // 2 + 1, partial(_native.combine, instruction_set)
-        chunks = _chunks(len(orders), points, _FEWEST_ROWS, unit=2)
-        self._chunks = [(rows, slice(2 * rows.start, 2 * rows.stop), orders[rows]) for rows in chunks]
-        self._a, self._b, self._c = a, b, c = [_buffer(chunks[0].stop, points) for _ in range(3)]
-        self._fft_ac, self._fft_cb = _Fft(a, c, "FORWARD", tuned), _Fft(c, b, "FORWARD", tuned)
-        self._ifft_ca = _Fft(c, a, "BACKWARD", tuned)
-        self._phase = np.exp(0.5j * half * grid.theta)
+class _Circles:
+    """The buffers and FFTs that take some orders round the circle in θ, in equal turns. Each is planned on first use."""
 
-        # A quadrature on twice the points is one on the rings plus one on the midpoints, which are a shift away.
-        self._shift = _one_row(np.exp(1j * np.pi * np.fft.fftfreq(points)))
-        self._shift[0, points // 2] *= half
-        weights = grid.fine_weights() * np.pi / (2 * grid.n_phi)
-        self._ring_weights, self._midpoint_weights = weights[: points + 1 : 2].copy(), _one_row(weights[1::2] / points)
+    def __init__(self, memory: Complexes, orders: int, tuned: bool) -> None:
+        rows = equal_turns(orders, memory.shape[1], unit=2)
+        (self.source, self.target, self.spare), self._tuned = memory[:, :rows], tuned
+
+    @cached_property
+    def synthesise(self) -> Fft:
+        return Fft(self.source, self.target, False, self._tuned)
+
+    @cached_property
+    def analyse(self) -> Fft:
+        return Fft(self.source, self.target, True, self._tuned)
+
+    @cached_property
+    def analyse_spare(self) -> Fft:
+        return Fft(self.spare, self.source, True, self._tuned)
+
+
+class _PolarCalls:
+    """The arguments of csrc/polar.h for some orders, which depend on the spin."""
+
+    def __init__(self, lmax2: int, grid: Grid, orders: Integers, tuned: bool) -> None:
+        self._lmax2, self._grid, self._orders = lmax2, grid, orders
+        rows = min(len(orders), max(_FEWEST_ORDERS, _POLAR_POINTS // grid.circle // 2 * 2))
+        memory = row_buffer(3 * rows, grid.circle).reshape(3, rows, grid.circle)
+        self._circles = lru_cache(_SPINS_KEPT)(partial(_Circles, memory, tuned=tuned))
+        self._phase = np.exp(0.5j * (lmax2 % 2) * grid.theta)
+
+    def _stage(self, orders: Integers, reach: Integers, spin2: int, forward: bool) -> _native.PolarStage:
+        circles = self._circles(len(orders))
+        fft = circles.analyse if forward else circles.synthesise
+        held = np.searchsorted(orders, reach)
+        return circles.source, circles.target, fft.execute, self._phase, held, self._lmax2 // 2 + 1, spin2
+
+    def unweighted(self, spin2: int, eth: int, forward: bool) -> _native.PolarStage:
+        reach = backward_reach(self._lmax2, self._grid.theta, spin2 + 2 * eth)
+        return self._stage(self._orders, reach, spin2, forward)
+
+    def quadratures(self, spin2: int) -> list[_Quadrature]:
+        """The exact one for the low orders, and the plain one for the rest, where there are any."""
+        n_theta, orders = self._grid.n_theta, self._orders
+        reach = forward_reach(self._lmax2, n_theta, spin2)
+        exact = int(np.searchsorted(orders, first_plain_order(self._lmax2, n_theta, spin2)))
+        found: list[_Quadrature] = []
+        if exact:
+            circles, stage = self._circles(exact), self._stage(orders[:exact], reach, spin2, True)
+            midpoints = circles.spare, self._midpoints, circles.synthesise.execute, circles.analyse_spare.execute
+            found.append((slice(exact), slice(2 * exact), stage, (np.ones(n_theta), midpoints)))
+        if exact < len(orders):
+            stage, weights = self._stage(orders[exact:], reach, spin2, True), self._unit * plain_weights(n_theta)
+            found.append((slice(exact, None), slice(2 * exact, None), stage, (weights,)))
+        return found
+
+    @property
+    def _unit(self) -> float:
+        """2π/n_phi for the integral in φ, over 4: the circle has each ring twice, and 2 cos qθ has two exponentials."""
+        return np.pi / (2 * self._grid.n_phi)
+
+    @cached_property
+    def _midpoints(self) -> Complexes:
+        """The factors of the exact quadrature: ring weights, a shift of half a step, midpoint weights, and back."""
+        points, weights = self._grid.circle, self._unit * self._grid.fine_weights()
+        shift = np.exp(1j * np.pi * np.fft.fftfreq(points))
+        shift[points // 2] *= self._lmax2 % 2  # for integers it is a cosine, which vanishes at the midpoints
+        return aligned_rows(weights[::2], shift, weights[1::2] / points, shift.conj())
+
+
+class _Polar:
+    def __init__(
+        self, instruction_set: str, lmax2: int, grid: Grid, orders: Integers, tuned: bool, trimmed: bool
+    ) -> None:
+        self._instruction_set, self._orders, self._trimmed = instruction_set, orders, trimmed
+        calls = _PolarCalls(lmax2, grid, orders, tuned)
+        self._unweighted, self._quadratures = map(lru_cache(_SPINS_KEPT), (calls.unweighted, calls.quadratures))
 
     def backward(self, series: Reals, rings: Complexes, spin2: int, eth: int) -> None:
-        for rows, columns, orders in self._chunks:
-            _native.spread(series[rows], self._c, orders, self._degrees, spin2, eth)
-            self._ifft_ca()
-            _native.unpair(self._a, rings[:, columns], self._phase, spin2, eth)
+        stage = self._unweighted(spin2, eth, False)
+        _native.polar_backward(self._instruction_set, stage, series, rings, self._orders, eth, self._trimmed)
 
     def forward(self, rings: Complexes, series: Reals, spin2: int) -> None:
-        a, b, c = self._a, self._b, self._c
-        for rows, columns, _ in self._chunks:
-            _native.pair(rings[:, columns], a, c, self._phase, self._ring_weights, spin2)
-            self._fft_cb()
-            self._fft_ac()
-            self._combine(c, self._shift, c)
-            self._ifft_ca()
-            self._combine(a, self._midpoint_weights, a)
-            self._fft_ac()
-            _native.collect(b, c, self._shift[0], series[rows], self._degrees, spin2)
+        for orders, columns, stage, weights in self._quadratures(spin2):
+            _native.polar_forward(self._instruction_set, stage, rings[:, columns], series[orders], *weights)
+
+    def adjoint(self, rings: Complexes, series: Reals, spin2: int) -> None:
+        weights = np.r_[0.5, np.full(len(rings) - 2, 0.25), 0.5]  # the circle has the poles only once
+        _native.polar_forward(self._instruction_set, self._unweighted(spin2, 0, True), rings, series, weights)
 
 
-class _RingFfts:
-    """FFTs along a chunk of rings, for some number of fields at once."""
+class _AzimuthalCalls:
+    """The arguments of csrc/azimuthal.h for a share of the rings, which depend on the spins."""
 
-    def __init__(self, chunk: slice, fields: int, points: int, half: bool, tuned: bool) -> None:
-        self._fields, self._half = fields, half
-        self._spectra, values = (_buffer((chunk.stop - chunk.start) * fields, points) for _ in range(2))
-        self._ifft = _Fft(self._spectra, values, "BACKWARD", tuned)
-        self._fft = _Fft(values, self._spectra, "FORWARD", tuned)
-        self.values = [values[field::fields] for field in range(fields)]
+    def __init__(self, lmax2: int, grid: Grid, theta: Reals, share: slice, tuned: bool, trimmed: bool) -> None:
+        self._lmax2, self._grid, self._theta, self._first = lmax2, grid, theta[share], share.start
+        self._tuned, self._trimmed = tuned, trimmed
+        self._ffts: dict[tuple[int, bool], tuple[Complexes, Complexes, Fft]] = {}
 
-    def _copy(self, copy: Callable[..., None], rings: Rings, chunk: slice, field: int, orders: Integers) -> None:
-        first_row, step = chunk.start * rings.fields + field, rings.fields // self._fields
-        kept = orders[chunk.start * self._fields : chunk.stop * self._fields]
-        copy(rings.memory, rings.pieces, first_row, step, self._spectra, kept, self._half)
+    def _kept(self, spin2: int, forward: bool) -> Integers:
+        if not forward:
+            return backward_reach(self._lmax2, self._theta, spin2)
+        if self._trimmed:
+            return forward_reach(self._lmax2, self._grid.n_theta, spin2, self._theta)
+        return np.full(len(self._theta), self._lmax2 // 2 + 1)
 
-    def load(self, rings: Rings, chunk: slice, field: int, orders: Integers) -> None:
-        self._copy(_native.gather, rings, chunk, field, orders)
-        self._ifft()
+    def _stage(self, spins2: Sequence[int], rows: int, forward: bool) -> _native.AzimuthalStage:
+        if (rows, forward) not in self._ffts:
+            spectra, values = (row_buffer(rows, self._grid.n_phi) for _ in range(2))
+            fft = Fft(values, spectra, True, self._tuned) if forward else Fft(spectra, values, False, self._tuned)
+            self._ffts[rows, forward] = spectra, values, fft
+        spectra, values, fft = self._ffts[rows, forward]
+        kept = np.stack([self._kept(spin2, forward) for spin2 in spins2], axis=1).ravel()
+        return spectra, values, fft.execute, kept, len(spins2), self._first, bool(self._lmax2 % 2)
 
-    def store(self, rings: Rings, chunk: slice, field: int, orders: Integers) -> None:
-        self._fft()
-        self._copy(_native.scatter, rings, chunk, field, orders)
+    def transform(self, spins2: tuple[int, ...], forward: bool) -> _native.AzimuthalStage:
+        most = max(1, _AZIMUTHAL_POINTS // self._grid.n_phi)
+        return self._stage(spins2, equal_turns(len(self._theta) * len(spins2), most), forward)
 
-
-def _kept_orders(reach: Integers, orders: int, spin2: int | None, fields: int) -> Integers:
-    """How many orders matter in each row of (ring, field): all of them, if no spin is given."""
-    return np.repeat(np.minimum(reach + (orders if spin2 is None else abs(spin2) // 2), orders), fields)
+    def product(self, spins2: tuple[int, ...], out_spins2: tuple[int, ...]) -> tuple[_native.AzimuthalStage, ...]:
+        most = max(1, _AZIMUTHAL_POINTS // (self._grid.n_phi * max(len(spins2), len(out_spins2))))
+        rings = equal_turns(len(self._theta), most)
+        return self._stage(spins2, rings * len(spins2), False), self._stage(out_spins2, rings * len(out_spins2), True)
 
 
 class _Azimuthal:
-    def __init__(self, instruction_set: str, lmax2: int, grid: Grid, theta: Reals, share: slice, tuned: bool) -> None:
-        self._half, self._points, self._share, self._tuned = bool(lmax2 % 2), grid.n_phi, share, tuned
-        self._combine = partial(_native.combine, instruction_set)
-        self._phase = _one_row(np.exp(0.5j * self._half * grid.phi))
-        self._inverse_phase = _one_row(self._phase[0].conj())
-        self._chunks, (self._single,) = self._chunked(1)
-        self._for_products: dict[tuple[int, int], tuple[list[slice], list[_RingFfts]]] = {}
-
-        # Beyond |m| = l sin θ + |s| a harmonic dies like an Airy function, to below 1e-18 within this margin.
-        # All that is left there is round-off, which the division by sin(θ/2) has amplified.
-        turning = (lmax2 // 2 + 1) * np.sin(theta)
-        reach = (turning + 13 * np.cbrt(turning) + 16 * (turning > 1e-6) + 1).astype(np.int64)
-        self._orders = lru_cache(maxsize=8)(partial(_kept_orders, reach, lmax2 // 2 + 1))
-
-    def _chunked(self, *field_counts: int) -> tuple[list[slice], list[_RingFfts]]:
-        first = self._share.start
-        chunks = _chunks(self._share.stop - first, max(field_counts) * self._points)
-        ffts = [_RingFfts(chunks[0], fields, self._points, self._half, self._tuned) for fields in field_counts]
-        return [slice(first + chunk.start, first + chunk.stop) for chunk in chunks], ffts
+    def __init__(
+        self, instruction_set: str, lmax2: int, grid: Grid, theta: Reals, share: slice, tuned: bool, trimmed: bool
+    ) -> None:
+        self._instruction_set = instruction_set
+        phase = np.exp(0.5j * (lmax2 % 2) * grid.phi)
+        self._phase, self._inverse_phase = aligned_rows(phase, phase.conj())
+        calls = _AzimuthalCalls(lmax2, grid, theta, share, tuned, trimmed)
+        self._transform, self._product = lru_cache(_SPINS_KEPT)(calls.transform), lru_cache(_SPINS_KEPT)(calls.product)
 
     def backward(self, rings: Rings, values: Complexes, spins2: Sequence[int]) -> None:
-        orders = self._orders(max(spins2, key=abs), 1)
-        for chunk in self._chunks:
-            for field in range(rings.fields):
-                self._single.load(rings, chunk, field, orders)
-                self._combine(values[field, chunk], self._phase, self._single.values[0])
+        stage = self._transform(tuple(spins2), False)
+        _native.azimuthal(self._instruction_set, False, stage, rings.memory, rings.pieces, self._phase, values)
 
-    def forward(self, values: Complexes, rings: Rings) -> None:
-        for chunk in self._chunks:
-            for field in range(rings.fields):
-                self._combine(self._single.values[0], self._inverse_phase, values[field, chunk])
-                self._single.store(rings, chunk, field, self._orders(None, 1))
+    def forward(self, values: Complexes, rings: Rings, spins2: Sequence[int]) -> None:
+        stage = self._transform(tuple(spins2), True)
+        _native.azimuthal(self._instruction_set, True, stage, rings.memory, rings.pieces, self._inverse_phase, values)
 
-    def multiply(self, rings: Rings, spins2: Sequence[int], products: Products, out: Rings) -> None:
-        """The values never leave the cache. e^{iφ/2} would only be put in and taken out again."""
-        if (counts := (rings.fields, out.fields)) not in self._for_products:
-            self._for_products[counts] = self._chunked(*counts)
-        chunks, (source, target) = self._for_products[counts]
-        orders, out_orders = self._orders(max(spins2, key=abs), rings.fields), self._orders(None, out.fields)
-        for chunk in chunks:
-            source.load(rings, chunk, 0, orders)
-            for values, terms in zip(target.values, products, strict=True):
-                self._combine(values, *[x for factor, i in terms for x in (rows_of(factor, chunk), source.values[i])])
-            target.store(out, chunk, 0, out_orders)
+    def multiply(
+        self, rings: Rings, spins2: Sequence[int], products: Products, out: Rings, out_spins2: Sequence[int]
+    ) -> None:
+        before, after = self._product(tuple(spins2), tuple(out_spins2))
+        terms = tuple(map(tuple, products))
+        _native.multiply(
+            self._instruction_set, before, rings.memory, rings.pieces, terms, after, out.memory, out.pieces
+        )
 
 
 class CompiledKernel:
+    """The kernel for one instruction set. A row of its series differs from the definition's as csrc/modes.h says."""
+
     def __init__(self, instruction_set: str) -> None:
         self.name = instruction_set
 
@@ -189,11 +211,13 @@ class CompiledKernel:
     def sums(self, lmax2: int, spin2: int, patch: Patch) -> _Sums:
         return _Sums(self.name, lmax2, spin2, patch)
 
-    def polar(self, lmax2: int, grid: Grid, orders: Integers, tuned: bool) -> _Polar:
-        return _Polar(self.name, lmax2, grid, orders, tuned)
+    def polar(self, lmax2: int, grid: Grid, orders: Integers, tuned: bool, trimmed: bool = False) -> _Polar:
+        return _Polar(self.name, lmax2, grid, orders, tuned, trimmed)
 
-    def azimuthal(self, lmax2: int, grid: Grid, theta: Reals, share: slice, tuned: bool) -> _Azimuthal:
-        return _Azimuthal(self.name, lmax2, grid, theta, share, tuned)
+    def azimuthal(
+        self, lmax2: int, grid: Grid, theta: Reals, share: slice, tuned: bool, trimmed: bool = False
+    ) -> _Azimuthal:
+        return _Azimuthal(self.name, lmax2, grid, theta, share, tuned, trimmed)
 
     def couple(self, band: Band, amplitude: Complexes, x: Complexes, out: Complexes) -> None:
         tables = (band.modes, band.origin, band.crosses, band.weight, band.reduced, amplitude)

@@ -1,8 +1,6 @@
 """The stages of a transform in plain NumPy: their definition, and the fallback without a compiler.
 
-A field is f = Σ_m e^{imφ} f_m(θ), and each f_m is a cosine series for even s - m and a sine series for
-odd. The sums give the coefficients of those series. The forward transform is the transpose, applied to
-2π ∫ f_m(θ) {cos, sin}(qθ) sin θ dθ.
+`stages.py` states their formulas. Here a row of the series is just the c_mq, as complex [q][+m, -m].
 """
 
 from collections.abc import Iterator, Sequence
@@ -13,25 +11,32 @@ from pyfftw.interfaces.numpy_fft import fft, ifft
 from parswsh.arrays import Complexes, Integers, Reals
 from parswsh.harmonics.grid import Grid
 from parswsh.harmonics.wigner import series_weights
-from parswsh.transform.stages import GROUP, Band, Patch, Products, Rings, rows_of
+from parswsh.transform.reach import first_plain_order, plain_weights, series_reach
+from parswsh.transform.stages import GROUP, Band, Patch, Products, Rings
 
 _SIGNS = (1, -1)
+#: Orders, field, sign of m and frequencies.
+_Place = tuple[Integers, int, int, slice]
 
 
 def _terms(series: Reals) -> Complexes:
     """A view with the last axis as (sign of m, q)."""
     terms = series.view(complex)
-    return terms.reshape(*terms.shape[:-1], 2, terms.shape[-1] // 2)
+    return terms.reshape(*terms.shape[:-1], terms.shape[-1] // 2, 2).swapaxes(-1, -2)
 
 
 class _Sums:
+    """A degree at a time, with all of its Δ at hand."""
+
     updates = 0.0
 
     def __init__(self, lmax2: int, patch: Patch) -> None:
         self._half, self._patch = lmax2 % 2, patch
+        frequencies = series_reach(patch.degrees.stop, np.array(patch.orders))
+        self._in_reach = np.arange(lmax2 // 2 + 1) < frequencies[:, None, None, None]
 
-    def _planes(self, spins2: Integers) -> Iterator[tuple[tuple[Integers, int, int, slice], Integers, Reals]]:
-        """For each field, degree and sign of m: where its series are, where its modes are, and the weights."""
+    def _planes(self, spins2: Integers) -> Iterator[tuple[_Place, Integers, Reals | None]]:
+        """For each field, degree and sign of m: where its series are, where its modes are, and any weights."""
         patch = self._patch
         for i, degree in enumerate(patch.degrees):
             l2 = 2 * degree + self._half
@@ -39,26 +44,29 @@ class _Sums:
                 lowest = max(patch.orders.start, side * (1 - self._half))  # m = 0 counts as positive
                 orders = np.arange(lowest, min(patch.orders.stop, degree + 1))
                 for field, spin2 in enumerate(spins2):
-                    if abs(spin2) <= l2:
-                        weights = series_weights(l2, spin2 / 2, _SIGNS[side] * (orders + self._half / 2)).T
-                        place = (orders - patch.orders.start, field, side, slice(degree + 1))
-                        yield place, centre + _SIGNS[side] * orders, weights
+                    place = (orders - patch.orders.start, field, side, slice(degree + 1))
+                    m = _SIGNS[side] * (orders + self._half / 2)
+                    weights = series_weights(l2, spin2 / 2, m).T if abs(spin2) <= l2 else None
+                    yield place, centre + _SIGNS[side] * orders, weights
 
     def backward(self, modes: Complexes, series: Reals, spins2: Integers) -> None:
         series[:] = 0
         for place, where, weights in self._planes(spins2):
-            _terms(series)[place] += weights * modes[place[1], where, None]
+            if weights is not None:
+                _terms(series)[place] += weights * modes[place[1], where, None]
+        np.copyto(_terms(series), 0, where=~self._in_reach)
 
     def forward(self, series: Reals, modes: Complexes, spins2: Integers) -> None:
+        terms = np.where(self._in_reach, _terms(series), 0)
         for place, where, weights in self._planes(spins2):
-            modes[place[1], where] += (weights * _terms(series)[place]).sum(axis=1)
+            modes[place[1], where] = 0 if weights is None else (weights * terms[place]).sum(axis=1)
 
 
 class _Polar:
     """FFTs round the whole circle in θ, with e^{iθ/2} taken out for half-integers."""
 
     def __init__(self, lmax2: int, grid: Grid, orders: Integers) -> None:
-        self._half, self._grid = lmax2 % 2, grid
+        self._lmax2, self._half, self._grid, self._orders = lmax2, lmax2 % 2, grid, orders
         self._m2 = np.outer(2 * orders + self._half, _SIGNS)[..., None]
         self._up = np.arange(lmax2 // 2 + 1)  # where e^{iqθ} and e^{-iqθ} are in a spectrum
         self._down = -self._up - self._half
@@ -90,20 +98,38 @@ class _Polar:
         rings[:] = circle.reshape(2 * len(series), -1)[:, : len(rings)].T
 
     def forward(self, rings: Complexes, series: Reals, spin2: int) -> None:
+        n_theta, n_phi = self._grid.n_theta, self._grid.n_phi
+        self.adjoint(2 * np.pi / n_phi * plain_weights(n_theta)[:, None] * rings, series, spin2)
+        exact = int(np.searchsorted(self._orders, first_plain_order(self._lmax2, n_theta, spin2)))
+        if exact:
+            _terms(series)[:exact] = self._exact_integrals(rings[:, : 2 * exact] / n_phi, spin2)
+
+    def adjoint(self, rings: Complexes, series: Reals, spin2: int) -> None:
         parity, factor = self._parity(spin2)
-        points, turn = self._grid.circle, (-1) ** self._half
         meridian = rings.T.reshape(len(series), 2, -1)
+        sums = fft(meridian / self._phase[: len(rings)], n=self._grid.circle)
+        _terms(series)[:] = factor * (sums[..., self._down] + parity * sums[..., self._up])
+
+    def _exact_integrals(self, rings: Complexes, spin2: int) -> Complexes:
+        """π ∫ f_m {cos, sin}(qθ) |sin θ| dθ round the circle, for the first few orders.
+
+        Beyond the south pole f_m goes on as its mirror image, with the symmetry of its cosines or sines.
+        """
+        meridian = rings.T.reshape(-1, 2, len(rings))
+        parity, factor = (array[: len(meridian)] for array in self._parity(spin2))
+        points, turn = self._grid.circle, (-1) ** self._half
         circle = np.concatenate([meridian, turn * parity * meridian[..., -2:0:-1]], axis=-1)
         spectrum = fft(circle / self._phase, norm="forward")
 
         # The product with a harmonic has twice the bandwidth, so the quadrature needs twice the points.
-        padded = np.zeros((len(series), 2, 2 * points), dtype=complex)
+        padded = np.zeros((len(meridian), 2, 2 * points), dtype=complex)
         frequencies = np.arange(1 - self._half - points // 2, points // 2)
         padded[..., frequencies] = spectrum[..., frequencies]
         if not self._half:  # the highest frequency stands for itself and its negative
             padded[..., [points // 2, -points // 2]] = spectrum[..., points // 2, None] / 2
         integrals = fft(self._grid.fine_weights() * ifft(padded, norm="forward"))
-        _terms(series)[:] = np.pi * factor * (integrals[..., self._down] + parity * integrals[..., self._up])
+        terms: Complexes = np.pi * factor * (integrals[..., self._down] + parity * integrals[..., self._up])
+        return terms
 
 
 class _Azimuthal:
@@ -131,21 +157,29 @@ class _Azimuthal:
     def _store(self, values: Complexes, rings: Rings) -> None:
         places = self._places(rings)
         rings.memory[places] = 0
-        rings.memory[places[..., self._columns]] = fft(values / self._phase, norm="forward")[..., self._frequencies]
+        rings.memory[places[..., self._columns]] = fft(values / self._phase)[..., self._frequencies]
 
     def backward(self, rings: Rings, values: Complexes, spins2: Sequence[int]) -> None:
         values[:, self._share] = self._values(rings)
 
-    def forward(self, values: Complexes, rings: Rings) -> None:
+    def forward(self, values: Complexes, rings: Rings, spins2: Sequence[int]) -> None:
         self._store(values[:, self._share], rings)
 
-    def multiply(self, rings: Rings, spins2: Sequence[int], products: Products, out: Rings) -> None:
+    def multiply(
+        self, rings: Rings, spins2: Sequence[int], products: Products, out: Rings, out_spins2: Sequence[int]
+    ) -> None:
         values = self._values(rings)
-        sums = [sum(rows_of(factor, self._share) * values[field] for factor, field in terms) for terms in products]
-        self._store(np.array(sums), out)
+
+        def term(factor: Complexes, field: int, amplitude: complex = 1) -> Complexes:
+            product: Complexes = amplitude * (factor if len(factor) == 1 else factor[self._share]) * values[field]
+            return product
+
+        self._store(np.array([sum(term(*parts) for parts in terms) for terms in products]), out)
 
 
 class NumpyKernel:
+    """It neither tunes nor trims."""
+
     name = "numpy"
 
     def series_width(self, lmax2: int) -> int:
@@ -154,10 +188,12 @@ class NumpyKernel:
     def sums(self, lmax2: int, spin2: int, patch: Patch) -> _Sums:
         return _Sums(lmax2, patch)
 
-    def polar(self, lmax2: int, grid: Grid, orders: Integers, tuned: bool) -> _Polar:
+    def polar(self, lmax2: int, grid: Grid, orders: Integers, tuned: bool, trimmed: bool = False) -> _Polar:
         return _Polar(lmax2, grid, orders)
 
-    def azimuthal(self, lmax2: int, grid: Grid, theta: Reals, share: slice, tuned: bool) -> _Azimuthal:
+    def azimuthal(
+        self, lmax2: int, grid: Grid, theta: Reals, share: slice, tuned: bool, trimmed: bool = False
+    ) -> _Azimuthal:
         return _Azimuthal(lmax2, grid, share)
 
     def couple(self, band: Band, amplitude: Complexes, x: Complexes, out: Complexes) -> None:

@@ -150,7 +150,7 @@ class Plan:
 
     def _trimmed_for(self, spins2: Sequence[int], adjoint: bool = False) -> Sequence[int] | None:
         """The spins whose reach limits the orders of a ring, or None where the stages need them all."""
-        return None
+        return spins2 if self.grid.kind == "CC" and not adjoint else None
 
     def _to_series(self, modes: Complexes, spins2: tuple[int, ...], in_patch: bool = False) -> Reals:
         route = self._routes.series(len(spins2))
@@ -181,7 +181,6 @@ class Plan:
             route.reduction.share()
         moves = self.layout.groups > 1 and not in_patch
         patch = route.patch if moves else modes
-        patch.view(np.uint8).fill(0)  # bytes, for which NumPy calls memset
         self._crew.spread(Worker.sum_forward, route.series, patch, spins2)
         if moves:
             self._routes.patch.hand_back(patch, modes)

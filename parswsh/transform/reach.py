@@ -90,10 +90,13 @@ def backward_reach(lmax2: int, theta: Reals, spin2: int) -> Integers:
     return np.minimum(reach + abs(spin2) // 2, orders)
 
 
-def forward_reach(lmax2: int, n_theta: int, spin2: int) -> Integers:
-    """How many orders `forward` needs of each equiangular ring: the exact quadrature needs its orders of all."""
+def forward_reach(lmax2: int, n_theta: int, spin2: int, theta: Reals | None = None) -> Integers:
+    """How many orders `forward` needs of each equiangular ring, or of those at `theta`.
+
+    The exact quadrature needs its orders of every ring.
+    """
     exact = min(first_plain_order(lmax2, n_theta, spin2), lmax2 // 2 + 1)
-    return np.maximum(backward_reach(lmax2, np.linspace(0, np.pi, n_theta), spin2), exact)
+    return np.maximum(backward_reach(lmax2, np.linspace(0, np.pi, n_theta) if theta is None else theta, spin2), exact)
 
 
 def series_reach(end_degree: int, orders: Integers) -> Integers:

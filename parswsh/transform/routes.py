@@ -24,7 +24,7 @@ from parswsh.transform.transposition import RingRoute, Transposition
 
 #: A reduction takes about this much of each owner's series at a time, so that its copies stay in cache.
 _BLOCK_BYTES = 256 * 1024
-_DOUBLES_IN_FREQUENCY = 2**20
+_DOUBLES_IN_FREQUENCY = 4
 _RING_ROUTES_KEPT = 32
 
 

@@ -1,10 +1,14 @@
 """The three stages of a transform, as each kernel provides them. None of them communicates.
 
-    modes (fields, count)  ⇄ sums ⇄  series (orders, fields, width)
-    series                 ⇄ polar ⇄  columns (n_theta, fields, 2 orders), with +m and -m side by side
-    rings, in pieces       ⇄ azimuthal ⇄  values (fields, rings, n_phi)
+A field is f = Σ_m e^{imφ} f_m(θ), and each f_m is a series in cos qθ for even s - m, and in sin qθ for odd.
 
-What a row of `series` holds is the kernel's own affair, but it is linear, so ranks can add theirs up.
+    modes (fields, count)  ⇄   sums    ⇄  series (orders, fields, width)         c_mq = Σ_l w_lmq a_lm
+    series                 ⇄   polar   ⇄  columns (n_theta, fields, 2 orders)    f_m(θ) = Σ_q c_mq {cos, sin}(qθ)
+    rings, in pieces       ⇄ azimuthal ⇄  values (fields, rings, n_phi)          f(θ, φ) = Σ_m f_m(θ) e^{imφ}
+
+Columns have +m and -m side by side. A row of `series` has four doubles for each frequency, from the lowest up.
+What they mean is the kernel's own affair, but they are linear in the modes, so ranks can add theirs up.
+Orders come in whole pairs, and a stage never writes to its input. `reach.py` says what each may leave out.
 """
 
 from collections.abc import Sequence
@@ -42,17 +46,17 @@ class Rings:
     fields: int
 
 
-#: For each output field, up to three terms (factor, input field). A factor has a row for each ring, or just one.
-Products = Sequence[Sequence[tuple[Complexes, int]]]
-
-
-def rows_of(factor: Complexes, rings: slice) -> Complexes:
-    return factor if len(factor) == 1 else factor[rings]
+#: (factor, input field), or (factor, input field, amplitude), for the product of those.
+#: The factor is float64 or complex128, and has a row for each ring, or just one.
+Term = tuple[Complexes, int] | tuple[Complexes, int, complex]
+#: For each output field, the terms that it is the sum of: at least one, and at most `MOST_TERMS` in all.
+Products = Sequence[Sequence[Term]]
+MOST_TERMS = 64
 
 
 @dataclass(frozen=True)
 class Band:
-    """A sparse operator on two components, by diagonals: see `coupling.py`.
+    """A sparse operator on two components, by diagonals: see `banded.py`.
 
     out[c, mode] = Σ_term amplitude[term, c] reduced[degree, term, c] weight[group, term, lane] x[c', source],
     where each degree's modes fill whole groups of GROUP lanes, and its sources start at origin[degree, term].
@@ -69,36 +73,62 @@ GROUP = 8
 
 
 class Sums(Protocol):
-    """`backward` sets its output and `forward` adds to it. All fields have the same |spin|."""
+    """The sums over the degrees of a patch, with w_lmq = ±√((2l + 1)/π) Δ^l_qs Δ^l_qm. All fields have one |spin|."""
 
+    #: The steps of the recursion for Δ in one pass.
     updates: float
 
-    def backward(self, modes: Complexes, series: Reals, spins2: Integers) -> None: ...
-    def forward(self, series: Reals, modes: Complexes, spins2: Integers) -> None: ...
+    def backward(self, modes: Complexes, series: Reals, spins2: Integers) -> None:
+        """Sets whole rows of the series, which are zero beyond `series_reach`."""
+
+    def forward(self, series: Reals, modes: Complexes, spins2: Integers) -> None:
+        """The transpose. It sets the patch's modes, and reads nothing beyond `series_reach`."""
 
 
 class Polar(Protocol):
-    """One field at a time, and whole pairs of orders."""
+    """The FFTs in θ, for some increasing orders of one field at a time."""
 
     def backward(self, series: Reals, rings: Complexes, spin2: int, eth: int) -> None:
         """Gives the field if `eth` is 0, ð of it if 1, and ð' of it if -1. A derivative needs no sums of its own."""
 
-    def forward(self, rings: Complexes, series: Reals, spin2: int) -> None: ...
+    def forward(self, rings: Complexes, series: Reals, spin2: int) -> None:
+        """c_mq = 2π ∫ f_m {cos, sin}(qθ) sin θ dθ, from rings of n_phi f_m. It needs those within `forward_reach`.
+
+        Below `first_plain_order` the integral is that of the trigonometric interpolant of f_m.
+        """
+
+    def adjoint(self, rings: Complexes, series: Reals, spin2: int) -> None:
+        """c_mq = Σ_θ f_m(θ) {cos, sin}(qθ), with no weights: the transpose of `backward`."""
 
 
 class Azimuthal(Protocol):
-    """Some of this rank's rings. Values and factors are given for all of them."""
+    """The FFTs in φ, for a share of this rank's rings. Values and factors are given for all of its rings."""
 
-    def backward(self, rings: Rings, values: Complexes, spins2: Sequence[int]) -> None: ...
-    def forward(self, values: Complexes, rings: Rings) -> None: ...
-    def multiply(self, rings: Rings, spins2: Sequence[int], products: Products, out: Rings) -> None: ...
+    def backward(self, rings: Rings, values: Complexes, spins2: Sequence[int]) -> None:
+        """It needs only the orders within `backward_reach`."""
+
+    def forward(self, values: Complexes, rings: Rings, spins2: Sequence[int]) -> None:
+        """Σ_φ f e^{-imφ}, which is n_phi f_m."""
+
+    def multiply(
+        self, rings: Rings, spins2: Sequence[int], products: Products, out: Rings, out_spins2: Sequence[int]
+    ) -> None:
+        """`backward`, products of the values, and `forward`."""
 
 
 class Kernel(Protocol):
+    """Makes the stages. FFTs that are `tuned` take longer to plan.
+
+    Stages that are `trimmed` need not write what lies beyond the reach of a ring. That suits a polar and an
+    azimuthal stage that feed each other on the equiangular grid, and not `Polar.adjoint`.
+    """
+
     name: str
 
     def series_width(self, lmax2: int) -> int: ...
     def sums(self, lmax2: int, spin2: int, patch: Patch) -> Sums: ...
-    def polar(self, lmax2: int, grid: Grid, orders: Integers, tuned: bool) -> Polar: ...
-    def azimuthal(self, lmax2: int, grid: Grid, theta: Reals, share: slice, tuned: bool) -> Azimuthal: ...
+    def polar(self, lmax2: int, grid: Grid, orders: Integers, tuned: bool, trimmed: bool = False) -> Polar: ...
+    def azimuthal(
+        self, lmax2: int, grid: Grid, theta: Reals, share: slice, tuned: bool, trimmed: bool = False
+    ) -> Azimuthal: ...
     def couple(self, band: Band, amplitude: Complexes, x: Complexes, out: Complexes) -> None: ...

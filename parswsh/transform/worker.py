@@ -54,11 +54,11 @@ class Worker:
         self._task, self._routes = task, routes
         self._pairs = runs(layout.fft_share(routes.own_pairs, threads, thread))
         self._rings = even(len(task.theta), threads, thread)
-        self._plain = self._runs(polar.polar_stage), self._azimuthal()
+        self._plain = self._runs(polar.polar_stage), self._azimuthal(trimmed=task.grid.kind == "CC")
 
     @cached_property
     def _adjoint(self) -> tuple[list[_Run], Azimuthal | None]:
-        return self._runs(polar.adjoint_stage), self._azimuthal()
+        return self._runs(polar.adjoint_stage), self._azimuthal(trimmed=False)
 
     def _runs(self, make: Callable[[Kernel, int, Grid, Integers, bool], Polar]) -> list[_Run]:
         task, found = self._task, []
@@ -69,11 +69,11 @@ class Worker:
             found.append(_Run(stage, slice(row, row + len(orders)), *self._routes.transposition.place_of(pairs)))
         return found
 
-    def _azimuthal(self) -> Azimuthal | None:
+    def _azimuthal(self, trimmed: bool) -> Azimuthal | None:
         task, rings = self._task, self._rings
         if rings.start == rings.stop:
             return None
-        return task.kernel.azimuthal(task.lmax2, task.grid, task.theta, rings, task.tuned)
+        return task.kernel.azimuthal(task.lmax2, task.grid, task.theta, rings, task.tuned, trimmed)
 
     def _stages(self, adjoint: bool) -> tuple[list[_Run], Azimuthal | None]:
         return self._adjoint if adjoint else self._plain
@@ -109,13 +109,13 @@ class Worker:
 
     def azimuthal_forward(self, values: Complexes, rings: Rings, spins2: Sequence[int], adjoint: bool) -> None:
         if stage := self._stages(adjoint)[1]:
-            stage.forward(values, rings)
+            stage.forward(values, rings, spins2)
 
     def multiply(
         self, rings: Rings, spins2: Sequence[int], products: Products, out: Rings, out_spins2: Sequence[int]
     ) -> None:
         if stage := self._plain[1]:
-            stage.multiply(rings, spins2, products, out)
+            stage.multiply(rings, spins2, products, out, out_spins2)
 
 
 @lru_cache(maxsize=256)

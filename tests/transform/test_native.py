@@ -13,7 +13,7 @@ from parswsh.transform.kernels import available_kernels
 
 pytestmark = coarse_on_purpose
 
-FUNCTIONS = ("plan_sums", "run_sums", "spread", "collect", "pair", "unpair", "gather", "scatter", "combine", "couple")
+FUNCTIONS = ("plan_sums", "run_sums", "polar_backward", "polar_forward", "azimuthal", "multiply", "couple")
 
 
 def test_the_default_kernel_is_the_fastest_compiled_one():
@@ -52,7 +52,8 @@ def real_calls(monkeypatch):
     for lmax, spin in ((20.5, 0.5), (9.5, -2.5), (18, 0)):
         t, a = parswsh.Transform(lmax, spin, threads=2), random_modes(lmax, spin, (2,))
         assert gap(t.forward(t.backward(a)), a) < 1e-13
-    parswsh.solve(small(method="banded", time={"steps": 1, "end": 0.01}))
+    for method in ("banded", "pseudospectral"):
+        parswsh.solve(small(method=method, time={"steps": 1, "end": 0.01}))
     return calls
 
 
@@ -65,7 +66,9 @@ def mutated(value, random):
     if isinstance(value, int | np.integer):
         return pick(int(value) + 1, int(value) - 1, 0, -1, 2 * int(value) + 17, 2**31 - 1, -(2**31), 2**63 - 1)
     if isinstance(value, tuple):
-        return (mutated(value[0], random), value[1]) if random.random() < 0.5 else (value[0], mutated(value[1], random))
+        place = random.integers(len(value))
+        changed = (*value[:place], mutated(value[place], random), *value[place + 1 :])
+        return changed if random.random() < 0.9 else pick(value[1:], value + value[-1:], list(value))
     if not isinstance(value, np.ndarray):
         return pick(None, "avx1024", 3)
     if value.dtype == np.int64 and value.size and random.random() < 0.8:
@@ -76,17 +79,35 @@ def mutated(value, random):
     return pick(np.ones(shape, value.dtype), np.ones(shape, value.dtype), value[::-1], value.T, value[None], value.real)
 
 
+def copied(value):
+    """With arrays of the exact size, so that the sanitizer guards their ends."""
+    if isinstance(value, tuple):
+        return tuple(map(copied, value))
+    return value.copy() if isinstance(value, np.ndarray) else value
+
+
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_wrong_arguments_are_refused_or_harmless(name, real_calls):
     random, refused = np.random.default_rng(0), 0
-    for _ in range(600):
+    for _ in range(1000):
         call = real_calls[name][random.integers(len(real_calls[name]))]
-        # Copies of the exact size, so that the sanitizer guards their ends.
-        arguments = [argument.copy() if isinstance(argument, np.ndarray) else argument for argument in call]
+        arguments = list(copied(call))
         place = random.integers(len(arguments))
         arguments[place] = mutated(arguments[place], random)
         try:
             getattr(_native, name)(*arguments)
         except (ValueError, TypeError, OverflowError, BufferError):
             refused += 1
-    assert 100 < refused < 600
+    assert 100 < refused < 1000
+
+
+@pytest.mark.parametrize("name", ["polar_backward", "polar_forward", "azimuthal", "multiply"])
+def test_an_interrupt_during_an_fft_reaches_the_caller(name, real_calls):
+    def interrupt():
+        raise KeyboardInterrupt
+
+    def interrupted(value):
+        return tuple(map(interrupted, value)) if isinstance(value, tuple) else interrupt if callable(value) else value
+
+    with pytest.raises(KeyboardInterrupt):
+        getattr(_native, name)(*interrupted(real_calls[name][0]))

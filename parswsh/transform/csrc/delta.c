@@ -5,6 +5,8 @@
  * It is stable from m = l inwards. Writing D(q, m) = c_m u_m with c_m = c_(m+2) e_(m+1) / e_m leaves
  *     u_m = (x_m q) u_(m+1) - u_(m+2),                    x_m = 2 c_(m+1) / (e_m c_m).
  * D(s, q) does not depend on m, so it rides along in the start values for free.
+ * With v = u / q for the upper order of each pair, two orders take three operations:
+ *     v_(m+1) = x_(m+1) u_(m+2) - v_(m+3),                u_m = (x_m q^2) v_(m+1) - u_(m+2).
  */
 #include "delta.h"
 
@@ -21,6 +23,9 @@ static const double LEVEL = 0x1p-400, LARGE = 0x1p200;
 /* A product of Deltas is typically 1/l. Below this fraction of that it cannot move a sum. */
 static const double NEGLIGIBLE = 0x1p-58;
 enum { STEPS_PER_CHECK = 4 };
+
+/* This stands for q = 0, which could not be divided by. */
+static const double NEARLY_ZERO = 0x1p-100;
 
 typedef struct {
     double u;
@@ -96,7 +101,7 @@ static void fill_row(Row *row, Index degree, int half, Index spin_order)
 }
 
 /* Runs a tile inwards from the edge until it matters, or reaches the plan's orders, and returns
- * that order. A degree below the current order has x = 0, under which u just changes sign every
+ * that pair. A degree below the current order has x = 0, under which u just changes sign every
  * second step: so it can be loaded from the outset, and comes out right when its turn arrives. */
 static Index start_tile(Tile *tile, const Row *rows, Index top, Index lanes, Index frequency, int half,
                         Index low, Index high)
@@ -115,7 +120,7 @@ static Index start_tile(Tile *tile, const Row *rows, Index top, Index lanes, Ind
         }
 
     int matters = 0;
-    Index order = top;
+    Index order = top + ((top - low + 1) & 1); /* the upper of its pair */
     while (order >= low && !(matters && order <= high)) {
         Index steps = order > high && order - high < STEPS_PER_CHECK ? order - high : STEPS_PER_CHECK;
         steps = steps > order + 1 ? order + 1 : steps;
@@ -167,25 +172,19 @@ static Index start_tile(Tile *tile, const Row *rows, Index top, Index lanes, Ind
     for (int r = 0; r < STRIP; r++)
         for (int j = 0; j < STRIP; j++)
             for (int slot = 0; slot < 2; slot++)
-                before.u[slot ^ (low & 1)][r][j] = unscaled(tile->u[slot][r][j], (int)level[r][j]);
+                before.u[slot][r][j] = unscaled(tile->u[(low + slot) & 1][r][j], (int)level[r][j]) /
+                                       (slot ? fmax(q[j], NEARLY_ZERO) : 1);
     *tile = before;
-    return matters && order >= low ? order - low : -1;
+    return matters && order >= low ? (order - low) / 2 : -1;
 }
 
-static int fill_strip(Sums *sums, Strip *strip, Row *rows, Index lowest)
+/* The entries of the tables for one strip of depths. */
+static int fill_strip(Sums *sums, int depth_parity, Index strip, Row *rows)
 {
     int half = sums->half;
-    Index spin_order = sums->lifted ? 0 : sums->spin2 / 2, top = strip->top;
-    Index low = sums->first_order + sums->lifted, high = sums->end_order + sums->lifted - 1;
-    Index lanes = (top - lowest) / 2 + 1;
-
-    lanes = lanes > STRIP ? STRIP : lanes;
-    high = high > top ? top : high;
-    strip->orders = high - low + 1;
-    strip->multiplier = calloc(strip->orders * STRIP, sizeof(double));
-    strip->scale = calloc(strip->orders * STRIP, sizeof(double));
-    if (!strip->multiplier || !strip->scale)
-        return 0;
+    Index spin_order = sums->lifted ? 0 : sums->spin2 / 2, first_depth = 2 * STRIP * strip + depth_parity;
+    Index top = sums->highest - first_depth, lanes = smaller(STRIP, (sums->depths - first_depth + 1) / 2);
+    Index low = sums->first_order + sums->lifted, high = low + 2 * sums->pairs - 1;
 
     for (int r = 0; r < lanes; r++) {
         Index degree = top - 2 * r;
@@ -196,81 +195,114 @@ static int fill_strip(Sums *sums, Strip *strip, Row *rows, Index lowest)
             double sign = (spin_order - k) & 2 ? -1 : 1;
             if (sums->lifted)
                 norm = (k % 2 ? 1 : -1) / sqrt(2 * PI);
-            strip->multiplier[(k - low) * STRIP + r] = rows[r].x[k];
-            strip->scale[(k - low) * STRIP + r] = sign * norm * rows[r].c[k];
+            Index pair = (k - low) / 2, upper = (k - low) % 2;
+            sums->multiplier[2 * pair + depth_parity][(2 * strip + upper) * STRIP + r] = rows[r].x[k];
+            sums->scale[first_depth + 2 * r][k - low] = sign * norm * rows[r].c[k];
         }
     }
 
-    strip->tile_count = series_strips(top);
+    Tiles *own = &sums->tiles[depth_parity][strip];
+    own->count = series_strips(top);
     for (int parity = 0; parity < 2; parity++) {
         if (spin_order + half == 0 && parity != top % 2)
             continue; /* Delta_q0 vanishes for odd l - q */
-        Tile *tiles = strip->tiles[parity] = malloc(strip->tile_count * sizeof(Tile));
-        int *tops = strip->tile_top[parity] = malloc(strip->tile_count * sizeof(int));
-        if (!tiles || !tops)
+        Tile *tiles = own->tiles[parity] = malloc(own->count * sizeof(Tile));
+        int *start = own->start[parity] = malloc(own->count * sizeof(int));
+        if (!tiles || !start)
             return 0;
         Index used = 1;
-        for (Index t = 0; t < strip->tile_count; t++) {
-            tops[t] = start_tile(&tiles[t], rows, top, lanes, 2 * STRIP * t + parity, half, low, high);
-            sums->updates += (tops[t] + 1.0) * STRIP * STRIP;
-            used = tops[t] < 0 ? used : t + 1;
+        for (Index t = 0; t < own->count; t++) {
+            start[t] = start_tile(&tiles[t], rows, top, lanes, 2 * STRIP * t + parity, half, low, high);
+            sums->updates += (start[t] + 1.0) * 2 * STRIP * STRIP;
+            used = start[t] < 0 ? used : t + 1;
         }
         if ((tiles = realloc(tiles, used * sizeof(Tile))))
-            strip->tiles[parity] = tiles;
+            own->tiles[parity] = tiles;
     }
     return 1;
+}
+
+static double *carved(double *memory, Index *used, Index count)
+{
+    *used += count;
+    return memory ? memory + *used - count : NULL;
+}
+
+/* Points the tables into `memory`, if there is any, and returns how many doubles they take. */
+static Index lay_out(Sums *sums, double *memory)
+{
+    Index used = 0, frequencies = 2 * STRIP * (series_strips(sums->highest) + 1);
+
+    for (Index i = 0; i < 2 * sums->pairs; i++) {
+        Index depths = smaller(sums->depths, sums->highest + 1 - sums->first_order - i / 2 * 2);
+        sums->multiplier[i] = carved(memory, &used, (depths + 4 * STRIP - 1) / (4 * STRIP) * 4 * STRIP);
+    }
+    for (int parity = 0; parity < 2; parity++)
+        sums->q_squared[parity] = carved(memory, &used, frequencies / 2);
+    sums->q = carved(memory, &used, frequencies);
+    sums->root = carved(memory, &used, 2 * frequencies);
+    for (Index depth = 0; depth < sums->depths; depth++)
+        sums->scale[depth] =
+            carved(memory, &used, smaller(2 * sums->pairs, sums->highest - depth + 1 - sums->first_order));
+
+    for (Index n = 0; memory && n < frequencies; n++) {
+        sums->q[n] = fmax(n + 0.5 * sums->half, NEARLY_ZERO);
+        sums->q_squared[n % 2][n / 2] = sums->q[n] * sums->q[n];
+    }
+    for (Index n = 0; memory && n < 2 * frequencies; n++)
+        sums->root[n] = sqrt(n);
+    return used;
 }
 
 int delta_tabulate(Sums *sums)
 {
     sums->lifted = sums->spin2 == 1;
     sums->half = sums->spin2 % 2 && !sums->lifted;
-    if (sums->first_degree == sums->end_degree || sums->first_order == sums->end_order)
+    Index lowest = larger(larger(sums->first_degree, sums->first_order), sums->spin2 / 2);
+    if (lowest >= sums->end_degree || sums->first_order == sums->end_order)
         return 1;
+    sums->highest = sums->end_degree - 1 + sums->lifted;
+    sums->depths = sums->highest + 1 - lowest;
+    sums->pairs = (smaller(sums->end_order, sums->end_degree) - sums->first_order + 1) / 2;
 
-    Index highest = sums->end_degree - 1 + sums->lifted, length = highest + 1;
-    Index lowest = larger(larger(sums->first_degree, sums->first_order + sums->lifted), sums->spin2 / 2);
-    double *numbers = malloc(2 * STRIP * length * sizeof(double));
+    Index length = sums->highest + 1;
+    double *row_numbers = malloc(2 * STRIP * length * sizeof(double));
     Scaled *starts = malloc(STRIP * length * sizeof(Scaled));
-    sums->root = malloc(2 * length * sizeof(double));
-    int ok = numbers && starts && sums->root;
+    sums->multiplier = malloc(2 * sums->pairs * sizeof(double *));
+    sums->scale = malloc(sums->depths * sizeof(double *));
+    int ok = row_numbers && starts && sums->multiplier && sums->scale &&
+             (sums->numbers = calloc(lay_out(sums, NULL) + STRIP, sizeof(double)));
+    if (ok)
+        lay_out(sums, on_a_line(sums->numbers));
 
     Row rows[STRIP];
     for (int r = 0; ok && r < STRIP; r++)
-        rows[r] = (Row){numbers + 2 * r * length, numbers + (2 * r + 1) * length, starts + r * length};
-    for (Index n = 0; ok && n < 2 * length; n++)
-        sums->root[n] = sqrt(n);
-
-    for (Index top = highest; ok && top >= lowest && top > highest - 2; top--) {
-        Index count = (top - lowest) / (2 * STRIP) + 1;
-        Strip *strips = sums->strips[top % 2] = calloc(count, sizeof(Strip));
-        ok = strips != NULL;
-        sums->strip_count[top % 2] = ok ? count : 0;
-        for (Index t = 0; ok && t < count; t++) {
-            strips[t].top = top - 2 * STRIP * t;
-            ok = fill_strip(sums, &strips[t], rows, lowest);
-        }
+        rows[r] = (Row){row_numbers + 2 * r * length, row_numbers + (2 * r + 1) * length, starts + r * length};
+    for (int parity = 0; ok && parity < 2 && parity < sums->depths; parity++) {
+        Index count = (sums->depths - 1 - parity) / (2 * STRIP) + 1;
+        ok = (sums->tiles[parity] = calloc(count, sizeof(Tiles))) != NULL;
+        sums->strips[parity] = ok ? count : 0;
+        for (Index strip = 0; ok && strip < count; strip++)
+            ok = fill_strip(sums, parity, strip, rows);
     }
-    free(numbers);
+    free(row_numbers);
     free(starts);
     return ok;
 }
 
 void sums_free(Sums *sums)
 {
-    for (int parity = 0; parity < 2; parity++) {
-        for (Index t = 0; t < sums->strip_count[parity]; t++) {
-            Strip *strip = &sums->strips[parity][t];
-            free(strip->multiplier);
-            free(strip->scale);
-            for (int p = 0; p < 2; p++) {
-                free(strip->tiles[p]);
-                free(strip->tile_top[p]);
+    for (int depth_parity = 0; depth_parity < 2; depth_parity++) {
+        for (Index strip = 0; strip < sums->strips[depth_parity]; strip++)
+            for (int parity = 0; parity < 2; parity++) {
+                free(sums->tiles[depth_parity][strip].tiles[parity]);
+                free(sums->tiles[depth_parity][strip].start[parity]);
             }
-        }
-        free(sums->strips[parity]);
+        free(sums->tiles[depth_parity]);
     }
-    free(sums->root);
+    free(sums->multiplier);
+    free(sums->scale);
+    free(sums->numbers);
     free(sums->plus);
     free(sums);
 }

@@ -1,93 +1,26 @@
 /* The Python face of the kernel, and the only place that checks arguments: whatever passes
  * here cannot take the other files out of bounds. _native.pyi has the signatures. */
-#define PY_SSIZE_T_CLEAN
-#define Py_LIMITED_API 0x030B0000
-#include <Python.h>
-
-#include <stdlib.h>
-#include <string.h>
-
+#include "call.h"
 #include "delta.h"
 
-enum { MOST_DEGREES = 1 << 17, MOST_ARRAYS = 8 };
-typedef enum { REAL, COMPLEX, INTEGER } Kind;
-typedef enum { READ, WRITE } Access;
-
-static const InstructionSet *sets[4];
+/* What this CPU can run, slowest first. */
+static const InstructionSet *sets[3];
 static int set_count;
 
-/* The arrays that one call has borrowed. After a failure, further steps do nothing. */
-typedef struct {
-    Py_buffer buffers[MOST_ARRAYS];
-    void *copies[MOST_ARRAYS];
-    int count, failed;
-} Call;
-
-static int require(Call *call, int condition, const char *complaint)
+static void find_instruction_sets(void)
 {
-    if (!condition && !call->failed) {
-        PyErr_SetString(PyExc_ValueError, complaint);
-        call->failed = 1;
-    }
-    return !call->failed;
+    set_count = 0;
+    sets[set_count++] = &baseline_loops;
+#ifdef __x86_64__
+    if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma"))
+        return;
+    sets[set_count++] = &avx2_loops;
+#ifndef EMULATE_AVX512
+    if (__builtin_cpu_supports("avx512f"))
+#endif
+        sets[set_count++] = &avx512_loops;
+#endif
 }
-
-static void require_memory(Call *call, int got)
-{
-    if (!got && !call->failed) {
-        PyErr_NoMemory();
-        call->failed = 1;
-    }
-}
-
-static Array borrow(Call *call, PyObject *object, Kind kind, int axes, Access access)
-{
-    Array array = {0};
-    Py_buffer *view = &call->buffers[call->count];
-    if (call->failed || PyObject_GetBuffer(object, view, access == WRITE ? PyBUF_RECORDS : PyBUF_RECORDS_RO) < 0) {
-        call->failed = 1;
-        return array;
-    }
-    call->copies[call->count++] = NULL;
-
-    const char *format = view->format;
-    int typed = kind == COMPLEX ? !strcmp(format, "Zd")
-              : kind == REAL    ? !strcmp(format, "d")
-                                : view->itemsize == 8 && (!strcmp(format, "l") || !strcmp(format, "q"));
-    if (!require(call, typed && view->ndim == axes, "an array has the wrong type or number of axes"))
-        return array;
-    for (int axis = 0; axis < axes; axis++) {
-        Index stride = view->shape[axis] > 1 && view->len ? view->strides[axis] : view->itemsize;
-        require(call, axis < axes - 1 ? stride % view->itemsize == 0 : stride == view->itemsize,
-                "an array is not contiguous along its last axis");
-        array.shape[axis] = view->shape[axis];
-        array.step[axis] = stride / view->itemsize;
-    }
-    require(call, (uintptr_t)view->buf % 8 == 0, "an array is not aligned");
-    array.data = view->buf;
-
-    /* Indices are copied, so that no output and no other thread can change them once checked. */
-    if (kind == INTEGER && !call->failed) {
-        array.data = call->copies[call->count - 1] = malloc(view->len + 1);
-        require_memory(call, array.data != NULL);
-        if (array.data)
-            memcpy(array.data, view->buf, view->len);
-    }
-    return array;
-}
-
-static PyObject *finish(Call *call)
-{
-    while (call->count--) {
-        PyBuffer_Release(&call->buffers[call->count]);
-        free(call->copies[call->count]);
-    }
-    return call->failed ? NULL : Py_NewRef(Py_None);
-}
-
-#define BEGIN(call) Call call; call.count = call.failed = 0
-#define RELEASING_GIL(call, statement) \
-    if (!call.failed) { Py_BEGIN_ALLOW_THREADS statement; Py_END_ALLOW_THREADS }
 
 static const InstructionSet *named_set(Call *call, const char *name)
 {
@@ -98,24 +31,43 @@ static const InstructionSet *named_set(Call *call, const char *name)
     return NULL;
 }
 
+static void require_within(Call *call, const Array *counts, Index least, Index most)
+{
+    int within = 1;
+    for (Index i = 0; !call->failed && i < counts->shape[0]; i++)
+        within &= least <= ((int64_t *)counts->data)[i] && ((int64_t *)counts->data)[i] <= most;
+    require(call, within, "a count is out of range");
+}
+
+static int same_shape(const Array *a, const Array *b)
+{
+    return a->shape[0] == b->shape[0] && a->shape[1] == b->shape[1];
+}
+
 static void drop_sums(PyObject *capsule) { sums_free(PyCapsule_GetPointer(capsule, "Sums")); }
 
 static PyObject *py_plan_sums(PyObject *self, PyObject *args)
 {
     Sums plan = {0};
-    PyObject *plus_object, *minus_object;
-    if (!PyArg_ParseTuple(args, "in(nn)(nn)nOO", &plan.spin2, &plan.all_degrees, &plan.first_degree, &plan.end_degree,
-                          &plan.first_order, &plan.end_order, &plan.mode_count, &plus_object, &minus_object))
+    PyObject *plus_object, *minus_object, *frequencies_object;
+    if (!PyArg_ParseTuple(args, "in(nn)(nn)nOOO", &plan.spin2, &plan.all_degrees, &plan.first_degree, &plan.end_degree,
+                          &plan.first_order, &plan.end_order, &plan.mode_count, &plus_object, &minus_object,
+                          &frequencies_object))
         return NULL;
     BEGIN(call);
     Array plus = borrow(&call, plus_object, INTEGER, 1, READ), minus = borrow(&call, minus_object, INTEGER, 1, READ);
+    Array frequencies = borrow(&call, frequencies_object, INTEGER, 1, READ);
     require(&call,
             0 <= plan.spin2 && plan.all_degrees <= MOST_DEGREES && 0 <= plan.first_degree &&
                 plan.first_degree <= plan.end_degree && plan.end_degree <= plan.all_degrees && 0 <= plan.first_order &&
                 plan.first_order <= plan.end_order && plan.end_order <= plan.all_degrees + 1 && 0 <= plan.mode_count &&
                 plan.mode_count <= (Index)MOST_DEGREES * MOST_DEGREES,
             "the spin, degrees or orders are out of range");
+    require(&call, plan.first_order % 2 == 0 && plan.end_order % 2 == 0, "orders come in pairs");
     Index count = call.failed ? 0 : plan.end_degree - plan.first_degree;
+    Index orders = call.failed ? 0 : plan.end_order - plan.first_order;
+    require(&call, frequencies.shape[0] == orders, "there must be a number of frequencies for each order");
+    require_within(&call, &frequencies, 0, MOST_DEGREES + 1);
     require(&call, plus.shape[0] == count && minus.shape[0] == count, "there must be one offset for each degree");
     for (Index i = 0; !call.failed && i < count; i++) {
         Index p = ((int64_t *)plus.data)[i], m = ((int64_t *)minus.data)[i];
@@ -130,11 +82,12 @@ static PyObject *py_plan_sums(PyObject *self, PyObject *args)
     int ok = sums != NULL;
     if (ok) {
         *sums = plan;
-        ok = (sums->plus = malloc((2 * count + 1) * sizeof(int64_t))) != NULL;
+        ok = (sums->plus = malloc((2 * count + orders + 1) * sizeof(int64_t))) != NULL;
     }
     if (ok) {
         memcpy(sums->plus, plus.data, count * sizeof(int64_t));
         sums->minus = memcpy(sums->plus + count, minus.data, count * sizeof(int64_t));
+        sums->frequencies = memcpy(sums->minus + count, frequencies.data, orders * sizeof(int64_t));
         RELEASING_GIL(call, ok = delta_tabulate(sums));
     }
     require_memory(&call, ok);
@@ -165,152 +118,202 @@ static PyObject *py_run_sums(PyObject *self, PyObject *args)
                 series.shape[1] == modes.shape[0] && series.shape[2] == series_width(sums->all_degrees) &&
                 spins.shape[0] == modes.shape[0],
             "the arrays do not fit the plan");
-    RELEASING_GIL(call, ok = sums_run(sums, isa, forward, &modes, &series, spins.data));
+    RELEASING_GIL(call, ok = isa->sums(sums, forward, &modes, &series, spins.data));
     require_memory(&call, ok);
     return finish(&call);
 }
 
-static void check_series(Call *call, const Array *series, const Array *spectra, Index degrees, int spin2)
+/* `stage` is (source, target, fft, phase, held, degrees, spin2). */
+static Polar borrow_polar(Call *call, PyObject *stage, PyObject *series, PyObject *rings, int forward, Fft *fft)
 {
-    require(call,
-            0 < degrees && degrees <= MOST_DEGREES && spin2 > -2 * MOST_DEGREES && series->shape[0] % 2 == 0 &&
-                series->shape[1] == series_width(degrees) && spectra->shape[0] >= series->shape[0] &&
-                spectra->shape[1] >= 2 * degrees,
-            "the series and the spectra do not fit");
-}
-
-static PyObject *py_spread(PyObject *self, PyObject *args)
-{
-    PyObject *series_object, *spectra_object, *orders_object;
-    Index degrees;
-    int spin2, eth;
-    if (!PyArg_ParseTuple(args, "OOOnii", &series_object, &spectra_object, &orders_object, &degrees, &spin2, &eth))
-        return NULL;
-    BEGIN(call);
-    Array series = borrow(&call, series_object, REAL, 2, READ),
-          spectra = borrow(&call, spectra_object, COMPLEX, 2, WRITE);
-    Array orders = borrow(&call, orders_object, INTEGER, 1, READ);
-    check_series(&call, &series, &spectra, degrees, spin2);
-    require(&call, orders.shape[0] == series.shape[0] && -1 <= eth && eth <= 1, "the orders or eth do not fit");
-    RELEASING_GIL(call, spread(&series, &spectra, orders.data, degrees, spin2, eth));
-    return finish(&call);
-}
-
-static PyObject *py_collect(PyObject *self, PyObject *args)
-{
-    PyObject *even_object, *odd_object, *shift_object, *series_object;
-    Index degrees;
-    int spin2;
-    if (!PyArg_ParseTuple(args, "OOOOni", &even_object, &odd_object, &shift_object, &series_object, &degrees, &spin2))
-        return NULL;
-    BEGIN(call);
-    Array even = borrow(&call, even_object, COMPLEX, 2, READ), odd = borrow(&call, odd_object, COMPLEX, 2, READ);
-    Array shift = borrow(&call, shift_object, COMPLEX, 1, READ), series = borrow(&call, series_object, REAL, 2, WRITE);
-    check_series(&call, &series, &even, degrees, spin2);
-    require(&call, odd.shape[0] == even.shape[0] && odd.shape[1] == even.shape[1] && shift.shape[0] == even.shape[1],
-            "the two spectra and the shift do not fit");
-    RELEASING_GIL(call, collect(&even, &odd, shift.data, &series, degrees, spin2));
-    return finish(&call);
-}
-
-static void check_circles(Call *call, const Array *circles, const Array *rings, const Array *by_ring, int spin2)
-{
-    require(call,
-            spin2 > -2 * MOST_DEGREES && rings->shape[0] >= 2 && by_ring->shape[0] == rings->shape[0] &&
-                rings->shape[1] % 4 == 0 && circles->shape[0] >= rings->shape[1] / 2 &&
-                circles->shape[1] == 2 * (rings->shape[0] - 1),
-            "the circles and the rings do not fit");
-}
-
-static PyObject *py_unpair(PyObject *self, PyObject *args)
-{
-    PyObject *circles_object, *rings_object, *phase_object;
-    int spin2, eth;
-    if (!PyArg_ParseTuple(args, "OOOii", &circles_object, &rings_object, &phase_object, &spin2, &eth))
-        return NULL;
-    BEGIN(call);
-    Array circles = borrow(&call, circles_object, COMPLEX, 2, READ),
-          rings = borrow(&call, rings_object, COMPLEX, 2, WRITE);
-    Array phase = borrow(&call, phase_object, COMPLEX, 1, READ);
-    check_circles(&call, &circles, &rings, &phase, spin2);
-    RELEASING_GIL(call, unpair(&circles, &rings, phase.data, spin2, eth));
-    return finish(&call);
-}
-
-static PyObject *py_pair(PyObject *self, PyObject *args)
-{
-    PyObject *o[5];
-    int spin2;
-    if (!PyArg_ParseTuple(args, "OOOOOi", o, o + 1, o + 2, o + 3, o + 4, &spin2))
-        return NULL;
-    BEGIN(call);
-    Array rings = borrow(&call, o[0], COMPLEX, 2, READ);
-    Array circles = borrow(&call, o[1], COMPLEX, 2, WRITE), weighted = borrow(&call, o[2], COMPLEX, 2, WRITE);
-    Array phase = borrow(&call, o[3], COMPLEX, 1, READ), weights = borrow(&call, o[4], REAL, 1, READ);
-    check_circles(&call, &circles, &rings, &phase, spin2);
-    check_circles(&call, &weighted, &rings, &weights, spin2);
-    RELEASING_GIL(call, pair(&rings, &circles, &weighted, phase.data, weights.data, spin2));
-    return finish(&call);
-}
-
-static PyObject *gather_or_scatter(PyObject *args, int forward)
-{
-    PyObject *memory_object, *pieces_object, *spectra_object, *orders_object;
-    int first_row, row_step, half;
-    if (!PyArg_ParseTuple(args, "OOiiOOp", &memory_object, &pieces_object, &first_row, &row_step, &spectra_object,
-                          &orders_object, &half))
-        return NULL;
-    BEGIN(call);
-    Array memory = borrow(&call, memory_object, COMPLEX, 1, forward ? WRITE : READ);
-    Array spectra = borrow(&call, spectra_object, COMPLEX, 2, forward ? READ : WRITE);
-    Array pieces = borrow(&call, pieces_object, INTEGER, 1, READ),
-          orders = borrow(&call, orders_object, INTEGER, 1, READ);
-    Rings rings = {memory.data, pieces.data, pieces.shape[0] / 4, first_row, row_step, orders.shape[0]};
-    const int64_t *kept = orders.data;
-
-    require(&call, first_row >= 0 && 0 < row_step && row_step <= MOST_DEGREES && 0 < rings.rows &&
-                       rings.rows <= spectra.shape[0] && rings.rows <= 8 * MOST_DEGREES,
-            "the rows are out of range");
-    for (Index r = 0; !call.failed && r < rings.rows; r++)
-        require(&call, 0 < kept[r] && kept[r] <= (spectra.shape[1] + 1 - half) / 2,
-                "the orders do not fit the spectra");
-    for (Index i = 0; !call.failed && i < rings.piece_count; i++) {
-        Piece p = rings.pieces[i];
-        require(&call,
-                0 <= p.first && p.first < p.end && p.end <= MOST_DEGREES && 0 <= p.width &&
-                    p.width <= 4 * MOST_DEGREES && 0 <= p.base &&
-                    p.base <=
-                        memory.shape[0] - (first_row + (rings.rows - 1) * row_step) * p.width - 2 * (p.end - p.first),
-                "a piece lies outside the memory");
+    Polar polar = {0};
+    PyObject *source, *target, *callable, *phase_object, *held_object;
+    if (call->failed || !PyArg_ParseTuple(stage, "OOOOOni", &source, &target, &callable, &phase_object, &held_object,
+                                          &polar.degrees, &polar.spin2)) {
+        call->failed = 1;
+        return polar;
     }
-    RELEASING_GIL(call, forward ? scatter(&spectra, &rings, kept, half) : gather(&rings, &spectra, kept, half));
-    return finish(&call);
+    polar.series = borrow(call, series, REAL, 2, forward ? WRITE : READ);
+    polar.rings = borrow(call, rings, COMPLEX, 2, forward ? READ : WRITE);
+    polar.source = borrow(call, source, COMPLEX, 2, WRITE);
+    polar.target = borrow(call, target, COMPLEX, 2, READ);
+    Array phase = borrow(call, phase_object, COMPLEX, 1, READ), held = borrow(call, held_object, INTEGER, 1, READ);
+    Index orders = polar.series.shape[0], rows = polar.source.shape[0], points = polar.source.shape[1];
+
+    require(call,
+            0 < polar.degrees && polar.degrees <= MOST_DEGREES && polar.spin2 > -4 * MOST_DEGREES && orders % 2 == 0 &&
+                polar.series.shape[1] == series_width(polar.degrees) && points >= 2 * polar.degrees,
+            "the series does not fit its degrees");
+    require(call, rows > 0 && rows % 2 == 0 && same_shape(&polar.source, &polar.target), "the buffers do not fit");
+    require(call,
+            polar.rings.shape[0] == points / 2 + 1 && points % 2 == 0 && polar.rings.shape[1] == 2 * orders &&
+                phase.shape[0] == polar.rings.shape[0] && held.shape[0] == polar.rings.shape[0],
+            "the rings do not fit");
+    require_within(call, &held, 0, orders);
+    polar.phase = phase.data;
+    polar.held = held.data;
+    *fft = borrow_fft(call, callable);
+    return polar;
 }
 
-static PyObject *py_gather(PyObject *self, PyObject *args) { return gather_or_scatter(args, 0); }
-static PyObject *py_scatter(PyObject *self, PyObject *args) { return gather_or_scatter(args, 1); }
-
-static PyObject *py_combine(PyObject *self, PyObject *args)
+static PyObject *py_polar_backward(PyObject *self, PyObject *args)
 {
-    PyObject *out_object, *o[2 * MOST_TERMS] = {0};
+    PyObject *stage, *series, *rings, *orders_object;
     const char *name;
-    if (!PyArg_ParseTuple(args, "sOOO|OOOO", &name, &out_object, o, o + 1, o + 2, o + 3, o + 4, o + 5))
+    int eth, trimmed;
+    Fft fft;
+    if (!PyArg_ParseTuple(args, "sO!OOOip", &name, &PyTuple_Type, &stage, &series, &rings, &orders_object, &eth,
+                          &trimmed))
         return NULL;
     BEGIN(call);
     const InstructionSet *isa = named_set(&call, name);
-    Array out = borrow(&call, out_object, COMPLEX, 2, WRITE), pairs[2 * MOST_TERMS];
-    int count = 0;
-    for (; count < 2 * MOST_TERMS && o[count]; count++) {
-        Array *operand = &pairs[count];
-        *operand = borrow(&call, o[count], COMPLEX, 2, READ);
-        require(&call, operand->shape[1] == out.shape[1], "the rows differ in length");
-        if (count % 2 == 0 && operand->shape[0] == 1)
-            operand->step[0] = 0; /* one row of factors serves all */
-        else
-            out.shape[0] = smaller(out.shape[0], operand->shape[0]);
+    Polar polar = borrow_polar(&call, stage, series, rings, 0, &fft);
+    Array orders = borrow(&call, orders_object, INTEGER, 1, READ);
+    require(&call, orders.shape[0] == polar.series.shape[0] && -1 <= eth && eth <= 1, "the orders or eth do not fit");
+    RELEASING_GIL(call, isa->polar_backward(&polar, &fft, orders.data, eth, trimmed));
+    return finish(&call);
+}
+
+static PyObject *py_polar_forward(PyObject *self, PyObject *args)
+{
+    PyObject *stage, *series, *rings, *weights_object, *spare = NULL, *factors, *synthesise, *analyse_spare;
+    const char *name;
+    Fft fft;
+    Midpoints midpoints;
+    if (!PyArg_ParseTuple(args, "sO!OOO|(OOOO)", &name, &PyTuple_Type, &stage, &rings, &series, &weights_object, &spare,
+                          &factors, &synthesise, &analyse_spare))
+        return NULL;
+    BEGIN(call);
+    const InstructionSet *isa = named_set(&call, name);
+    Polar polar = borrow_polar(&call, stage, series, rings, 1, &fft);
+    Array weights = borrow(&call, weights_object, REAL, 1, READ);
+    require(&call, weights.shape[0] == polar.rings.shape[0], "there must be a weight for each ring");
+    if (spare && require(&call, PyTuple_Check(PyTuple_GetItem(args, 5)), "the midpoints must be a tuple")) {
+        midpoints.spare = borrow(&call, spare, COMPLEX, 2, WRITE);
+        midpoints.factors = borrow(&call, factors, COMPLEX, 2, READ);
+        midpoints.synthesise = borrow_fft(&call, synthesise);
+        midpoints.analyse_spare = borrow_fft(&call, analyse_spare);
+        require(&call,
+                same_shape(&midpoints.spare, &polar.source) && midpoints.factors.shape[0] == MIDPOINT_FACTORS &&
+                    midpoints.factors.shape[1] == polar.source.shape[1],
+                "the midpoints do not fit");
     }
-    require(&call, count % 2 == 0, "factors and rows come in pairs");
-    RELEASING_GIL(call, isa->combine(&out, pairs, count / 2));
+    RELEASING_GIL(call, isa->polar_forward(&polar, &fft, weights.data, spare ? &midpoints : NULL));
+    return finish(&call);
+}
+
+/* `stage` is (spectra, values, fft, kept, fields, first_ring, half). */
+static Azimuthal borrow_azimuthal(Call *call, PyObject *stage, PyObject *memory_object, PyObject *pieces_object,
+                                  int forward)
+{
+    Azimuthal found = {0};
+    PyObject *spectra, *values, *callable, *kept_object;
+    if (call->failed || !PyArg_ParseTuple(stage, "OOOOnnp", &spectra, &values, &callable, &kept_object, &found.fields,
+                                          &found.first_ring, &found.half)) {
+        call->failed = 1;
+        return found;
+    }
+    found.spectra = borrow(call, spectra, COMPLEX, 2, WRITE);
+    found.values = borrow(call, values, COMPLEX, 2, WRITE);
+    Array memory = borrow(call, memory_object, COMPLEX, 1, forward ? WRITE : READ);
+    Array pieces = borrow(call, pieces_object, INTEGER, 1, READ), kept = borrow(call, kept_object, INTEGER, 1, READ);
+
+    require(call, found.spectra.shape[0] > 0 && same_shape(&found.spectra, &found.values), "the buffers do not fit");
+    require_within(call, &kept, 1, (found.spectra.shape[1] + 1 - found.half) / 2);
+    if (!require(call,
+                 0 < found.fields && found.fields <= MOST_TERMS && 0 <= found.first_ring &&
+                     found.first_ring <= 16 * MOST_DEGREES && 0 < kept.shape[0] && kept.shape[0] % found.fields == 0 &&
+                     kept.shape[0] / found.fields <= 16 * MOST_DEGREES,
+                 "the rings or fields are out of range"))
+        return found;
+    found.memory = memory.data;
+    found.pieces = pieces.data;
+    found.piece_count = pieces.shape[0] / 4;
+    found.rings = kept.shape[0] / found.fields;
+    found.kept = kept.data;
+    found.fft = borrow_fft(call, callable);
+
+    Index last_row = (found.first_ring + found.rings) * found.fields - 1;
+    for (const Piece *p = found.pieces; p < found.pieces + found.piece_count; p++)
+        require(call,
+                0 <= p->first && p->first < p->end && p->end <= MOST_DEGREES && 0 <= p->width &&
+                    p->width <= 4 * MOST_DEGREES && 0 <= p->base &&
+                    p->base <= memory.shape[0] - last_row * p->width - 2 * (p->end - p->first),
+                "a piece lies outside the memory");
+    return found;
+}
+
+static PyObject *py_azimuthal(PyObject *self, PyObject *args)
+{
+    PyObject *stage_object, *memory, *pieces, *phase_object, *values_object;
+    const char *name;
+    int forward;
+    if (!PyArg_ParseTuple(args, "spO!OOOO", &name, &forward, &PyTuple_Type, &stage_object, &memory, &pieces,
+                          &phase_object, &values_object))
+        return NULL;
+    BEGIN(call);
+    const InstructionSet *isa = named_set(&call, name);
+    Azimuthal stage = borrow_azimuthal(&call, stage_object, memory, pieces, forward);
+    Array phase = borrow(&call, phase_object, COMPLEX, 1, READ);
+    Array values = borrow(&call, values_object, COMPLEX, 3, forward ? READ : WRITE);
+    require(&call,
+            !call.failed && values.shape[0] == stage.fields && values.shape[1] >= stage.first_ring + stage.rings &&
+                values.shape[2] == stage.values.shape[1] && phase.shape[0] == values.shape[2],
+            "the values do not fit the rings");
+    RELEASING_GIL(call, isa->azimuthal(&stage, forward, phase.data, &values));
+    return finish(&call);
+}
+
+/* A term is (factor, input field) or (factor, input field, amplitude). */
+static Term borrow_term(Call *call, PyObject *object, const Azimuthal *in, Index to)
+{
+    Term term = {.to = to};
+    PyObject *factor;
+    struct { double real, imag; } amplitude = {1, 0};
+    if (!require(call, object && PyTuple_Check(object), "a term must be a tuple") ||
+        !PyArg_ParseTuple(object, "On|D", &factor, &term.from, &amplitude)) {
+        call->failed = 1;
+        return term;
+    }
+    term.amplitude = (Complex){amplitude.real, amplitude.imag};
+    term.factor = borrow(call, factor, NUMBER, 2, READ);
+    if (require(call,
+                0 <= term.from && term.from < in->fields && term.factor.shape[1] == in->values.shape[1] &&
+                    (term.factor.shape[0] == 1 || term.factor.shape[0] >= in->first_ring + in->rings),
+                "a term does not fit the fields or the rings"))
+        term.is_real = call->buffers[call->count - 1].itemsize == sizeof(double);
+    if (term.factor.shape[0] == 1)
+        term.factor.step[0] = 0;
+    return term;
+}
+
+static PyObject *py_multiply(PyObject *self, PyObject *args)
+{
+    PyObject *in_stage, *in_memory, *in_pieces, *products, *out_stage, *out_memory, *out_pieces;
+    const char *name;
+    if (!PyArg_ParseTuple(args, "sO!OOO!O!OO", &name, &PyTuple_Type, &in_stage, &in_memory, &in_pieces, &PyTuple_Type,
+                          &products, &PyTuple_Type, &out_stage, &out_memory, &out_pieces))
+        return NULL;
+    BEGIN(call);
+    const InstructionSet *isa = named_set(&call, name);
+    Azimuthal in = borrow_azimuthal(&call, in_stage, in_memory, in_pieces, 0);
+    Azimuthal out = borrow_azimuthal(&call, out_stage, out_memory, out_pieces, 1);
+    require(&call,
+            !call.failed && in.first_ring == out.first_ring && in.rings == out.rings &&
+                in.values.shape[1] == out.values.shape[1] && in.values.shape[0] >= in.fields &&
+                in.values.shape[0] / in.fields <= out.values.shape[0] / out.fields && PyTuple_Size(products) == out.fields,
+            "the two sides of the product do not fit");
+
+    Term terms[MOST_TERMS];
+    Index count = 0;
+    for (Index to = 0; !call.failed && to < out.fields; to++) {
+        PyObject *own = PyTuple_GetItem(products, to);
+        Index size = PyTuple_Check(own) ? PyTuple_Size(own) : 0;
+        require(&call, 0 < size && count + size <= MOST_TERMS, "a product needs a tuple of terms, at most 64 in all");
+        for (Index i = 0; !call.failed && i < size; i++)
+            terms[count++] = borrow_term(&call, PyTuple_GetItem(own, i), &in, to);
+    }
+    RELEASING_GIL(call, isa->multiply(&in, terms, count, &out));
     return finish(&call);
 }
 
@@ -382,13 +385,13 @@ static PyObject *py_spin_fma(PyObject *self, PyObject *args)
 #define METHOD(name) {#name, py_##name, METH_VARARGS, NULL}
 static PyMethodDef methods[] = {
     METHOD(plan_sums), METHOD(run_sums), METHOD(series_width),
-    METHOD(spread), METHOD(collect), METHOD(pair), METHOD(unpair), METHOD(gather), METHOD(scatter),
-    METHOD(combine), METHOD(couple), METHOD(instruction_sets), METHOD(spin_fma), {NULL},
+    METHOD(polar_backward), METHOD(polar_forward), METHOD(azimuthal), METHOD(multiply),
+    METHOD(couple), METHOD(instruction_sets), METHOD(spin_fma), {NULL},
 };
 
 PyMODINIT_FUNC PyInit__native(void)
 {
     static PyModuleDef module = {PyModuleDef_HEAD_INIT, "_native", "The compiled kernel of parswsh.", -1, methods};
-    set_count = instruction_sets(sets);
+    find_instruction_sets();
     return PyModule_Create(&module);
 }

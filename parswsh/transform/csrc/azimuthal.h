@@ -1,0 +1,150 @@
+/* The stage in phi: f(phi) = sum over m of f_m exp(i m phi) on each ring, and the transposed sum over phi.
+ * For half-integers the factor exp(i phi / 2) is taken out, which leaves whole frequencies.
+ *
+ *     a row of the rings, in pieces         its spectrum                              its values
+ *     [+0 -0 +1 -1] ... [+k -k ...]         [+0 +1 ... +k  0 ... 0  -k ... -1 -0]     [phi]
+ *                       ------ gather ------>                        ------ FFT ------>
+ *                       <----- scatter ------                        <----- FFT -------
+ *
+ * The numbers are orders, and the integer m = -0 is left out. A few rows go at a time, and stay in cache.
+ */
+#include "vectors.h"
+
+/* Where order 0 of a row would be, if the piece reached down to it. Rows count from the first ring. */
+INLINE Index row_origin(const Azimuthal *stage, const Piece *piece, Index row)
+{
+    return piece->base + (stage->first_ring * stage->fields + row) * piece->width - 2 * piece->first;
+}
+
+static TARGET void gather(const Azimuthal *stage, Index first, Index count)
+{
+    const Complex *in = stage->memory;
+    Index half = stage->half, down = stage->spectra.shape[1] - half;
+
+    for (Index r = 0; r < count; r++) {
+        Complex *out = complex_row(&stage->spectra, r);
+        Index kept = stage->kept[first + r];
+        memset(out + kept, 0, (down + 1 - 2 * kept) * sizeof(Complex));
+        for (const Piece *piece = stage->pieces; piece < stage->pieces + stage->piece_count; piece++) {
+            Index at = row_origin(stage, piece, first + r), k = piece->first, end = smaller(piece->end, kept);
+            Index next_row = piece->width * sizeof(Complex);
+            if (k + half == 0 && k++ < end)
+                out[0] = in[at];
+            for (; k + 1 < end; k += 2) {
+                const Complex *z = in + (at + 2 * k);
+                LATER(z, next_row);
+                *(Both *)(out + k) = both(z[0], z[2]);
+                *(Both *)(out + down - k - 1) = both(z[3], z[1]);
+            }
+            if (k < end) {
+                out[k] = in[at + 2 * k];
+                out[down - k] = in[at + 2 * k + 1];
+            }
+        }
+    }
+}
+
+/* The transpose of gather. It writes whole pairs of orders, with zeros for what gather would skip. */
+static TARGET void scatter(const Azimuthal *stage, Index first, Index count)
+{
+    Complex *out = stage->memory;
+    Index half = stage->half, down = stage->spectra.shape[1] - half;
+
+    for (Index r = 0; r < count; r++) {
+        const Complex *in = complex_row(&stage->spectra, r);
+        Index kept = stage->kept[first + r];
+        for (const Piece *piece = stage->pieces; piece < stage->pieces + stage->piece_count; piece++) {
+            Index at = row_origin(stage, piece, first + r), k = piece->first, end = smaller(piece->end, kept);
+            Index next_row = piece->width * sizeof(Complex);
+            if (k + half == 0 && k++ < end)
+                *(Both *)(out + at) = both(in[0], (Complex){0});
+            for (; k < end; k++) {
+                LATER(out + (at + 2 * k), next_row);
+                *(Both *)(out + (at + 2 * k)) = both(in[k], in[down - k]);
+            }
+            if (k == kept && k % 2 && k < piece->end)
+                *(Both *)(out + (at + 2 * k)) = (Both){0};
+        }
+    }
+}
+
+/* Between the rings and `values` (fields, rings, points), which are multiplied by `phase` on the way. */
+static TARGET int azimuthal(const Azimuthal *stage, int forward, const Complex *phase, const Array *values)
+{
+    Index all = stage->rings * stage->fields, points = values->shape[2];
+
+    for (Index first = 0; first < all; first += stage->spectra.shape[0]) {
+        Index count = smaller(stage->spectra.shape[0], all - first);
+        if (!forward) {
+            gather(stage, first, count);
+            if (!stage->fft.run(&stage->fft))
+                return 0;
+        }
+        for (Index r = 0; r < count; r++) {
+            Index ring = stage->first_ring + (first + r) / stage->fields, field = (first + r) % stage->fields;
+            Complex *outer = complex_row(values, field) + ring * values->step[1], *inner = complex_row(&stage->values, r);
+            multiply_row(forward ? inner : outer, phase, forward ? outer : inner, points, 0);
+        }
+        if (forward) {
+            if (!stage->fft.run(&stage->fft))
+                return 0;
+            scatter(stage, first, count);
+        }
+    }
+    return 1;
+}
+
+/* Some points of one term, added to `out` or put there. */
+INLINE void add_term(Complex *out, const double *factor, Complex amplitude, const Complex *z, Index count, int is_real,
+                     int scaled, int adding)
+{
+    Index i = 0;
+    for (; i + WIDTH / 2 <= count; i += WIDTH / 2) {
+        Vector term = *(const Vector *)(z + i);
+        term = is_real ? twice(factor + i) * term : product(*(const Vector *)(factor + 2 * i), term);
+        if (scaled)
+            term = joined(amplitude[0] * term, amplitude[1] * term);
+        *(Vector *)(out + i) = adding ? *(Vector *)(out + i) + term : term;
+    }
+    for (; i < count; i++) {
+        Complex term = is_real ? factor[i] * z[i] : single_product(((const Complex *)factor)[i], z[i]);
+        out[i] = (adding ? out[i] : (Complex){0}) + single_product(amplitude, term);
+    }
+}
+
+/* All products on the r-th ring at hand, in runs of points that fit the first cache. Terms come sorted by output. */
+static TARGET void form_products(const Azimuthal *in, const Term *terms, Index count, const Azimuthal *out, Index r,
+                                 Index ring)
+{
+    enum { RUN = 128 };
+
+    for (Index first = 0, points = in->values.shape[1]; first < points; first += RUN)
+        for (const Term *term = terms; term < terms + count; term++) {
+            const Complex *z = complex_row(&in->values, r * in->fields + term->from) + first;
+            Complex *sum = complex_row(&out->values, r * out->fields + term->to) + first, amplitude = term->amplitude;
+            Index at = ring * term->factor.step[0] + first, run = smaller(RUN, points - first);
+            const double *factor = (const double *)term->factor.data + (term->is_real ? at : 2 * at);
+            int scaled = amplitude[0] != 1 || amplitude[1] != 0, adding = term > terms && term[-1].to == term->to;
+            if (term->is_real)
+                add_term(sum, factor, amplitude, z, run, 1, scaled, adding);
+            else
+                add_term(sum, factor, amplitude, z, run, 0, scaled, adding);
+        }
+}
+
+/* From rings to rings, by way of products of the values. exp(i phi / 2) would only be put in and taken out again. */
+static TARGET int multiply(const Azimuthal *in, const Term *terms, Index count, const Azimuthal *out)
+{
+    for (Index first = 0, most = in->spectra.shape[0] / in->fields; first < in->rings; first += most) {
+        Index rings = smaller(most, in->rings - first);
+        gather(in, first * in->fields, rings * in->fields);
+        if (!in->fft.run(&in->fft))
+            return 0;
+        for (Index r = 0; r < rings; r++)
+            form_products(in, terms, count, out, r, in->first_ring + first + r);
+        if (!out->fft.run(&out->fft))
+            return 0;
+        scatter(out, first * out->fields, rings * out->fields);
+    }
+    return 1;
+}

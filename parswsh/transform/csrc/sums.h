@@ -1,0 +1,206 @@
+/* The sums over Delta, between coefficients a and the cosine or sine series c in theta:
+ *
+ *     backward   c[m][q] = sum over l of w(l, m, q) a[l][m]
+ *     forward    a[l][m] = sum over q of w(l, m, q) c[m][q],    w = +-sqrt((2l + 1) / pi) Delta^l_qs Delta^l_qm.
+ *
+ * The orders are taken in stages, from the highest down, as the recursion runs. In each stage,
+ *
+ *     modes or series --pack--> rows [row][column] --sweep--> strips [column][lane] --turn--> series or modes
+ */
+#include "modes.h"
+#include "sweep.h"
+
+#ifndef TUNE_STAGE
+#define TUNE_STAGE 16
+#endif
+#ifndef TUNE_PANEL
+#define TUNE_PANEL 16
+#endif
+enum { STAGE_PAIRS = TUNE_STAGE, PANEL_STRIPS = TUNE_PANEL };
+
+/* Turns a strip of both parities, in place, from [parity][column][lane] into [2 lane + parity][column]. */
+INLINE void turn_strip(double *strip)
+{
+    double turned[2 * CHUNK];
+    transpose(strip, turned, 2 * COLUMNS, STRIP);
+    transpose(strip + CHUNK, turned + COLUMNS, 2 * COLUMNS, STRIP);
+    UNROLLED for (int i = 0; i < 2 * STRIP; i++)
+        ((Both *)strip)[i] = ((Both *)turned)[i];
+}
+
+INLINE double *of_order(Operand operand, Index order, Index field)
+{
+    return operand.data + order * operand.order + field * operand.field;
+}
+
+/* Where the panel holds the n-th of its depths or frequencies. */
+INLINE Index in_panel(const Sweep *sweep, Index n) { return (n & 1) * sweep->panel * CHUNK + (n >> 1) * COLUMNS; }
+
+INLINE Orders orders_of(const Sweep *sweep, const Array *modes, const int64_t *spins2, Index field)
+{
+    Index origin = sweep->sums->first_order;
+    return (Orders){complex_row(modes, field), spins2[field] < 0, origin + 2 * sweep->first_pair,
+                    origin + 2 * sweep->end_pair};
+}
+
+/* The strips of depths that reach the stage's orders. */
+INLINE Index live_strips(const Sweep *sweep)
+{
+    const Sums *sums = sweep->sums;
+    return smaller(sums->strips[0], series_strips(sums->highest - sums->first_order - 2 * sweep->first_pair));
+}
+
+static TARGET void pack_modes(const Sweep *sweep, const Array *modes, const int64_t *spins2)
+{
+    Index first = 2 * STRIP * sweep->first_strip;
+    Index count = 2 * STRIP * smaller(sweep->panel, live_strips(sweep) - sweep->first_strip);
+
+    for (Index field = 0; field < sweep->fields; field++) {
+        Orders orders = orders_of(sweep, modes, spins2, field);
+        for (Index n = 0; n < count; n++) {
+            double *row = of_order(sweep->in, 0, field) + in_panel(sweep, n);
+            /* A constant flag, so that each case compiles to a loop of its own. */
+            if (sweep->sums->lifted)
+                read_depth(sweep->sums, orders, first + n, row, sweep->in.order, 1);
+            else
+                read_depth(sweep->sums, orders, first + n, row, sweep->in.order, 0);
+        }
+    }
+}
+
+static TARGET void unpack_modes(const Sweep *sweep, const Array *modes, const int64_t *spins2)
+{
+    for (Index field = 0; field < sweep->fields; field++) {
+        Orders orders = orders_of(sweep, modes, spins2, field);
+        for (Index first = 0; first < 2 * STRIP * live_strips(sweep); first += 2 * STRIP) {
+            for (Index k = 0; k < orders.end - orders.first; k++)
+                turn_strip(of_order(sweep->out, k, field) + first * COLUMNS);
+            for (Index depth = first; depth < first + 2 * STRIP; depth++) {
+                const double *row = of_order(sweep->out, 0, field) + depth * COLUMNS;
+                if (sweep->sums->lifted)
+                    write_depth(sweep->sums, orders, depth, row, sweep->out.order, 1);
+                else
+                    write_depth(sweep->sums, orders, depth, row, sweep->out.order, 0);
+            }
+        }
+    }
+}
+
+/* The recursion holds the upper order of a pair divided by q, which this and the next make good. */
+static TARGET void pack_series(const Sweep *sweep, Operand series)
+{
+    const Sums *sums = sweep->sums;
+    Index first = 2 * STRIP * sweep->first_strip;
+    Index count = 2 * STRIP * smaller(sweep->panel, series_strips(sums->highest) - sweep->first_strip);
+    const double *q = sums->q + first;
+
+    for (Index k = 2 * sweep->first_pair; k < 2 * sweep->end_pair; k++)
+        for (Index field = 0; field < sweep->fields; field++) {
+            const Both *terms = (const Both *)of_order(series, k, field) + first;
+            double *rows = of_order(sweep->in, k - 2 * sweep->first_pair, field);
+            Index n = 0, given = smaller(count, sums->frequencies[k] - first), apart = in_panel(sweep, 1);
+            for (; n + 1 < given; n += 2, rows += COLUMNS) {
+                SOON(terms + n, series.order * sizeof(double));
+                *(Both *)rows = k % 2 ? q[n] * terms[n] : terms[n];
+                *(Both *)(rows + apart) = k % 2 ? q[n + 1] * terms[n + 1] : terms[n + 1];
+            }
+            for (; n < count; n += 2, rows += COLUMNS) {
+                *(Both *)rows = n < given ? (k % 2 ? q[n] : 1) * terms[n] : (Both){0};
+                *(Both *)(rows + apart) = (Both){0};
+            }
+        }
+}
+
+static TARGET void finish_series(const Sweep *sweep)
+{
+    const Sums *sums = sweep->sums;
+    Index all = 2 * STRIP * series_strips(sums->highest);
+
+    for (Index k = 2 * sweep->first_pair; k < 2 * sweep->end_pair; k++)
+        for (Index field = 0; field < sweep->fields; field++) {
+            Both *terms = (Both *)of_order(sweep->out, k - 2 * sweep->first_pair, field);
+            Index kept = smaller(sums->frequencies[k], all);
+            for (Index first = 0; first < kept; first += 2 * STRIP) {
+                turn_strip((double *)(terms + first));
+                if (k % 2)
+                    UNROLLED for (int n = 0; n < 2 * STRIP; n++)
+                        terms[first + n] *= sums->q[first + n];
+            }
+            memset(terms + kept, 0, (all - kept) * sizeof(Both));
+        }
+}
+
+static TARGET void clear(Operand operand, Index first, Index end, Index fields, Index count)
+{
+    for (Index k = first; k < end; k++)
+        for (Index field = 0; field < fields; field++)
+            memset(of_order(operand, k, field), 0, count * sizeof(double));
+}
+
+static __attribute__((noinline)) TARGET void sweep_backward(Sweep *sweep)
+{
+    sweep_panel(sweep, sweep->sums->strips[0], series_strips(sweep->sums->highest), 0);
+}
+
+static __attribute__((noinline)) TARGET void sweep_forward(Sweep *sweep)
+{
+    sweep_panel(sweep, series_strips(sweep->sums->highest), sweep->sums->strips[0], 1);
+}
+
+/* Sets `series` (orders, fields, width) going backward, and the plan's part of `modes` (fields, count) going forward. */
+static TARGET int sums_run(const Sums *sums, int forward, const Array *modes, const Array *series, const int64_t *spins2)
+{
+    Operand terms = {series->data, series->step[0], series->step[1]};
+    Index fields = modes->shape[0], stage = smaller(STAGE_PAIRS, sums->pairs);
+
+    for (Index field = 0; forward && field < fields; field++)
+        clear_low_degrees(sums, complex_row(modes, field));
+    if (!forward)
+        clear(terms, 2 * sums->pairs, series->shape[0], fields, series->shape[2]);
+    if (!stage || !fields)
+        return 1;
+
+    /* The steps are odd numbers of cache lines, which spreads the orders over the cache's sets. */
+    Index depth_strips = sums->strips[0], frequency_strips = series_strips(sums->highest);
+    Index row_strips = forward ? frequency_strips : depth_strips;
+    Sweep sweep = {sums, fields, .keeps_state = sums->pairs > stage};
+    sweep.panel = smaller(row_strips, fields > 2 ? ROW_STRIPS : PANEL_STRIPS);
+    sweep.in.field = 2 * CHUNK * sweep.panel;
+    sweep.in.order = fields * sweep.in.field + STRIP;
+    sweep.out.field = 2 * CHUNK * depth_strips;
+    sweep.out.order = fields * sweep.out.field + STRIP;
+
+    Index parities = sums->tiles[0]->tiles[0] && sums->tiles[0]->tiles[1] ? 4 : 2;
+    Index tiles = sweep.keeps_state ? parities * (depth_strips + 1) * (frequency_strips + 1) : ROW_STRIPS * LANE_STRIPS;
+    Index in_size = 2 * stage * sweep.in.order, out_size = forward ? 2 * stage * sweep.out.order : 0;
+    double *scratch = malloc((in_size + out_size + STRIP) * sizeof(double) + tiles * sizeof(Tile));
+    if (!scratch)
+        return 0;
+    sweep.in.data = on_a_line(scratch);
+    sweep.out.data = sweep.in.data + in_size;
+
+    for (sweep.end_pair = sums->pairs; sweep.end_pair > 0; sweep.end_pair = sweep.first_pair) {
+        sweep.first_pair = (sweep.end_pair - 1) / stage * stage;
+        sweep.state = sweep.in.data + in_size + out_size;
+        if (!forward)
+            sweep.out = (Operand){of_order(terms, 2 * sweep.first_pair, 0), terms.order, terms.field};
+        clear(sweep.out, 0, 2 * (sweep.end_pair - sweep.first_pair), fields,
+              forward ? 2 * CHUNK * live_strips(&sweep) : series->shape[2]);
+
+        for (sweep.first_strip = 0; sweep.first_strip < row_strips; sweep.first_strip += sweep.panel)
+            if (forward) {
+                pack_series(&sweep, terms);
+                sweep_forward(&sweep);
+            } else {
+                pack_modes(&sweep, modes, spins2);
+                sweep_backward(&sweep);
+            }
+
+        if (forward)
+            unpack_modes(&sweep, modes, spins2);
+        else
+            finish_series(&sweep);
+    }
+    free(scratch);
+    return 1;
+}
