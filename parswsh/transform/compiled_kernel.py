@@ -48,7 +48,7 @@ class _Sums:
 
 
 class _Circles:
-    """The buffers and FFTs that take some orders round the circle in θ, in equal turns. Each is planned on first use."""
+    """The buffers and FFTs that take some orders round the circle in θ, in equal turns. FFTs are planned on use."""
 
     def __init__(self, memory: Complexes, orders: int, tuned: bool) -> None:
         rows = equal_turns(orders, memory.shape[1], unit=2)

@@ -1,6 +1,5 @@
 """pyfftw's plans and their buffers, as the compiled kernel uses them."""
 
-import numpy as np
 import pyfftw
 
 from parswsh.arrays import Complexes, Reals
@@ -11,7 +10,7 @@ _POINTS_IN_A_LINE = 4
 
 
 def row_buffer(rows: int, points: int) -> Complexes:
-    """Zeros, whose rows are an odd number of cache lines apart, so that a column does not crowd one set of the cache."""
+    """Zeros, whose rows are an odd number of cache lines apart, so that a column spreads over the cache."""
     lines = -(-points // _POINTS_IN_A_LINE) | 1
     buffer: Complexes = pyfftw.zeros_aligned((rows, _POINTS_IN_A_LINE * lines), dtype=complex, n=64)
     return buffer[:, :points]
@@ -24,7 +23,7 @@ def aligned_rows(*rows: Reals | Complexes) -> Complexes:
 
 
 def equal_turns(count: int, most: int, unit: int = 1) -> int:
-    """The size of the fewest turns of at most `most` that cover `count`, in multiples of `unit`, with least to spare."""
+    """The size of the fewest turns of at most `most` that cover `count` evenly, in multiples of `unit`."""
     turns = -(-count // (most // unit * unit))
     return unit * -(-count // (unit * turns))
 
