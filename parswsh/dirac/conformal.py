@@ -22,14 +22,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from parswsh.arrays import Complexes, Reals
-from parswsh.dirac.embedding import Embedding, points_of, refuse
+from parswsh.dirac.embedding import Embedding, points_of, refusal
 from parswsh.harmonics.grid import Grid
 from parswsh.harmonics.modes import eth_factor, eth_prime_factor
 from parswsh.transform.field import Field
 from parswsh.transform.transform import Transform
 
 #: The band-limits that are tried in turn for A and B.
-_BANDS = (24, 48, 96, 192, 384, 640)
+_BANDS = (48, 96, 192, 384, 640)
 
 #: A map that is this near to conformal needs no more modes.
 _CONFORMAL = 1e-12
@@ -54,7 +54,7 @@ def angles_of(pair: Complexes) -> tuple[Reals, Reals]:
 def direction_of(pair: Complexes) -> Reals:
     """The unit vector (x, y, z)."""
     across, (north, south) = 2 * pair[0] * pair[1].conj(), np.abs(pair) ** 2
-    return np.array([across.real, across.imag, north - south]) / (north + south)
+    return np.asarray(np.array([across.real, across.imag, north - south]) / (north + south))
 
 
 def _squared(pair: Complexes) -> Reals:
@@ -123,7 +123,9 @@ class ConformalMap:
             active = active[~(np.abs(step) < 1e-8)]  # what such a step leaves is its square
             if not len(active):
                 return theta, phi
-        refuse("does not converge: its conformal map cannot be inverted. Make the shape less long or less twisted.")
+        raise refusal(
+            "does not converge: its conformal map cannot be inverted. Make the shape less long or less twisted."
+        )
 
 
 def conformal_map(embedding: Embedding) -> ConformalMap:
@@ -131,7 +133,8 @@ def conformal_map(embedding: Embedding) -> ConformalMap:
     pair = [Field.from_coefficients(np.sqrt(2 * np.pi) * np.array(modes), 0.5, 0.5) for modes in ([0, 1], [1, 0])]
     shear = np.inf
     for band in (band for band in _BANDS if band >= embedding.degree):
-        grid = Grid.for_band(5 * band // 2 + 16)
+        wide = 5 * band // 4 + 8  # for products, and to see what the band leaves out
+        grid = Grid.for_band(2 * wide)
         beltrami, area = embedding.metric_on(grid)
         pair = _solved([part.resized(band + 0.5) for part in pair], beltrami, grid)
         values, raised, lowered = (
@@ -143,14 +146,15 @@ def conformal_map(embedding: Embedding) -> ConformalMap:
         if shear < _CONFORMAL or last / 2 < shear < 1e-9:  # the second is round-off, on a long shape
             break
     if not shear < 1e-3:
-        refuse(
+        raise refusal(
             f"does not converge: with degrees up to {band}, its map to the round sphere still shears by "
             f"{shear:.1g}. Make the shape less long or flat, or its edges rounder."
         )
     weights = _ring_weights(grid) * area * (area / _magnification(values, w, w_prime)) ** (_BALANCE_POWER / 2)
     mixing = _balancing(values.reshape(2, -1), weights.ravel())
     a, b = (row[0] * pair[0] + row[1] * pair[1] for row in mixing)
-    return ConformalMap((a, b), a * b.eth() - b * a.eth(), a * b.eth_prime() - b * a.eth_prime(), shear)
+    # The mixing has determinant 1, so W and W' stay.
+    return ConformalMap((a, b), Field.from_values(w, 2, wide), Field.from_values(w_prime, 0, wide), shear)
 
 
 def _solved(pair: list[Field], beltrami: Complexes, grid: Grid) -> list[Field]:

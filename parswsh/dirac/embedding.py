@@ -1,7 +1,6 @@
 """A surface as the user gives it: a map X of the unit sphere into space, its metric, and what can be wrong with it."""
 
 from collections.abc import Sequence
-from typing import NoReturn
 
 import numpy as np
 
@@ -15,7 +14,7 @@ from parswsh.transform.field import Field
 _BANDS = (192, 384, 768)
 
 #: Relative to a field's largest value, a degree of this size may be round-off.
-_NOISE = 2e-15
+NOISE = 2e-15
 
 #: The relative error of the tangents above which the formulas count as not smooth.
 _ROUGHEST = 1e-4
@@ -24,8 +23,8 @@ _ROUGHEST = 1e-4
 _MOST_STRETCH = 60
 
 
-def refuse(reason: str) -> NoReturn:
-    raise InputError(f"geometry.surface {reason}")
+def refusal(reason: str) -> InputError:
+    return InputError(f"geometry.surface {reason}")
 
 
 def points_of(grid: Grid) -> tuple[Reals, Reals]:
@@ -62,8 +61,10 @@ class Embedding:
             values = self.at(*points_of(grid))
             self.size = float(np.ptp(values, axis=1).max()) / 2
             if not self.size > 1e-9 * np.abs(values).max():
-                refuse('is a single point: its formulas must vary over the sphere, as in ["x", "1.2*y", "0.8*z"]')
-            noise = _NOISE * np.abs(values).max() / self.size
+                raise refusal(
+                    'is a single point: its formulas must vary over the sphere, as in ["x", "1.2*y", "0.8*z"]'
+                )
+            noise = NOISE * np.abs(values).max() / self.size
             centred = (values - values.mean(axis=1, keepdims=True)) / self.size
             whole = [Field.from_values(part.reshape(grid.n_theta, -1), 0, band) for part in centred]
             degree = last_degree_above(noise, *whole)
@@ -74,12 +75,14 @@ class Embedding:
 
         # The next degrees stand for all that is left out. Far beyond them, ð would only amplify round-off.
         beyond = min(band, 2 * self.degree + 8)
-        lost = [part.resized(beyond).eth() - kept for part, kept in zip(whole, self.tangents, strict=True)]
-        slips = np.linalg.norm([part.values(grid.n_theta, grid.n_phi) for part in lost], axis=0)
-        tangents = self._tangents_on(grid)
+        tangents, fuller = (
+            np.array([part.resized(top).resized(band).eth().values() for part in whole])
+            for top in (self.degree, beyond)
+        )
+        slips = np.linalg.norm(fuller - tangents, axis=0)
         lengths = np.linalg.norm(tangents, axis=0)
         if slips.max() > _ROUGHEST * lengths.max():
-            refuse(
+            raise refusal(
                 f"is not smooth {_near(grid, slips.argmax())}: it has a crease, a tip or a tear there, or detail "
                 f"beyond degree {self.degree}. Round it off: write sqrt(z**2 + 0.01) for abs(z), for example."
             )
@@ -92,16 +95,13 @@ class Embedding:
             values = np.array([np.broadcast_to(source.at(0.0, theta, phi), theta.shape) for source in self._sources])
         if not np.isfinite(values).all():
             bad = np.isfinite(values).all(axis=0).argmin()
-            refuse(
+            raise refusal(
                 f"is not finite at theta = {theta[bad]:.3g}, phi = {phi[bad]:.3g}: "
                 "look for a division by zero, or a root or logarithm of a negative number"
             )
         if np.abs(values.imag).max() > 1e-12 * np.abs(values).max():
-            refuse("must be real, since it gives points in space: take the real part of a complex formula")
+            raise refusal("must be real, since it gives points in space: take the real part of a complex formula")
         return np.asarray(values.real, dtype=float)
-
-    def _tangents_on(self, grid: Grid) -> Complexes:
-        return np.array([part.values(grid.n_theta, grid.n_phi) for part in self.tangents])
 
     @staticmethod
     def _check_unfolded(grid: Grid, tangents: Complexes, lengths: Reals) -> None:
@@ -112,7 +112,7 @@ class Embedding:
         flat |= (normals * np.roll(normals, 1, axis=2)).sum(axis=0) <= 0
         flat[1:] |= (normals[:, 1:] * normals[:, :-1]).sum(axis=0) <= 0
         if flat.any():
-            refuse(
+            raise refusal(
                 f"folds or pinches {_near(grid, flat.argmax())}: there it squeezes one direction to nothing, or "
                 f"{_MOST_STRETCH} times more than the other. Neighbouring points of the sphere must stay apart: "
                 "look for a radius that reaches zero, or a coordinate that turns back."
@@ -120,6 +120,6 @@ class Embedding:
 
     def metric_on(self, grid: Grid) -> tuple[Complexes, Reals]:
         """The Beltrami coefficient β, of spin 2, for which ðX - β ð'X is a null vector; and the area element."""
-        tangents = self._tangents_on(grid)
+        tangents = np.array([part.values(grid.n_theta, grid.n_phi) for part in self.tangents])
         area = area_element(tangents)
         return (tangents**2).sum(axis=0) / ((np.abs(tangents) ** 2).sum(axis=0) + 2 * area), area

@@ -8,13 +8,13 @@ from numpy.typing import ArrayLike
 
 from parswsh.arrays import Reals
 from parswsh.dirac.conformal import ConformalMap, conformal_map, direction_of, pair_of
-from parswsh.dirac.embedding import Embedding, area_element, last_degree_above, points_of, refuse
+from parswsh.dirac.embedding import NOISE, Embedding, area_element, last_degree_above, points_of, refusal
 from parswsh.harmonics.grid import Grid
 from parswsh.prescribed.sources import Source
 from parswsh.transform.field import Field
 
 #: The band-limits that are tried in turn for F.
-_BANDS = (32, 64, 128, 256, 448, 768)
+_BANDS = (32, 76, 136, 254, 446, 766)
 
 #: Relative to a field's largest value, smaller degrees are dropped. Round-off is far below, so it decides nothing.
 _NEGLIGIBLE = 1e-13
@@ -63,19 +63,21 @@ def conformal_surface(embedding: Sequence[Source]) -> Surface:
         area = area_element(np.array([part.at(theta, phi) for part in shape.tangents]))
         exact = np.sqrt(chart.magnification(theta, phi) / area)
         known = 4 * (shape.error + chart.error)
-        factor, settled = _cut(exact, band, max(_NEGLIGIBLE, known / 1000))
-        misfit = float(np.abs(factor.values(grid.n_theta, grid.n_phi).real.ravel() / exact - 1).max())
-        # Each band at best squares the last one's misfit.
-        if settled or (band >= 256 and not 1e-10 < misfit < 0.3):
+        factor, settled = _cut(exact, band, max(_NEGLIGIBLE, known / 1000) * exact.max())
+        misfit = float(np.abs(factor.resized(band).values().real.ravel() / exact - 1).max())
+        # Wide bands take seconds, so not for the last digits, nor where the misfit cannot fall far enough.
+        if settled or (band > 200 and misfit < 1e-10) or misfit > 1e3 * 1e-4 ** (band / 256) + 0.3:
             break
     error = known + 2 * misfit
     if not error < LARGEST_ERROR:
-        refuse(
+        raise refusal(
             f"does not converge: with degrees up to {band}, its conformal factor still has an error of {error:.1g}. "
             "Conformal coordinates shrink the ends of a long shape exponentially, so make it shorter, "
             "its necks wider or its edges rounder."
         )
-    x_field, y_field, z_field = (_cut(part, band, _NEGLIGIBLE, shape.size)[0] for part in shape.at(theta, phi))
+    place = shape.at(theta, phi)
+    floor = max(_NEGLIGIBLE * shape.size / 10, NOISE * np.abs(place).max())
+    x_field, y_field, z_field = (_cut(part, band, floor)[0] for part in place)
     return Surface(factor / shape.size, (x_field, y_field, z_field), error, chart)
 
 
@@ -83,12 +85,12 @@ def _fitted(values: Reals, band: int) -> Field:
     return Field.from_values(values.reshape(Grid.for_band(2 * band).n_theta, -1), 0, band)
 
 
-def _cut(values: Reals, band: int, floor: float, size: float = 0) -> tuple[Field, bool]:
-    """A real field without its negligible degrees, and whether the band holds all the others.
+def _cut(values: Reals, band: int, floor: float) -> tuple[Field, bool]:
+    """A real field without its degrees below a floor, and whether the band holds all the others.
 
     The top eighth always goes, so that the misfit on the grid shows what lies between its points as well.
     """
     whole, most = _fitted(values, band), 7 * band // 8
-    degree = last_degree_above(floor * max(size, np.abs(values).max()), whole)
+    degree = last_degree_above(floor, whole)
     field = whole.resized(min(degree, most))
-    return (field + field.conj()) / 2, degree < most
+    return field.real, degree < most
