@@ -6,13 +6,14 @@
 # ---- Edit here (the #SBATCH lines are for one member) ---------------------------------------
 #SBATCH --job-name=parswsh-array
 #SBATCH --ntasks=4
+#SBATCH --cpus-per-task=1
 #SBATCH --time=01:00:00
 #SBATCH --signal=USR1@180
 #SBATCH --requeue
 #SBATCH --open-mode=append
 # module load python openmpi
 PYTHON=.venv/bin/python
-LAUNCH=(srun --mpi=pmi2) # pmi2 for MPICH, pmix for Open MPI
+LAUNCH=(srun --mpi="$("$PYTHON" -m parswsh --srun-mpi)") # pmi2 for MPICH, pmix for Open MPI
 SWEEP=jobs/paper/static.toml
 OUTPUT=results/static
 # ---- Leave the rest -------------------------------------------------------------------------
@@ -21,20 +22,36 @@ sweep=("$PYTHON" -m parswsh.sweep "$SWEEP" --output "$OUTPUT")
 case ${1:-submit} in
 submit)
     set -euo pipefail
-    members=$("${sweep[@]}" --dry-run | wc -l)
-    array=$(sbatch --parsable --array="0-$((members - 1))" "$0" member)
-    report=$(sbatch --parsable --ntasks=1 --dependency="afterany:${array%%;*}" "$0" report)
-    echo "submitted $members members as job $array, and their report as job $report"
+    members=$("${sweep[@]}" --dry-run | grep -c '^[0-9]')
+    # SLURM limits an array's indices, so a large sweep is several arrays, each told its first member.
+    limit=$(scontrol show config | sed -nE 's/.*(MaxArraySize *= *|max_array_tasks=)([0-9]+).*/\2/p' | sort -n | head -n 1)
+    if [[ ${limit:=1001} -eq 0 ]]; then
+        echo "error: this cluster has no job arrays. Use jobs/sweep.slurm." >&2
+        exit 2
+    fi
+    arrays=()
+    for ((first = 0; first < members; first += limit)); do
+        count=$((members - first < limit ? members - first : limit))
+        array=$(sbatch --parsable --array="0-$((count - 1))" "$0" member "$first")
+        arrays+=("${array%%;*}")
+    done
+    report=$(sbatch --parsable --ntasks=1 --dependency="afterany$(printf ':%s' "${arrays[@]}")" "$0" report)
+    echo "submitted $members members as job ${arrays[*]}, and their report as job $report"
     ;;
 member)
-    "${LAUNCH[@]}" "${sweep[@]}" --task "$SLURM_ARRAY_TASK_ID"
+    export SRUN_CPUS_PER_TASK=${SLURM_CPUS_PER_TASK:-1} # some releases of srun do not inherit it
+    stopped=.parswsh-$SLURM_JOB_ID.stopped              # KillOnBadExit can turn status 75 into another
+    "${LAUNCH[@]}" "${sweep[@]}" --task "$((${2:-0} + SLURM_ARRAY_TASK_ID))" \
+        --threads "$SRUN_CPUS_PER_TASK" --stop-file "$stopped"
     status=$?
-    if [[ $status -eq 75 ]]; then
+    if [[ -e $stopped || $status -eq 75 ]]; then
+        rm -f "$stopped"
         scontrol requeue "${SLURM_ARRAY_JOB_ID}_$SLURM_ARRAY_TASK_ID"
+        status=75
     fi
     exit "$status"
     ;;
 report)
-    "${LAUNCH[@]}" "${sweep[@]}" --report
+    "${sweep[@]}" --report
     ;;
 esac

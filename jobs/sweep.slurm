@@ -5,21 +5,27 @@
 # ---- Edit here ------------------------------------------------------------------------------
 #SBATCH --job-name=parswsh-sweep
 #SBATCH --ntasks=16
+#SBATCH --cpus-per-task=1
 #SBATCH --time=01:00:00
 #SBATCH --signal=USR1@180
 #SBATCH --requeue
 #SBATCH --open-mode=append
 # module load python openmpi
 PYTHON=.venv/bin/python
-LAUNCH=(srun --mpi=pmi2) # pmi2 for MPICH, pmix for Open MPI
+LAUNCH=(srun --mpi="$("$PYTHON" -m parswsh --srun-mpi)") # pmi2 for MPICH, pmix for Open MPI
 SWEEP=jobs/paper/static.toml
 OUTPUT=results/static
 RANKS_PER_RUN=2
 # ---- Leave the rest -------------------------------------------------------------------------
 
-"${LAUNCH[@]}" "$PYTHON" -m parswsh.sweep "$SWEEP" --output "$OUTPUT" --ranks-per-run "$RANKS_PER_RUN"
+export SRUN_CPUS_PER_TASK=${SLURM_CPUS_PER_TASK:-1} # some releases of srun do not inherit it
+stopped=.parswsh-$SLURM_JOB_ID.stopped              # KillOnBadExit can turn status 75 into another
+"${LAUNCH[@]}" "$PYTHON" -m parswsh.sweep "$SWEEP" --output "$OUTPUT" --ranks-per-run "$RANKS_PER_RUN" \
+    --threads "$SRUN_CPUS_PER_TASK" --stop-file "$stopped"
 status=$?
-if [[ $status -eq 75 ]]; then
+if [[ -e $stopped || $status -eq 75 ]]; then
+    rm -f "$stopped"
     scontrol requeue "$SLURM_JOB_ID"
+    status=75
 fi
 exit "$status"

@@ -7,20 +7,29 @@ from parswsh._version import __version__
 from parswsh.command import say_error
 from parswsh.errors import BAD_INPUT, FINISHED, brief, suggestion
 from parswsh.parallel.launcher import launched_rank
+from parswsh.parallel.team import srun_plugin
 
 _COMMANDS = ("run", "sweep", "plot")
+_USAGE = f"""usage: parswsh {{{",".join(_COMMANDS)}}} ...
+
+Each command has its own --help.
+
+  --version   print the version
+  --srun-mpi  print the value of `srun --mpi=` that suits the MPI library"""
 
 
 def main() -> int:
     command, *arguments = sys.argv[1:] or ["--help"]
     if command in _COMMANDS:
         return int(import_module(f"parswsh.{command}").main(arguments))
-    asked = command in ("-h", "--help", "--version")
+    asked = command in ("-h", "--help", "--version", "--srun-mpi")
     if launched_rank() == 0:
         if command == "--version":
             print(f"parswsh {__version__}")
+        elif command == "--srun-mpi":
+            print(srun_plugin())
         elif asked:
-            print(f"usage: parswsh {{{','.join(_COMMANDS)}}} ...\n\nEach command has its own --help.")
+            print(_USAGE)
         else:
             say_error(f"{brief(command)} is not a command. {suggestion(command, _COMMANDS)}")
     return FINISHED if asked else BAD_INPUT

@@ -9,14 +9,20 @@ import traceback
 import warnings
 from collections.abc import Callable, Sequence
 from importlib import import_module
+from pathlib import Path
 from types import ModuleType
 from typing import NoReturn
 
-from parswsh.errors import BAD_INPUT, BLEW_UP, FINISHED, BlowUpError, InputError
+from parswsh.errors import BAD_INPUT, BLEW_UP, FINISHED, STOPPED, BlowUpError, InputError
 from parswsh.evolution.progress import LogReporter
 from parswsh.evolution.stopping import Alarm, parse_walltime
-from parswsh.parallel.launcher import launched_rank
-from parswsh.parallel.team import ALONE, Team, world
+from parswsh.parallel.launcher import launched_rank, typed_in_srun_shell
+from parswsh.parallel.team import ALONE, Team, WriteError, running_world, world
+
+#: With one of these flags a command is the work of one process, and does not start MPI, which a login node may lack.
+_WITHOUT_MPI = ("dry_run", "report")
+
+Action = Callable[[argparse.Namespace, Team, Alarm], int]
 
 
 class Parser(argparse.ArgumentParser):
@@ -29,6 +35,7 @@ class Parser(argparse.ArgumentParser):
     def add_running_options(self) -> None:
         self.add_argument("--threads", type=int, default=1, metavar="N", help="threads in each rank (default 1)")
         self.add_argument("--max-walltime", metavar="HH:MM:SS", help="save and stop, with status 75, within this time")
+        self.add_argument("--stop-file", type=Path, metavar="FILE", help="make FILE on status 75, for a job script")
 
 
 def say_error(message: object) -> None:
@@ -43,47 +50,66 @@ def load_figures() -> ModuleType:
         raise InputError(f"pictures need matplotlib ({error}). Install the extra 'plot'.") from None
 
 
-def execute(
-    parser: Parser,
-    argv: Sequence[str] | None,
-    action: Callable[[argparse.Namespace, Team, Alarm], int],
-    parallel: bool = True,
-) -> int:
-    """Runs a command on all ranks. Errors that they all raise are told once, and any other ends the job."""
+def execute(parser: Parser, argv: Sequence[str] | None, action: Action, parallel: bool = True) -> int:
+    """Runs a command, and returns its exit status.
+
+    What needs no MPI is done by the launcher's first process alone, whose status becomes the job's.
+    """
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(encoding="utf-8", errors="replace")  # a batch node's locale may have no Greek
-    alarm, team = Alarm(), ALONE
+    alarm, team, is_first = Alarm(), running_world() if parallel else None, launched_rank() == 0
     try:
-        if parallel:
-            alarm.listen()
-            team = world()
-            alarm.listen()  # again, since MPICH takes SIGUSR1 as it starts
+        with contextlib.redirect_stdout(sys.stdout if is_first else io.StringIO()):
+            arguments = parser.parse_args(argv)
+    except SystemExit:  # --help
+        return FINISHED
     except InputError as error:
-        if launched_rank() == 0:
-            say_error(error)
-        else:
-            time.sleep(2)  # or the launcher would end the first process before it has spoken
-        return BAD_INPUT
+        return _refuse(error)
 
+    if not parallel or any(getattr(arguments, flag, False) for flag in _WITHOUT_MPI):
+        return _run(action, arguments, team or ALONE, alarm) if team or is_first else FINISHED
+    try:
+        alarm.listen()
+        team = world()
+        alarm.listen()  # again, since MPICH takes SIGUSR1 as it starts
+    except InputError as error:
+        return _refuse(error)
+    if team is ALONE and not typed_in_srun_shell():
+        LogReporter().warn("there is no MPI library, so this runs on one process. For more, add the extra 'mpich'.")
+    return _run(action, arguments, team, alarm)
+
+
+def _refuse(error: InputError) -> int:
+    """For processes that cannot confer, because MPI is not running."""
+    if launched_rank() == 0:
+        say_error(error)
+    elif not running_world():
+        time.sleep(2)  # or the launcher would end the first process before it has spoken
+    return BAD_INPUT
+
+
+def _run(action: Action, arguments: argparse.Namespace, team: Team, alarm: Alarm) -> int:
+    """Errors that all ranks raise are told once, and any other ends the job."""
     if not team.is_root:
         warnings.simplefilter("ignore")
     try:
-        try:
-            with contextlib.redirect_stdout(sys.stdout if team.is_root else io.StringIO()):
-                arguments = parser.parse_args(argv)
-        except SystemExit:  # --help
-            return FINISHED
-        if parallel and team is ALONE:
-            LogReporter().warn("there is no MPI library, so this runs on one process. For more, add the extra 'mpich'.")
         if walltime := getattr(arguments, "max_walltime", None):
             alarm.limit = parse_walltime(walltime)
-        status = action(arguments, team, alarm)
+        if stop_file := getattr(arguments, "stop_file", None):
+            team.on_root(lambda: _clear(stop_file))
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_place: LogReporter().warn(str(message))  # type: ignore[assignment]
+            status = action(arguments, team, alarm)
+        if stop_file and status == STOPPED and team.is_root:
+            stop_file.touch()
     except (InputError, BlowUpError) as error:
         if team.is_root:
             say_error(error)
         status = BLEW_UP if isinstance(error, BlowUpError) else BAD_INPUT
     except OSError as error:
+        if isinstance(error, WriteError) and not team.is_root:
+            time.sleep(2)  # rank 0 speaks for all, unless this is a sweep and it is busy with another run
         say_error(f"{error}. If the disk is full, make room and use --resume: completed snapshots are safe.")
         team.abort()
     except Exception as error:
@@ -92,3 +118,14 @@ def execute(
         team.abort()
     team.patient_barrier()  # a launcher may kill the job as soon as one rank exits with an error
     return status
+
+
+def _clear(stop_file: Path) -> None:
+    """Removes the stop file of an earlier job. Such a file is empty, so one with anything in it is somebody's work."""
+    try:
+        if stop_file.exists() and (not stop_file.is_file() or stop_file.stat().st_size):
+            raise InputError(f"the --stop-file {stop_file} is in use for something else. Choose another.")
+        stop_file.touch()
+        stop_file.unlink()
+    except OSError as error:
+        raise InputError(f"cannot make the --stop-file {stop_file}: {error.strerror}. Choose another.") from None

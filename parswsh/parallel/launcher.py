@@ -9,7 +9,8 @@ import sys
 from pathlib import Path
 
 _SIZE_VARIABLES = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
-_RANK_VARIABLES = ("PMI_RANK", "OMPI_COMM_WORLD_RANK", "SLURM_PROCID")
+_RANK_VARIABLES = ("PMI_RANK", "OMPI_COMM_WORLD_RANK", "PMIX_RANK", "SLURM_PROCID")
+_MPIRUN_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "MPI_LOCALNRANKS")
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 _LAUNCHERS = ("mpirun", "mpiexec", "hydra_", "orte", "prte")
 
@@ -19,9 +20,22 @@ def _first_number(names: tuple[str, ...], default: int) -> int:
     return next((int(os.environ[name]) for name in names if os.environ.get(name, "").isdecimal()), default)
 
 
+def typed_in_srun_shell() -> bool:
+    """Whether this process was started by hand in the shell of `srun --pty`, whose variables it merely inherits.
+
+    A shell gives a typed command a process group of its own. A task of srun, or a script's child, has the task's.
+    """
+    if "SLURM_PTY_PORT" not in os.environ or launched_rank() or any(name in os.environ for name in _MPIRUN_VARIABLES):
+        return False
+    try:
+        return os.getpgid(int(os.environ["SLURM_TASK_PID"])) != os.getpgrp()
+    except (KeyError, ValueError, OSError):
+        return True
+
+
 def launched_size() -> int:
     """How many processes the launcher says that it started."""
-    return _first_number(_SIZE_VARIABLES, 1)
+    return 1 if typed_in_srun_shell() else _first_number(_SIZE_VARIABLES, 1)
 
 
 def launched_rank() -> int:

@@ -15,12 +15,16 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from parswsh.errors import FAILED, InputError
-from parswsh.parallel.launcher import launched_size
+from parswsh.parallel.launcher import launched_size, typed_in_srun_shell
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
 
 T = TypeVar("T")
+
+
+class WriteError(OSError):
+    """A write or a sync failed on some rank. Every rank raises it together."""
 
 
 def mpi() -> ModuleType:
@@ -38,6 +42,16 @@ class Team:
         self.rank = comm.Get_rank() if comm else 0
         self.size = comm.Get_size() if comm else 1
         self._parts: dict[Hashable, Team] = {}
+
+    def __reduce__(self) -> tuple[Callable[[None], Team], tuple[None]]:
+        if self.size > 1:
+            raise TypeError(
+                f"this object is spread over {self.size} ranks, and cannot be pickled. Make it without a communicator."
+            )
+        return team_of, (None,)
+
+    def __deepcopy__(self, _memo: object) -> Team:
+        return self
 
     @property
     def comm(self) -> Intracomm:
@@ -93,17 +107,17 @@ class Team:
         return self.comm.allgather(value) if self.size > 1 else [value]
 
     def on_root(self, action: Callable[[], T]) -> T:
-        """Runs `action` on rank 0 alone. All ranks get its result, or raise its InputError."""
+        """Runs `action` on rank 0 alone. All ranks get its result, or raise its InputError or WriteError."""
         if self.size == 1:
             return action()
-        outcome: T | InputError | None = None
+        outcome: T | InputError | WriteError | None = None
         if self.is_root:
             try:
                 outcome = action()
-            except InputError as error:
+            except (InputError, WriteError) as error:
                 outcome = error
-        shared: T | InputError = self.comm.bcast(outcome)
-        if isinstance(shared, InputError):
+        shared: T | InputError | WriteError = self.comm.bcast(outcome)
+        if isinstance(shared, InputError | WriteError):
             raise shared
         return shared
 
@@ -166,9 +180,34 @@ def _prepare_mpi() -> int:
     return int(mpi().Comm.Create_keyval(delete_fn=lambda _comm, _key, team: team._free()))
 
 
-def world() -> Team:
-    """All the ranks of this job. Without an MPI library, that is this process."""
+def running_world() -> Team | None:
+    """All the ranks of this job, if there are several and they have started MPI already."""
+    if "mpi4py.MPI" in sys.modules and mpi().Is_initialized() and mpi().COMM_WORLD.Get_size() > 1:
+        return team_of(mpi().COMM_WORLD)
+    return None
+
+
+def srun_plugin() -> str:
+    """The value of `srun --mpi=` that suits the MPI library, which is loaded but not started."""
+    import mpi4py
+
+    mpi4py.rc.initialize = False
     try:
+        library = mpi().Get_library_version()
+    except (ImportError, RuntimeError):
+        return "none"
+    return "pmix" if "Open MPI" in library else "cray_shasta" if "CRAY MPICH" in library else "pmi2"
+
+
+def world() -> Team:
+    """All the ranks of this job, which start MPI. Without an MPI library, that is this process."""
+    if typed_in_srun_shell():
+        return ALONE  # MPI would wait for the step's other tasks, which are not coming
+    try:
+        import mpi4py
+
+        # Only the main thread calls MPI. Asked for more, Open MPI may silently give up its fastest transport.
+        mpi4py.rc.thread_level = "funneled"
         team = team_of(mpi().COMM_WORLD)
     except (ImportError, RuntimeError) as error:
         if launched_size() > 1:
@@ -183,6 +222,6 @@ def world() -> Team:
         raise InputError(
             f"the launcher started {launched_size()} processes, but each is alone in its own MPI world, so all "
             f"would write the same file. Use the mpirun that belongs to the library that mpi4py loads ({library}), "
-            "or `srun --mpi=pmi2` for MPICH and `srun --mpi=pmix` for Open MPI."
+            f"or `srun --mpi={srun_plugin()}`. To run one process inside a job step, put `mpirun -n 1` in front."
         )
     return team

@@ -1,13 +1,14 @@
 """Keeps two jobs from writing one file.
 
-The lock is the kernel's, so it dies with its job. It is on a file beside the result, because a lock on the
-result would shut out h5py's readers.
+The lock is the kernel's, so it dies with its job. It is fcntl's, which holds across the nodes of a cluster where
+flock may not. It is on a file beside the result, because a lock on the result would shut out h5py's readers.
 """
 
 import contextlib
 import errno
 import fcntl
 import os
+import threading
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -15,41 +16,60 @@ from pathlib import Path
 from parswsh.errors import BusyError, InputError
 
 #: The ranks of a killed job may take a moment to die.
-_PATIENCE_SECONDS = 3.0
+PATIENCE_SECONDS = 3.0
+
+# An fcntl lock belongs to the process. It does not keep out a second run in this one, and closing that run's
+# descriptor would release it. So runs first claim the name here.
+_claimed: set[tuple[int, str]] = set()
+_claiming = threading.Lock()
 
 
-def _try_lock(path: Path) -> int | None:
-    descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
+def _claim(path: Path, held: contextlib.ExitStack) -> bool:
+    claim = os.getpid(), os.path.realpath(path)
+    with _claiming:
+        if claim in _claimed:
+            return False
+        _claimed.add(claim)
+    held.callback(_claimed.discard, claim)
+    return True
+
+
+def _lock(path: Path, held: contextlib.ExitStack, warn: Callable[[str], None]) -> bool:
     try:
-        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
+    except OSError as error:
+        raise InputError(
+            f"cannot write in the folder {path.parent}: {error.strerror}. Create it, or choose another --output."
+        ) from None
+    held.callback(os.close, descriptor)
+    try:
+        fcntl.lockf(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
         # The last holder may have removed the file between our opening and locking it.
-        if os.path.samestat(os.fstat(descriptor), path.stat()):
-            return os.dup(descriptor)
-    except (BlockingIOError, FileNotFoundError):
-        pass
-    finally:
-        os.close(descriptor)
-    return None
+        if not os.path.samestat(os.fstat(descriptor), path.stat()):
+            return False
+    except OSError as error:
+        if error.errno in (errno.EAGAIN, errno.EACCES, errno.ENOENT, errno.ESTALE):
+            return False
+        warn(
+            f"this file system has no locks ({error.strerror}), "
+            f"so see to it yourself that only one job writes {path.with_suffix('')}."
+        )
+    held.callback(path.unlink, missing_ok=True)
+    return True
 
 
 @contextlib.contextmanager
 def exclusive(output: Path, warn: Callable[[str], None]) -> Iterator[None]:
-    path, deadline = output.with_name(f"{output.name}.lock"), time.monotonic() + _PATIENCE_SECONDS
-    try:
-        while (descriptor := _try_lock(path)) is None:
-            if time.monotonic() > deadline:
-                raise BusyError(f"another job is writing {output}. Wait for it to end, or choose another --output.")
-            time.sleep(0.05)
-    except OSError as error:
-        if error.errno not in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP):
-            raise InputError(
-                f"cannot write in the folder {output.parent}: {error.strerror}. Create it, or choose another --output."
-            ) from None
-        warn(f"this file system has no locks, so see to it yourself that only one job writes {output}.")
-        descriptor = None
-    try:
-        yield
-    finally:
-        path.unlink(missing_ok=True)
-        if descriptor is not None:
-            os.close(descriptor)
+    """Holds the lock on FILE.lock, or raises BusyError. One rank calls it."""
+    path, deadline = output.with_name(f"{output.name}.lock"), time.monotonic() + PATIENCE_SECONDS
+    while True:
+        with contextlib.ExitStack() as held:
+            if _claim(path, held) and _lock(path, held, warn):
+                yield
+                return
+        if time.monotonic() > deadline:
+            raise BusyError(
+                f"another job is writing {output}. Wait for it to end, or choose another --output. "
+                f"If its node has died and left its lock, remove {path.name}."
+            )
+        time.sleep(0.05)

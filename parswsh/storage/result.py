@@ -2,55 +2,86 @@
 
 from __future__ import annotations
 
+import contextlib
+import hashlib
+import operator
 import os
-import tomllib
-from collections.abc import Callable
+import warnings
+from collections.abc import Mapping
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
-from parswsh.arrays import Complexes, Integers, Reals
+from parswsh.arrays import Complexes, Reals
 from parswsh.errors import InputError
-from parswsh.harmonics.modes import doubled, mode_labels, written
+from parswsh.harmonics.modes import mode_labels, written
 from parswsh.parallel.layout import even
 from parswsh.parallel.team import Team, team_of
-from parswsh.storage import format
+from parswsh.storage.header import Header, leading, read_header
+from parswsh.storage.reader import DamageError, Reader, row_bytes
+from parswsh.storage.tables import UNKNOWN, Table
 from parswsh.transform.field import Field
 from parswsh.transform.plan import layout_for
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
 
-#: Given a dataset's name and which snapshots, this rank's part of it; or None if it is not stored.
-Reader = Callable[[str, int | slice], NDArray[Any] | None]
+#: Opening a file checks its last snapshots up to this size, and at least one. The rest are checked when read.
+BYTES_CHECKED_ON_OPENING = 2**25
+
+_NEW_IN_FORMAT_2 = ("time_error", "truncation_error", "evaluations", "energy")
+_OPTIONAL = {
+    **dict.fromkeys(("density", "theta", "phi"), "output.density is false"),
+    "current": "output.current is false",
+    "surface": "the case has no geometry.surface",
+}
+
+
+class Blocks(Protocol):
+    """Where a result's large arrays are."""
+
+    def read(self, table: Table, rows: range, index: int, pieces: range) -> NDArray[Any]:
+        """Some pieces of one block, in each of some rows."""
 
 
 class Result:
-    """The arrays of docs/result-file.md as attributes, cut to the completed snapshots.
+    """The datasets of docs/result-file.md as attributes, cut to the completed snapshots.
 
-    Large arrays are read when first used. With a communicator, each rank has its own modes and rings.
+    Large arrays are read, and checked, when first used. With a communicator each rank has its own modes and rings,
+    and reads them without the others.
     """
 
-    def __init__(self, read: Reader, case: str, lmax2: int, complete: int, planned: int, team: Team) -> None:
-        self._read, self._lmax2, self._team, self._complete = read, lmax2, team, slice(complete)
+    def __init__(self, header: Header, complete: int, series_complete: int, blocks: Blocks, team: Team) -> None:
+        self._header, self._complete, self._series_complete = header, complete, series_complete
+        self._blocks, self._team = blocks, team
+        contents = header.contents
+        self._layouts = [layout_for(spec.lmax2, team.size) for spec in contents.fields]
+        #: "dirac", "evolve" or "eigen".
+        self.kind = contents.kind
         #: The resolved case, as TOML.
-        self.case = case
-        self.lmax = lmax2 / 2
-        self.finished = complete == planned
-        self.time: Reals = self._stored("time")
-        self.step: Integers = self._stored("step")
-        self.charge: Reals = self._stored("charge")
-        self.divergence: Reals = self._stored("divergence")
+        self.case = contents.case
+        #: The names of the fields. `lmax`, `l` and `m` are those of the first.
+        self.names = tuple(spec.name for spec in contents.fields)
+        self.lmax = contents.fields[0].lmax2 / 2
+        self.format_version = header.version
+        self.attributes = dict(contents.attributes)
+        self.planned_times: Reals = np.array(contents.times, float)
+        self.planned_series_times: Reals = np.array(contents.series_times, float)
+        self.finished = (complete, series_complete) == (len(contents.times), len(contents.series_times))
+        self.time: Reals = header.columns["time"][:complete].copy()
 
     def __len__(self) -> int:
-        return len(self.time)
+        return self._complete
 
     def __repr__(self) -> str:
-        state = "finished" if self.finished else "unfinished"
-        return f"<Result: {len(self)} snapshots at lmax {written(self._lmax2)}, {state}>"
+        rows = "modes" if self.kind == "eigen" else "snapshots"
+        span = f", t from {self.time[0]:g} to {self.time[-1]:g}" if len(self) and self.kind != "eigen" else ""
+        state = "finished" if self.finished else f"unfinished ({len(self.planned_times)} planned)"
+        lmax = written(self._header.contents.fields[0].lmax2)
+        return f"<Result: {len(self)} {rows} at lmax {lmax} of {', '.join(self.names)}{span}, {state}>"
 
     def __enter__(self) -> Result:
         return self
@@ -58,15 +89,49 @@ class Result:
     def __exit__(self, *exception: object) -> None:
         """There is nothing to close: the file is open only while it is read."""
 
-    def _stored(self, name: str, which: int | slice | None = None) -> NDArray[Any]:
-        array = self._read(name, self._complete if which is None else which)
-        if array is None:
-            raise AttributeError(f"{name} was not stored, since output.density is false. Use fields() instead.")
+    def __dir__(self) -> list[str]:
+        return [*super().__dir__(), *self._datasets()]
+
+    def __getattr__(self, name: str) -> NDArray[Any]:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        self.__dict__[name] = array = self._dataset(name)
         return array
+
+    def _datasets(self) -> list[str]:
+        contents = self._header.contents
+        angles = ["theta", "phi"] if contents.grid else []
+        return [*self.names, *contents.numbers, *contents.maps, *contents.fixed_maps, *angles]
+
+    def _dataset(self, name: str) -> NDArray[Any]:
+        contents, tables = self._header.contents, self._header.tables
+        if name in contents.numbers:
+            values = self._header.columns[name][: len(self)].copy()
+            return np.where(values == UNKNOWN, np.nan, values) if values.dtype == int and UNKNOWN in values else values
+        if name in (blocks := [*self.names, *contents.maps]):
+            return self._own(tables.snapshots, range(len(self)), blocks.index(name))
+        if table := tables.fixed.get(name):
+            return self._own(table, range(table.rows), 0)
+        if name in ("theta", "phi") and (grid := contents.grid):
+            return grid.phi if name == "phi" else grid.theta[even(grid.n_theta, self._team.size, self._team.rank)]
+        if name in _NEW_IN_FORMAT_2 and self.format_version == 1:
+            return np.full(len(self), np.nan)
+        if name in _OPTIONAL and self.kind == "dirac":
+            raise AttributeError(f"{name} was not stored, since {_OPTIONAL[name]}. Use fields() instead.")
+        raise AttributeError(f"this result has no {name}. Its datasets are time, {', '.join(self._datasets())}.")
+
+    def _own(self, table: Table, rows: range, index: int) -> NDArray[Any]:
+        pieces = table.shares(self._layouts, self._team.rank, self._team.size)[index]
+        return self._blocks.read(table, rows, index, pieces)
+
+    def _row(self, snapshot: int) -> int:
+        if not -len(self) <= operator.index(snapshot) < len(self):
+            raise IndexError(f"there is no snapshot {snapshot}: the result has {len(self)} that are complete")
+        return int(snapshot) % len(self)
 
     @cached_property
     def _labels(self) -> tuple[Reals, Reals]:
-        return mode_labels(layout_for(self._lmax2, self._team.size).own_degrees(self._team.rank), self._lmax2 % 2)
+        return mode_labels(self._layouts[0].own_degrees(self._team.rank), self._layouts[0].half)
 
     @property
     def l(self) -> Reals:  # noqa: E743
@@ -77,74 +142,141 @@ class Result:
         return self._labels[1]
 
     @cached_property
-    def psi_minus(self) -> Complexes:
-        return self._stored("psi_minus")
+    def series(self) -> Mapping[str, NDArray[Any]]:
+        """`time` and each series by name, cut to the whole entries. It is empty if the run planned none."""
+        table, columns = self._header.tables.series, self._header.columns
+        names = table.columns if table.rows else ()
+        return {name.removeprefix("series/"): columns[name][: self._series_complete].copy() for name in names}
 
-    @cached_property
-    def psi_plus(self) -> Complexes:
-        return self._stored("psi_plus")
-
-    @cached_property
-    def density(self) -> Reals:
-        return self._stored("density")
-
-    @cached_property
-    def theta(self) -> Reals:
-        return self._stored("theta")
-
-    @cached_property
-    def phi(self) -> Reals:
-        return self._stored("phi")
-
-    @cached_property
+    @property
     def monopole(self) -> float:
-        return doubled(tomllib.loads(self.case).get("monopole", 0), "monopole") / 2
+        """The mean of the fields' spins."""
+        return sum(spec.spin2 for spec in self._header.contents.fields) / (2 * len(self.names))
 
     @property
     def charge_drift(self) -> float:
         """The largest |Q/Q₀ - 1|."""
         return float(np.abs(self.charge / self.charge[:1] - 1).max(initial=0))
 
-    def fields(self, snapshot: int = -1) -> tuple[Field, Field]:
-        """ψ₋ and ψ₊ at one snapshot, by default the last. Only that snapshot is read."""
-        if not -len(self) <= snapshot < len(self):
-            raise IndexError(f"there is no snapshot {snapshot}: the result has {len(self)} that are complete")
-        minus, plus = (
-            Field.from_coefficients(
-                self._stored(name, snapshot % len(self)), self.monopole + side, self.lmax, self._team
-            )
-            for name, side in zip(format.COMPONENTS, (-0.5, 0.5), strict=True)
+    def fields(self, snapshot: int = -1) -> tuple[Field, ...]:
+        """All the fields of one snapshot, by default the last: ψ₋ and ψ₊ for the Dirac equation. Only it is read."""
+        row, table = self._row(snapshot), self._header.tables.snapshots
+        return tuple(
+            Field.from_coefficients(self._own(table, range(row, row + 1), index)[0], spin2 / 2, lmax2 / 2, self._team)
+            for index, (_, spin2, lmax2) in enumerate(self._header.contents.fields)
         )
-        return minus, plus
+
+    def checksum(self, snapshot: int = -1) -> str:
+        """A fingerprint of one snapshot's time and fields, whatever the format or the rank count."""
+        row, table = self._row(snapshot), self._header.tables.snapshots
+        digest, stored = hashlib.sha256(self.time[row].tobytes()), self._header.columns.get(table.checksums)
+        for index, block in enumerate(table.blocks[: len(self.names)]):
+            if stored is None:
+                part = self._blocks.read(table, range(row, row + 1), index, block.pieces)[0]
+                digest.update(np.array(block.checksums(part, block.pieces), np.uint32).tobytes())
+            else:
+                digest.update(stored[row, table.place(index, block.pieces)].tobytes())
+        return digest.hexdigest()[:16]
+
+    def verify(self) -> None:
+        """Reads every snapshot, and raises InputError if one fails its checksums. It is collective."""
+        tables = self._header.tables
+
+        def read_all() -> None:
+            for table, rows in [(tables.snapshots, len(self)), *((t, t.rows) for t in tables.fixed.values())]:
+                at_once = max(1, BYTES_CHECKED_ON_OPENING // row_bytes(table))
+                for first in range(0, rows, at_once):
+                    for index in range(len(table.blocks)):
+                        self._own(table, range(rows)[first : first + at_once], index)
+
+        self._team.on_each(read_all)
+
+
+class _FileBlocks:
+    """The large arrays of a file. It follows the file when a resumed or longer run rewrites it."""
+
+    def __init__(self, path: Path, header: Header, complete: int) -> None:
+        self._path, self._header, self._complete = path.absolute(), header, complete
+
+    def read(self, table: Table, rows: range, index: int, pieces: range) -> NDArray[Any]:
+        block = table.blocks[index]
+        parts = np.empty((len(rows), *block.shape(pieces)), block.dtype)
+
+        def fill(reader: Reader) -> NDArray[Any]:
+            for part, row in zip(parts, rows, strict=True):
+                part[...] = reader.read(table, row, index, pieces)
+            return parts
+
+        with contextlib.suppress(DamageError), Reader(self._path, self._header) as reader:
+            if not reader.replaced:
+                return fill(reader)
+        if not self._holds_the_same(header := read_header(self._path)):
+            raise InputError(f"{self._path} has been replaced by another run since it was opened. Open it again.")
+        self._header = header
+        with Reader(self._path, header) as reader:
+            return fill(reader)
+
+    def _holds_the_same(self, new: Header) -> bool:
+        old, rows = self._header, slice(self._complete)
+        names = ["time", *old.contents.numbers, old.tables.snapshots.checksums]
+        return (old.contents.fields, old.contents.grid) == (new.contents.fields, new.contents.grid) and all(
+            name in new.columns and new.columns[name][rows].tobytes() == old.columns[name][rows].tobytes()
+            for name in names
+            # A run that is repeated gives the same fields, but only to round-off.
+            if name in old.columns and (name == "time" or old.contents.case != new.contents.case)
+        )
+
+
+def _inspect(path: Path) -> tuple[Header, int, int]:
+    """The header, and how many snapshots and series entries are whole, as far as a quick look can tell."""
+    header = read_header(path)
+    snapshots, series = header.tables.snapshots, header.tables.series
+    complete, series_complete = leading(header.sealed(snapshots)), leading(header.sealed(series))
+    with Reader(path, header) as reader:
+        if reader.replaced and read_header(path).stamp != header.stamp:
+            return _inspect(path)
+        row, allowance = complete, BYTES_CHECKED_ON_OPENING
+        while row and (row == complete or allowance >= row_bytes(snapshots)):
+            row, allowance = row - 1, allowance - row_bytes(snapshots)
+            complete = complete if reader.is_sound(snapshots, row) else row
+    for what, table, count in (("snapshot", snapshots, complete), ("series entry", series, series_complete)):
+        if count < leading(header.marked(table)):
+            warnings.warn(
+                f"{path} is damaged, or was copied while it was written: {what} {count} fails its checksum, so only "
+                "those before it are read. Copy it again, or mend it by running its case with --resume.",
+                stacklevel=2,
+            )
+    return header, complete, series_complete
 
 
 def open_result(path: str | os.PathLike[str], comm: Intracomm | Team | None = None) -> Result:
     """Reads a result file, even one that is still being written. Without `comm` it needs no MPI."""
-    location, team = Path(path).absolute(), team_of(comm)
+    team = team_of(comm)
+    header, complete, series_complete = team.on_root(lambda: _inspect(Path(path)))
+    return Result(header, complete, series_complete, _FileBlocks(Path(path), header, complete), team)
 
-    def header() -> tuple[str, int, int, int]:
-        with format.opened(Path(path)) as file:
-            return (
-                file.attrs["case"],
-                round(2 * file.attrs["lmax"]),
-                format.completed(file),
-                len(file["time"]),
-            )
 
-    case, lmax2, complete, planned = team.on_root(header)
-    modes = layout_for(lmax2, team.size).own_modes(team.rank)
+def read_fields(path: Path, snapshot: int, modes: range, team: Team | None = None) -> list[Complexes]:
+    """Some modes of each field of one snapshot, checked. Those beyond the file's lmax are zero.
 
-    def read(name: str, snapshots: int | slice) -> NDArray[Any] | None:
-        with format.opened(location) as file:
-            if file.attrs["case"] != case:
-                raise InputError(f"{path} has been replaced by another run since it was opened. Open it again.")
-            if name not in file:
-                return None
-            rings = even(len(file.get("theta", ())), team.size, team.rank)
-            parts = {"theta": rings, "phi": slice(None), "density": (snapshots, rings)}
-            part = (
-                (snapshots, slice(modes.start, modes.stop)) if name in format.COMPONENTS else parts.get(name, snapshots)
-            )
-            return np.asarray(file[name][part])
+    With a team it is collective, and only one rank reads the file's metadata.
+    """
+    team = team_of(team)
+    header = team.on_root(lambda: read_header(path))
+    table = header.tables.snapshots
 
-    return Result(read, case, lmax2, complete, planned, team)
+    def read() -> list[Complexes]:
+        if not header.sealed(table)[snapshot]:
+            raise DamageError(f"snapshot {snapshot} of {path} is not whole. Run its case with --resume to mend it.")
+        fields = [np.zeros(len(modes), complex) for _ in header.contents.fields]
+        with Reader(path, header) as reader:
+            for index, (field, block) in enumerate(zip(fields, table.blocks, strict=False)):
+                first, last = np.searchsorted(block.bounds, [modes.start, modes.stop - 1], side="right") - 1
+                pieces = block.pieces[first : last + 1]
+                if modes and pieces:
+                    part = reader.read(table, snapshot % table.rows, index, pieces)
+                    wanted = part[modes.start - block.span(pieces).start :][: len(modes)]
+                    field[: len(wanted)] = wanted
+        return fields
+
+    return team.on_each(read)

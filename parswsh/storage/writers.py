@@ -1,83 +1,24 @@
-"""The two ways in which ranks write their own parts of one file. They give the same bytes."""
+"""The ways in which ranks write their own parts of one file, and the order of writes that makes a row safe."""
 
+import contextlib
+import ctypes
 import os
+from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any
 
 import h5py
 import numpy as np
 from numpy.typing import NDArray
 
 from parswsh.errors import InputError
-from parswsh.parallel.file import LocalFile, SharedFile
-from parswsh.parallel.team import Team
-from parswsh.storage.format import opened
+from parswsh.parallel.file import MpiFile, Place, TeamFile
+from parswsh.parallel.team import Team, mpi
+from parswsh.storage.header import Header
+from parswsh.storage.tables import Columns, Table
 
-
-class Writer(Protocol):
-    """Every method is collective."""
-
-    def put(self, name: str, leading: tuple[int, ...], start: int, data: NDArray[Any]) -> None:
-        """dataset[*leading, start : start + len(data)] = data, where data may be empty."""
-
-    def sync(self) -> None:
-        """Returns when all that any rank has put is on disk."""
-
-    def close(self) -> None: ...
-
-
-class _Hdf5Writer:
-    """Through h5py's mpio driver."""
-
-    def __init__(self, team: Team, path: Path) -> None:
-        self._team, self._transfer = team, h5py.h5p.create(h5py.h5p.DATASET_XFER)
-        self._transfer.set_dxpl_mpio(h5py.h5fd.MPIO_COLLECTIVE)
-        self._file = h5py.File(path, "r+", libver="earliest", driver="mpio", comm=team.comm)
-
-    def put(self, name: str, leading: tuple[int, ...], start: int, data: NDArray[Any]) -> None:
-        dataset = self._file[name].id
-        target, source = dataset.get_space(), h5py.h5s.create_simple(data.shape)
-        if data.size:
-            corner = (*leading, start, *[0] * (data.ndim - 1))
-            target.select_hyperslab(corner, (*[1] * len(leading), *data.shape))
-        else:  # h5py's slicing would skip the call, and leave the other ranks waiting
-            target.select_none()
-            source.select_none()
-        dataset.write(source, target, data, dxpl=self._transfer)
-
-    def sync(self) -> None:
-        self._file.flush()
-        self._team.barrier()
-
-    def close(self) -> None:
-        self._file.close()
-
-
-class _OffsetWriter:
-    """Straight to the places in the file where HDF5 keeps the datasets."""
-
-    def __init__(self, team: Team, path: Path) -> None:
-        def locate() -> dict[str, tuple[int, tuple[int, ...]]]:
-            with opened(path) as file:
-                names: list[str] = []
-                file.visit(names.append)
-                datasets = {name: file[name] for name in names if isinstance(file[name], h5py.Dataset)}
-                return {name: (dataset.id.get_offset(), dataset.shape) for name, dataset in datasets.items()}
-
-        self._team, self._places = team, team.on_root(locate)
-        self._file = SharedFile(team, path) if team.size > 1 else LocalFile(path)
-
-    def put(self, name: str, leading: tuple[int, ...], start: int, data: NDArray[Any]) -> None:
-        offset, shape = self._places[name]
-        corner = (*leading, start if data.size else 0, *[0] * (data.ndim - 1))
-        self._file.write(offset + data.itemsize * int(np.ravel_multi_index(corner, shape)), data)
-
-    def sync(self) -> None:
-        self._file.sync()
-        self._team.barrier()
-
-    def close(self) -> None:
-        self._file.close()
+#: MPI counts in 32 bits, so no rank writes more than this at once.
+BYTES_AT_ONCE = 2**30
 
 
 def writer_name(ranks: int) -> str:
@@ -91,5 +32,87 @@ def writer_name(ranks: int) -> str:
     return name if ranks > 1 else "serial"
 
 
-def open_writer(team: Team, path: Path) -> Writer:
-    return _Hdf5Writer(team, path) if writer_name(team.size) == "mpio" else _OffsetWriter(team, path)
+class _Hdf5File(TeamFile):
+    """Through h5py's mpio driver. Its writes are independent, for the reasons that `MpiFile` gives."""
+
+    def __init__(self, team: Team, path: Path, datasets: Iterable[str]) -> None:
+        super().__init__(team, path)
+        access = h5py.h5p.create(h5py.h5p.FILE_ACCESS)
+        access.set_fapl_mpio(team.comm, mpi().INFO_NULL)
+        access.set_libver_bounds(h5py.h5f.LIBVER_EARLIEST, h5py.h5f.LIBVER_LATEST)
+        with contextlib.suppress(OSError, AttributeError):  # one rank reads the metadata; h5py has no switch for it
+            ctypes.CDLL(h5py.h5p.__file__).H5Pset_all_coll_metadata_ops(ctypes.c_int64(access.id), ctypes.c_bool(True))
+        with self._guarded():
+            self._file = h5py.File(h5py.h5f.open(os.fsencode(self._mpi_name), h5py.h5f.ACC_RDWR, access))
+            self._datasets = {name: self._file[name] for name in datasets}
+        self._agree()
+        self._opened.callback(self._file.close)
+
+    def _write(self, place: Place, data: NDArray[Any]) -> None:
+        self._datasets[place.dataset][place.selection] = data
+
+    def _flush(self) -> None:
+        self._file.flush()
+
+
+class Writer:
+    """Writes rows into an existing file. Every method is collective, and raises WriteError on all ranks or none."""
+
+    def __init__(self, team: Team, path: Path, header: Header) -> None:
+        self._team, self._offsets = team, header.offsets
+        self._shapes = {name: shape for name, (shape, _) in header.tables.large().items()}
+        self._shapes |= {name: column.shape for name, column in header.columns.items()}
+        self._file: TeamFile
+        match writer_name(team.size):
+            case "mpio":
+                self._file = _Hdf5File(team, path, self._shapes)
+            case "mpi-io":
+                self._file = MpiFile(team, path)
+            case _:
+                self._file = TeamFile(team, path)
+
+    def _put(self, name: str, leading: tuple[int, ...], start: int, data: NDArray[Any]) -> None:
+        """dataset[*leading, start : start + len(data)] = data, by this rank alone."""
+        at_once = max(1, BYTES_AT_ONCE // max(1, data[:1].nbytes))
+        for done in range(0, len(data), at_once):
+            first, some = start + done, data[done : done + at_once]
+            item = int(np.ravel_multi_index((*leading, first, *[0] * (data.ndim - 1)), self._shapes[name]))
+            selection: tuple[int | slice, ...] = (*leading, slice(first, first + len(some)))
+            self._file.write(Place(name, selection, self._offsets[name] + data.itemsize * item), some)
+
+    def _put_columns(self, row: int, columns: Columns) -> None:
+        if self._team.is_root:
+            for name, values in columns.items():
+                self._put(name, (), row, np.ascontiguousarray(values))
+
+    def write(
+        self,
+        table: Table,
+        row: int,
+        columns: Columns,
+        parts: Sequence[NDArray[Any]] = (),
+        shares: Sequence[range] = (),
+        draft: bool = False,
+    ) -> None:
+        """Writes a row, or several that have no blocks. The marks follow only when all ranks have synced the rest.
+
+        Nobody relies on a draft before its last sync, so there the order does not matter.
+        """
+        sealed = table.sealed(columns, parts, shares, self._team)
+        for block, part, pieces in zip(table.blocks, parts, shares, strict=True):
+            self._put(block.dataset, (row, *block.inner), block.span(pieces).start, part)
+        for names in ([name for name in sealed if name not in table.marks], table.marks):
+            self._put_columns(row, {name: sealed[name] for name in names})
+            if not draft:
+                self.sync()
+
+    def erase(self, table: Table, rows: range) -> None:
+        """Takes back the marks of some rows, so that they can be written again."""
+        self._put_columns(rows.start, {name: table.columns[name].blank(len(rows)) for name in table.marks[::-1]})
+        self.sync()
+
+    def sync(self) -> None:
+        self._file.sync()
+
+    def close(self) -> None:
+        self._file.close()
