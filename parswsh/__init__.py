@@ -6,10 +6,12 @@ _limit_library_threads()  # before NumPy loads its BLAS
 
 from parswsh._version import __version__
 from parswsh.cases.case import Case
+from parswsh.cases.evolve import evolve
+from parswsh.cases.solve import solve
 from parswsh.errors import BlowUpError, InputError
-from parswsh.evolution.driver import solve
 from parswsh.harmonics.modes import mode_count, mode_index
-from parswsh.harmonics.wigner import harmonic, wigner_delta
+from parswsh.harmonics.symbols import clebsch_gordan, wigner_3j
+from parswsh.harmonics.wigner import harmonic, wigner_d, wigner_delta
 from parswsh.storage.result import Result, open_result
 from parswsh.transform.field import Field
 from parswsh.transform.transform import Transform
@@ -22,10 +24,14 @@ __all__ = [
     "Result",
     "Transform",
     "__version__",
+    "clebsch_gordan",
+    "evolve",
     "harmonic",
     "mode_count",
     "mode_index",
     "open_result",
     "solve",
+    "wigner_3j",
+    "wigner_d",
     "wigner_delta",
 ]

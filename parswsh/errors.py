@@ -22,6 +22,14 @@ class BlowUpError(ArithmeticError):
     """The solution stopped being finite. Every rank raises it together."""
 
 
+class StepCollapseError(BlowUpError):
+    """No step, however short, keeps within the tolerance."""
+
+
+class ConvergenceError(ArithmeticError):
+    """A search for eigenmodes did not converge. Every rank raises it together."""
+
+
 def suggestion(word: str, known: Iterable[str]) -> str:
     """A sentence that offers the nearest known word, or else lists them all."""
     choices = sorted(known)

@@ -11,11 +11,10 @@ from parswsh.campaign.members import Member, check_members, read_members
 from parswsh.campaign.report import table, write_csv
 from parswsh.command import Parser, execute, load_figures
 from parswsh.errors import FAILED, FINISHED, STOPPED, InputError
-from parswsh.evolution.driver import Options
+from parswsh.evolution.loop import Options
 from parswsh.evolution.progress import LogReporter, Reporter
 from parswsh.evolution.stopping import Alarm
 from parswsh.parallel.team import Team
-from parswsh.transform.transform import checked_threads
 
 
 def _parser() -> Parser:
@@ -84,9 +83,7 @@ def _sweep(arguments: argparse.Namespace, team: Team, alarm: Alarm) -> int:
         for member in members if team.is_root else ():
             if isinstance(member.case, InputError):
                 reporter.warn(f"{member.name} will fail: {member.case}")
-        statuses = dispatch(
-            members, folder, team, ranks, Options(threads=checked_threads(arguments.threads), alarm=alarm)
-        )
+        statuses = dispatch(members, folder, team, ranks, Options(alarm=alarm))
     if statuses & {"stopped", "busy"}:
         reporter.say("the sweep is not finished. Run the same command again to continue it.")
         return STOPPED

@@ -8,7 +8,7 @@ from helpers import ROOT, execute, python
 
 import parswsh
 from parswsh import plot, run, sweep
-from parswsh.cases.case import KEYS, PRESETS
+from parswsh.cases.keys import KEYS, PRESETS
 from parswsh.prescribed.expression import FUNCTIONS
 
 DOCS, EXAMPLES = ROOT / "docs", ROOT / "docs" / "examples"
@@ -50,7 +50,8 @@ def test_every_name_is_documented():
     flags = [re.findall(r"--[a-z-]+", command._parser().format_usage()) for command in (run, sweep, plot)]
     methods = [name for kind in (parswsh.Field, parswsh.Transform) for name in vars(kind) if name[0] != "_"]
     for page, names in [
-        ("case-file.md", [*KEYS, *PRESETS, *FUNCTIONS]),
+        ("case-file.md", [*KEYS, *PRESETS]),
+        ("formulas.md", FUNCTIONS),
         ("running.md", flags[0] + flags[2]),
         ("sweeps.md", flags[1]),
         ("library.md", [*parswsh.__all__, *methods]),

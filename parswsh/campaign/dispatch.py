@@ -14,8 +14,9 @@ from pathlib import Path
 from parswsh.campaign.members import Member
 from parswsh.campaign.records import note_path, record, result_path, standing
 from parswsh.cases.case import Case
+from parswsh.cases.solve import simulate
 from parswsh.errors import BlowUpError, BusyError, InputError, UnstableStepError
-from parswsh.evolution.driver import Options, simulate
+from parswsh.evolution.loop import Options
 from parswsh.evolution.progress import Reporter, in_seconds
 from parswsh.parallel.team import Team
 

@@ -9,7 +9,8 @@ from functools import cached_property
 from pathlib import Path
 
 from parswsh.cases import text
-from parswsh.cases.case import Case, changed, read_settings
+from parswsh.cases.case import Case
+from parswsh.cases.keys import changed, read_settings
 from parswsh.errors import InputError, brief, suggestion
 
 MOST_RUNS = 10_000

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 from parswsh.campaign.members import Member
 from parswsh.cases.case import Case
+from parswsh.cases.identity import case_differences
 from parswsh.errors import InputError
-from parswsh.evolution.output import differences
 from parswsh.storage.result import Result, open_result
 
 
@@ -43,7 +43,6 @@ def standing(folder: Path, member: Member) -> Standing:
         return Standing("failed", str(error))
     if not result.finished:
         return Standing("stopped")
-    case = member.case if member.case.steps else member.case.replace({"time.steps": int(result.step[-1])})
-    if changes := differences(result.case, case):
+    if changes := case_differences(result, member.case):
         return Standing("failed", f"its file holds another case: {'; '.join(changes)}")
     return Standing("finished", result=result)

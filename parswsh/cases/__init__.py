@@ -1,1 +1,1 @@
-"""Case files, formulas and presets."""
+"""Case files and presets, and the ways to run them: `solve`, `evolve` and `eigenmodes`."""

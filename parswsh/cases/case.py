@@ -1,89 +1,22 @@
-"""A case: everything that defines one run, checked, with its defaults filled in."""
+"""A case: everything that the user asks of one run, checked, with its defaults filled in."""
 
 import os
+import re
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 from parswsh.cases import text, values
+from parswsh.cases.keys import FIELDS, FILE, OBSERVED, PACKET, PARAMETERS, changed, listed_as, read_settings
+from parswsh.cases.reading import Reading, missing
 from parswsh.cases.text import Table
+from parswsh.dirac.packet import Packet
 from parswsh.dirac.problem import METHODS, Problem
-from parswsh.errors import InputError, brief, suggestion
-from parswsh.harmonics.modes import doubled, doubled_lmax, written
-from parswsh.prescribed.sources import Blend, Packet, Source
-
-T = TypeVar("T")
-
-PRESETS = {path.stem: path for path in sorted((Path(__file__).parent / "presets").glob("*.toml"))}
-
-_PACKET = ("initial.packet.theta", "initial.packet.phi", "initial.packet.kappa")
-_KINDS_OF_DATA = (("initial.minus", "initial.plus"), _PACKET, ("initial.file",))
-
-#: Every key, in the order of a resolved case, with its default or None.
-KEYS: Table = {
-    "lmax": None,
-    "mass": 0.0,
-    "potential": 0.0,
-    "monopole": 0,
-    "method": METHODS[0],
-    "time.end": None,
-    "time.steps": None,
-    "geometry.factor": 1.0,
-    "geometry.final_factor": None,
-    **{key: None for kind in _KINDS_OF_DATA for key in kind},
-    "initial.normalize": True,
-    "output.snapshots": 10,
-    "output.density": True,
-}
-_SECTIONS = {key.rpartition(".")[0] for key in KEYS} - {""}
-
-MOST_STEPS, MOST_SNAPSHOTS = 10**15, 10**6
-
-
-def _check_key(key: str, value: object) -> None:
-    if key in _SECTIONS:
-        example = next(known for known in KEYS if known.startswith(f"{key}."))
-        raise InputError(f"{key} must be a table, with keys such as {example}, not {brief(value)}")
-    if key not in KEYS:
-        last = key.rpartition(".")[2]
-        elsewhere = [known for known in KEYS if known.rpartition(".")[2] == last]
-        if not elsewhere:
-            raise InputError(f"{brief(key)} is not a key of a case. {suggestion(key, KEYS)}")
-        section = elsewhere[0].rpartition(".")[0]
-        place = f"under [{section}]" if section else "at the top, before any [section]"
-        raise InputError(f"{brief(key)} is not a key of a case. Did you mean '{elsewhere[0]}'? It goes {place}.")
-
-
-def _given(table: Mapping[str, Any]) -> Table:
-    flat = {key: value for key, value in text.flattened(table).items() if not (key in _SECTIONS and value == {})}
-    for key, value in flat.items():
-        _check_key(key, value)
-    return flat
-
-
-def changed(settings: Table, changes: Mapping[str, Any], folder: Path) -> Table:
-    """Dotted settings with some replaced. Initial data of a new kind displace the old, and None removes a key."""
-    new = _given(changes)
-    if isinstance(new.get("initial.file"), str | os.PathLike):
-        new["initial.file"] = os.path.normpath(folder.absolute() / os.path.expanduser(new["initial.file"]))  # noqa: PTH111
-    kinds = [kind for kind in _KINDS_OF_DATA if any(new.get(key) is not None for key in kind)]
-    displaced = {key for kind in _KINDS_OF_DATA if kinds and kind not in kinds for key in kind}
-    kept = {key: value for key, value in settings.items() if key not in displaced}
-    return {key: value for key, value in (kept | new).items() if value is not None}
-
-
-def read_settings(source: str | os.PathLike[str], folder: Path = Path()) -> Table:
-    """The dotted settings of a preset, or of a file relative to `folder`. Only their keys are checked."""
-    path = folder / source
-    if isinstance(source, str) and source in PRESETS and not os.path.isfile(path):  # noqa: PTH113
-        path = PRESETS[source]
-    elif not os.path.lexists(path) and not Path(source).suffix:
-        raise InputError(f"{brief(str(source))} is neither a file nor a preset. {suggestion(str(source), PRESETS)}")
-    table = text.read(path)
-    try:
-        return changed({}, table, path.parent)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+from parswsh.errors import InputError, brief
+from parswsh.evolution.schedule import Schedule
+from parswsh.harmonics.modes import LARGEST_LMAX, doubled, doubled_lmax, written
+from parswsh.prescribed.sources import Blend, Source
+from parswsh.storage.contents import check_name
 
 
 class Case:
@@ -92,53 +25,48 @@ class Case:
     Case(lmax="17/2", mass=1.2, time={"end": 1}, initial={"plus": [["1/2", "1/2", 1]]})
 
     A field may also be a `Field`, or a callable of (theta, phi) or (t, theta, phi) that works on arrays.
+    For eigenmodes, `time` and `initial` may be left out.
     """
 
     def __init__(self, **settings: Any) -> None:
-        self._given = changed({}, settings, Path())
-        self._resolved: Table = {}
-        lmax2, monopole2 = self._half_integer("lmax", doubled_lmax), self._half_integer("monopole", doubled)
-        _check_lmax(lmax2, monopole2)
-        end = self._read("time.end", values.positive)
+        self._keys = keys = Reading(changed({}, settings, Path()))
+        self._lmax2, monopole2 = self._half_integer("lmax", doubled_lmax), self._half_integer("monopole", doubled)
+        _check_lmax(self._lmax2, monopole2)
+        start = keys.optional("time.start", keys.number) or 0.0
+        needs_end = "time.end" in keys or "geometry.final_factor" in keys
+        self._schedule = keys.schedule(start) if needs_end else None
+        self._span = start, self._schedule.end if self._schedule else start + 1
 
-        def field(key: str, spin2: int = 0) -> Source:
-            real = not key.startswith("initial")
-            self._resolved[key], source = self._read(key, lambda v: values.field(v, spin2, lmax2, end, real=real))
-            return source
-
-        factor = field("geometry.factor")
-        if "geometry.final_factor" in self._given:
-            factor = Blend(factor, field("geometry.final_factor"), end)
-
-        #: The earlier result that this case starts from, if it does.
-        self.initial_file: Path | None = None
-        minus: Source | None = None
-        plus: Source | None = None
-        kind = self._kind_of_data()
-        if kind == _PACKET:
-            theta, phi, kappa = (self._read(key, values.number) for key in _PACKET)
-            if kappa < 0:
-                raise InputError(f"initial.packet.kappa is {kappa}, but a concentration cannot be negative")
-            plus = Packet(theta, phi, kappa, monopole2 + 1)
-        elif "initial.file" in kind:
-            self.initial_file = Path(self._read("initial.file", _file_name))
-        else:
-            minus = field("initial.minus", monopole2 - 1) if "initial.minus" in self._given else None
-            plus = field("initial.plus", monopole2 + 1) if "initial.plus" in self._given else None
-            if not any(self._resolved.get(key) for key in kind):
-                raise InputError("the initial data are zero. Give initial.minus or initial.plus a mode that is not.")
-
-        method = self._read("method", lambda value: values.choice(value, METHODS))
-        normalize = self._read("initial.normalize", values.flag)
+        #: The earlier result that this case starts from, if it does, and which of its snapshots.
+        self.initial_file = keys.optional("initial.file", _file_name)
+        self.initial_index = keys.optional("initial.index", lambda value: values.whole(keys.number(value)))
+        self.density = keys.read("output.density", values.flag)
+        current = keys.optional("output.current", values.flag)
+        factor, surface = self._shape()
         self.problem = Problem(
-            lmax2, monopole2, method, end, factor, field("mass"), field("potential"), (minus, plus), normalize
+            self._lmax2,
+            monopole2,
+            keys.read("method", lambda value: values.choice(value, METHODS)),
+            *self._span,
+            factor=factor,
+            mass=self._field("mass"),
+            potential=self._field("potential"),
+            vector_potential=self._vector_potential(),
+            surface=surface,
+            initial=self._initial(monopole2),
+            normalize=keys.read("initial.normalize", values.flag),
+            observed={_series_name(key): self._field(key) for key in keys.table(OBSERVED)},
+            probes=tuple(map(tuple, keys.optional("output.probes", self._points) or ())),  # type: ignore[arg-type]
+            maps=tuple(name for name, wanted in (("density", self.density), ("current", current)) if wanted),
         )
-        #: None until `solve` has chosen it.
-        self.steps: int | None = None
-        if "time.steps" in self._given:
-            self.steps = self._read("time.steps", lambda value: values.count(value, MOST_STEPS))
-        self.snapshots = self._read("output.snapshots", lambda value: values.count(value, MOST_SNAPSHOTS))
-        self.density = self._read("output.density", values.flag)
+        if self._schedule and not self._schedule.series and (self.problem.observed or self.problem.probes):
+            raise InputError(
+                "output.observe and output.probes go into the time series, and this case has none. "
+                "Add `series = 100`, or another number of intervals, under [output]."
+            )
+        #: The number of RK4 steps, or None for a run to a tolerance.
+        self.steps = self._schedule.steps if self._schedule else None
+        self.snapshots = self._schedule.snapshots if self._schedule else 0
 
     @classmethod
     def load(cls, source: str | os.PathLike[str]) -> "Case":
@@ -147,12 +75,42 @@ class Case:
 
     def replace(self, changes: Mapping[str, Any] | None = None, /, **more: Any) -> "Case":
         """A copy with some keys changed: case.replace(lmax="33/2", time={"steps": 400}), or with dotted keys."""
-        return Case(**changed(self._given, {**(changes or {}), **more}, Path()))
+        return Case(**changed(self.given, {**(changes or {}), **more}, Path()))
+
+    @property
+    def given(self) -> Table:
+        """The values by their dotted keys as they were given, without the defaults."""
+        return dict(self._keys.given)
 
     @property
     def settings(self) -> Table:
         """Every value by its dotted key, in one spelling, with the defaults."""
-        return {key: self._resolved[key] for key in KEYS if key in self._resolved}
+        return {key: values.stored(value) for key, value in self._keys.settings.items()}
+
+    @property
+    def released_settings(self) -> Table:
+        """The same, with the checksums that format 1 had for callables."""
+        return {key: values.stored(value, format_version=1) for key, value in self._keys.settings.items()}
+
+    @property
+    def schedule(self) -> Schedule:
+        """Its times. Raises InputError unless the case has all that an evolution needs."""
+        if self._schedule is None:
+            raise missing("time.end")
+        if not self._keys.way("initial"):
+            raise InputError(
+                "the initial data are missing, and so zero. Under [initial], give minus and plus, or packet, or file."
+            )
+        return self._schedule
+
+    @property
+    def unused_parameters(self) -> list[str]:
+        """Those that no formula names, which may be slips of the pen."""
+        given = self.given
+        formulas = " ".join(
+            repr(given[key]) for key in given if listed_as(key) != PARAMETERS or isinstance(given[key], str)
+        )
+        return [name for name in self._keys.parameters if not re.search(rf"\b{name}\b", formulas)]
 
     def to_toml(self) -> str:
         return text.dump(text.nested(self.settings))
@@ -160,30 +118,70 @@ class Case:
     def __repr__(self) -> str:
         return f"Case({', '.join(f'{key}={value!r}' for key, value in text.nested(self.settings).items())})"
 
-    def _read(self, key: str, check: Callable[[Any], T]) -> T:
-        value = self._given.get(key, KEYS[key])
-        if value is None:
-            section, _, name = key.rpartition(".")
-            raise InputError(
-                f"{key} is missing: add `{name} = ...` " + (f"under [{section}]" if section else "at the top")
-            )
-        try:
-            self._resolved[key] = result = check(value)
-        except InputError as error:
-            raise InputError(str(error) if str(error).startswith(key) else f"{key}: {error}") from error.__cause__
-        return result
-
     def _half_integer(self, key: str, double: Callable[[object, str], int]) -> int:
-        value2 = self._read(key, lambda value: double(value, key))
-        self._resolved[key] = values.half_integer(value2)
+        value2 = self._keys.read(key, lambda value: double(value, key))
+        self._keys.resolved[key] = values.half_integer(value2)
         return value2
 
-    def _kind_of_data(self) -> tuple[str, ...]:
-        kinds = [kind for kind in _KINDS_OF_DATA if any(key in self._given for key in kind)]
-        if len(kinds) != 1:
-            cause = "are given in more than one way" if kinds else "are missing, and so zero"
-            raise InputError(f"the initial data {cause}. Under [initial], give minus and plus, or packet, or file.")
-        return kinds[0]
+    def _source(self, value: object, spin2: int = 0, real: bool = True, lmax2: int = -1) -> tuple[object, Source]:
+        lmax2 = self._lmax2 if lmax2 < 0 else lmax2
+        return values.field(value, spin2, lmax2, self._span, self._keys.parameters, real=real)
+
+    def _field(self, key: str, spin2: int = 0) -> Source:
+        real = key not in FIELDS
+        self._keys.resolved[key], source = self._keys.read(key, lambda value: self._source(value, spin2, real))
+        return source
+
+    def _three_fields(self, key: str, example: str, lmax2: int = -1) -> tuple[Source, ...]:
+        def components(value: object) -> list[tuple[object, Source]]:
+            return values.several(value, lambda item: self._source(item, lmax2=lmax2), example, exactly=3)
+
+        stored, sources = zip(*self._keys.read(key, components), strict=True)
+        self._keys.resolved[key] = list(stored)
+        return sources
+
+    def _vector_potential(self) -> tuple[Source, ...]:
+        if "vector_potential" not in self._keys:
+            return ()
+        components = self._three_fields("vector_potential", '["-y/2", "x/2", 0]')
+        return () if self._keys.resolved["vector_potential"] == [0, 0, 0] else components
+
+    def _shape(self) -> tuple[Source, tuple[Source, ...]]:
+        """F, and the surface that takes its place, if there is one."""
+        if self._keys.way("shape") == ("geometry.surface",):
+            surface = self._three_fields("geometry.surface", '["x", "1.2*y", "0.8*z"]', 2 * LARGEST_LMAX)
+            if not all(source.static for source in surface):
+                raise InputError("geometry.surface cannot depend on t. For a shape that changes, give geometry.factor.")
+            return self._source(1.0)[1], surface
+        factor = self._field("geometry.factor")
+        if "geometry.final_factor" in self._keys:
+            factor = Blend(factor, self._field("geometry.final_factor"), *self._span)
+        return factor, ()
+
+    def _initial(self, monopole2: int) -> tuple[Source | None, Source | None] | Packet:
+        keys, way = self._keys, self._keys.way("initial")
+        if way == PACKET:
+            theta, phi, kappa = (keys.read(key, keys.number) for key in PACKET[:3])
+            if kappa < 0:
+                raise InputError(f"initial.packet.kappa is {kappa}, but a concentration cannot be negative")
+            p = keys.optional(PACKET[3], lambda value: values.several(value, keys.number, "[0, 12]", exactly=2))
+            return Packet(theta, phi, kappa, (p[0], p[1]) if p else None)
+        if way == FILE and "initial.file" not in keys:
+            raise missing("initial.file")
+        minus, plus = (
+            self._field(key, monopole2 + side) if key in keys else None
+            for key, side in zip(FIELDS, (-1, 1), strict=True)
+        )
+        if way == FIELDS and not any(keys.resolved.get(key) for key in FIELDS):
+            raise InputError("the initial data are zero. Give initial.minus or initial.plus a mode that is not.")
+        return minus, plus
+
+    def _points(self, value: object) -> list[list[float]]:
+        def point(item: object) -> list[float]:
+            theta, phi = values.several(item, self._keys.number, "[theta, phi], inside the list of points", exactly=2)
+            return [values.colatitude(theta), phi]
+
+        return values.several(value, point, "[[1.0, 0.5]]", most=10_000)
 
 
 def _check_lmax(lmax2: int, monopole2: int) -> None:
@@ -197,7 +195,16 @@ def _check_lmax(lmax2: int, monopole2: int) -> None:
         )
 
 
-def _file_name(value: object) -> str:
+def _file_name(value: object) -> Path:
     if not isinstance(value, str) or not value.isprintable():
         raise InputError(f"it must be the name of a result file, in quotes, not {brief(value)}")
-    return value
+    return Path(value)
+
+
+def _series_name(key: str) -> str:
+    name = key.rpartition(".")[2]
+    try:
+        check_name(name, series=True)
+    except InputError as error:
+        raise InputError(f"{OBSERVED}: {error}") from None
+    return name

@@ -109,10 +109,14 @@ def parse_value(text: str) -> object:
         return text
 
 
+def _bare(key: str) -> str:
+    return key if key.isascii() else spelled(key)
+
+
 def spelled(value: object) -> str:
     """A value in TOML."""
     if isinstance(value, Mapping):
-        return "{ " + ", ".join(f"{key} = {spelled(item)}" for key, item in value.items()) + " }"
+        return "{ " + ", ".join(f"{_bare(key)} = {spelled(item)}" for key, item in value.items()) + " }"
     if isinstance(value, list):
         return "[" + ", ".join(map(spelled, value)) + "]"
     return json.dumps(value, ensure_ascii=False, default=str).replace("\x7f", "\\u007f")
@@ -122,7 +126,7 @@ def dump(table: Table) -> str:
     sections = {name: value for name, value in table.items() if isinstance(value, dict)}
     lines = [f"{key} = {spelled(value)}" for key, value in table.items() if key not in sections]
     for name, section in sections.items():
-        lines += ["", f"[{name}]", *(f"{key} = {spelled(value)}" for key, value in section.items())]
+        lines += ["", f"[{name}]", *(f"{_bare(key)} = {spelled(value)}" for key, value in section.items())]
     return "\n".join(lines) + "\n"
 
 

@@ -1,1 +1,1 @@
-"""The Dirac equation: geometry, initial data, operators, diagnostics and RK4. No files, and no MPI calls."""
+"""The Dirac equation: its geometry, operators, initial data, observables and eigenmodes. No files."""

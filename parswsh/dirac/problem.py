@@ -1,10 +1,12 @@
-"""What is to be solved, free of any file format."""
+"""What the user asked for, as mathematics, free of any file format."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from parswsh.arrays import Reals
+from parswsh.dirac.packet import Packet
 from parswsh.harmonics.modes import eth_prime_factor
 from parswsh.prescribed.sources import Source
 
@@ -13,16 +15,29 @@ METHODS = ("pseudospectral", "banded")
 
 @dataclass(frozen=True)
 class Problem:
+    """The Dirac equation of one case, with its initial data and what is to be observed."""
+
     lmax2: int
     monopole2: int
     method: str
+    #: The fields are used from `start` to `end`.
+    start: float
     end: float
     factor: Source
     mass: Source
     potential: Source
-    #: ψ₋ and ψ₊ at t = 0, where None is zero.
-    initial: tuple[Source | None, Source | None]
-    normalize: bool
+    #: The Cartesian components of A, or none.
+    vector_potential: tuple[Source, ...] = ()
+    #: Where each point of the unit sphere goes in space, if the shape is given that way and not by `factor`.
+    surface: tuple[Source, ...] = ()
+    #: ψ₋ and ψ₊ at the start, where None is zero; or a packet.
+    initial: tuple[Source | None, Source | None] | Packet = (None, None)
+    normalize: bool = True
+    #: The fields f whose ∫ f j⁰ dA, and the points (θ, φ) whose ψ, go into the time series.
+    observed: Mapping[str, Source] = field(default_factory=dict)
+    probes: tuple[tuple[float, float], ...] = ()
+    #: Which of "density" and "current" are stored on the grid.
+    maps: tuple[str, ...] = ("density",)
 
     @property
     def spins2(self) -> tuple[int, int]:
@@ -30,13 +45,14 @@ class Problem:
 
     @property
     def coefficients(self) -> dict[str, Source]:
-        """The prescribed fields of the equation, by their keys in a case file."""
-        return {"geometry.factor": self.factor, "mass": self.mass, "potential": self.potential}
+        """The prescribed fields of the equation, by their names in a case file."""
+        components = {f"vector_potential ({axis})": a for axis, a in zip("xyz", self.vector_potential, strict=False)}
+        return {"geometry.factor": self.factor, "mass": self.mass, "potential": self.potential, **components}
 
     @property
     def uniform(self) -> bool:
-        """Whether nothing varies in space, so that the modes do not couple."""
-        return all(source.uniform for source in self.coefficients.values())
+        """Whether nothing varies in space, so that the modes do not couple. Even a constant A has a varying tangent."""
+        return not (self.vector_potential or self.surface) and all(s.uniform for s in self.coefficients.values())
 
     @property
     def static(self) -> bool:
@@ -44,7 +60,7 @@ class Problem:
 
     @property
     def conservative(self) -> bool:
-        """Whether the state is χ = ψ/F, not ψ."""
+        """Whether the method evolves χ = ψ/F, not ψ."""
         return self.method == "banded"
 
     def wavenumber(self, l: Reals | float) -> Reals:

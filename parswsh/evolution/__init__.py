@@ -1,1 +1,1 @@
-"""One run: a case in, snapshots out; progress, stopping and resuming."""
+"""Steppers, the run loop, progress, stopping and resuming, for any equation. No physics."""

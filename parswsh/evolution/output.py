@@ -1,70 +1,83 @@
 """What a run does about its output file before it starts: make it, go on with it, or refuse."""
 
+import contextlib
 import os
-import tomllib
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from pathlib import Path
 
-from parswsh.cases import text
-from parswsh.cases.case import Case
-from parswsh.errors import InputError, brief
-from parswsh.evolution.blueprint import Blueprint
+import numpy as np
+
+from parswsh.arrays import Reals
+from parswsh.errors import InputError
 from parswsh.evolution.resources import check_disk
-from parswsh.harmonics.modes import written
-from parswsh.storage.result import open_result
+from parswsh.parallel.team import Team
+from parswsh.storage.contents import Contents
+from parswsh.storage.lock import exclusive
+from parswsh.storage.result import Result, open_result
 
 
-def differences(stored: str, case: Case) -> list[str]:
-    """How a case differs from a stored one."""
-    before, now = text.flattened(tomllib.loads(stored)), case.settings
-
-    def shown(settings: text.Table, key: str) -> str:
-        return brief(settings[key]) if key in settings else "not set"
-
-    def comparable(value: object) -> object:
-        return "".join(value.split()) if isinstance(value, str) else value
-
-    keys = [key for key in before | now if comparable(before.get(key)) != comparable(now.get(key))]
-    return [f"{key} is {shown(now, key)} here, but {shown(before, key)} in the file" for key in keys]
+@contextlib.contextmanager
+def claimed(path: Path | None, team: Team, warn: Callable[[str], None]) -> Iterator[None]:
+    """Keeps other jobs away from the file, if there is one."""
+    with contextlib.ExitStack() as held:
+        if path:
+            team.on_root(lambda: held.enter_context(exclusive(Path(os.path.realpath(path)), warn)))
+        yield
 
 
-def inspect_output(path: Path, blueprint: Blueprint, overwrite: bool, resume: bool) -> str:
-    """Whether the run is "new", "broken off" or "finished". Raises InputError if it must not touch the file."""
-    if path.exists() and not path.is_file():
-        raise InputError(
-            f"the output {path} is not a file. Give --output the name of a file, such as {path / 'run.h5'}."
-        )
-    earlier = blueprint.case.initial_file
-    if earlier and os.path.realpath(earlier) == os.path.realpath(path):
-        raise InputError(f"initial.file is also the output, {path}, and would be lost. Choose another --output.")
-    if not path.exists() or overwrite:
-        check_disk(path, blueprint.contents.size)
-        return "new"
-    if not resume:
-        raise InputError(f"{path} exists. Use --resume to continue it, --overwrite to replace it, or another --output.")
-    stored = open_result(path)
-    if changes := differences(stored.case, blueprint.case):
-        raise InputError(
-            f"cannot resume {path}, which holds another case: {'; '.join(changes)}. Give the same case, "
-            "or start a new run from its last snapshot with initial.file and another --output."
-        )
-    if stored.finished:
-        return "finished"
-    if not os.access(path, os.W_OK):
-        raise InputError(f"cannot resume {path}, which is read-only. Make it writeable, or resume a copy.")
-    return "broken off"
+def peek(path: Path, team: Team | None = None) -> Result:
+    """A result that is about to be resumed. If it is damaged, the resuming says so."""
+    with warnings.catch_warnings(action="ignore"):
+        return open_result(path, team)
 
 
-def last_snapshot(path: Path, monopole2: int) -> int:
-    """Which snapshot of an earlier result a new run starts from."""
-    try:
-        earlier = open_result(path)
-    except InputError as error:
-        raise InputError(f"initial.file: {error}") from None
-    if not len(earlier):
-        raise InputError(f"initial.file: {path} has no complete snapshot yet. Resume that run first.")
-    if 2 * earlier.monopole != monopole2:
-        raise InputError(
-            f"initial.file: {path} has monopole = {written(round(2 * earlier.monopole))}, and so other spins than "
-            f"this case with monopole = {written(monopole2)}. Use the same monopole."
-        )
-    return len(earlier) - 1
+def is_whole(result: Result) -> bool:
+    """Collective. Whether it is finished, and all of it passes its checksums."""
+    if result.finished:
+        with contextlib.suppress(InputError):
+            result.verify()
+            return True
+    return False
+
+
+def earlier_result(path: Path | None, contents: Contents, team: Team, overwrite: bool, resume: bool) -> Result | None:
+    """The result to be continued, or None for a new one. Raises InputError if the file must not be touched."""
+
+    def exists(path: Path) -> bool:
+        if path.exists() and not path.is_file():
+            raise InputError(
+                f"the output {path} is not a file. Give --output the name of a file, such as {path / 'run.h5'}."
+            )
+        if not path.exists() or overwrite:
+            check_disk(path, contents.size)
+            return False
+        if not resume:
+            raise InputError(
+                f"{path} exists. Use --resume to continue it, --overwrite to replace it, or another --output."
+            )
+        return True
+
+    return peek(path, team) if path and team.on_root(lambda: exists(path)) else None
+
+
+def continued(earlier: Result, contents: Contents) -> Contents:
+    """The contents of a resumed run: the times that were planned, and then the new ones beyond their end."""
+
+    def joined(old: Reals, new: Reals) -> Reals:
+        if not len(old) or old[-1] == new[-1]:
+            return old
+        beyond = new > old[-1] + 1e-12 * (new[-1] - new[0])
+        beyond[-1] = True
+        return np.concatenate([old, new[beyond]])
+
+    unchanged = earlier.format_version > 1 and earlier.planned_times[-1] == contents.times[-1]
+    origin = {name: earlier.attributes[name] for name in contents.attributes if name in earlier.attributes}
+    return replace(
+        contents,
+        case=earlier.case if unchanged else contents.case,
+        times=joined(earlier.planned_times, contents.times),
+        series_times=joined(earlier.planned_series_times, contents.series_times),
+        attributes={**contents.attributes, **origin},
+    )

@@ -1,4 +1,4 @@
-"""The memory and disk that a run needs, and what there is."""
+"""Whether there is the memory and the disk that a run needs."""
 
 import contextlib
 import os
@@ -6,42 +6,14 @@ import resource
 import shutil
 from pathlib import Path
 
-from parswsh.dirac.system import Design
 from parswsh.errors import InputError
-from parswsh.harmonics.grid import Grid
 from parswsh.parallel.launcher import granted_memory
 from parswsh.parallel.team import Team
-
-_INTERPRETER_BYTES = 100e6
 
 
 def in_bytes(count: float) -> str:
     unit = min(4, max(0, (len(str(int(count))) - 1) // 3))
     return f"{count / 1000**unit:.3g} {('bytes', 'kB', 'MB', 'GB', 'TB')[unit]}"
-
-
-def memory_needed(design: Design, rank: int) -> int:
-    """An estimate of one rank's peak, in bytes. docs/performance.md compares it with measurements."""
-    layout, problem = design.layout, design.problem
-    modes, plane = len(layout.own_modes(rank)), layout.degrees**2
-    table = (14 if problem.monopole2 == 0 else 44) * plane / layout.slices
-    tables = table if layout.groups == 1 else table * (0.4 + 0.6 / layout.groups)
-
-    def mesh(grid: Grid, fields: int, arrays: float) -> float:
-        series = 32 * plane * (1 / layout.groups + (layout.slices > 1) * 2 / layout.ranks)
-        rings = 32 * layout.degrees * grid.n_theta / layout.ranks * (2 if layout.ranks > 1 else 1)
-        patch = 16 * len(layout.modes_of(layout.summed_degrees(rank))) / layout.groups * (layout.groups > 1)
-        return tables + fields * (series + rings + patch) + 16 * arrays * grid.n_theta * grid.n_phi / layout.ranks
-
-    # A field that is not band-limited is differentiated through a transform of its own.
-    changing = sum(1 + 2 * (not source.static) for source in problem.coefficients.values() if not source.uniform)
-    scalar = 2 * (design.survey.degrees["geometry.factor"] is None)
-    total = _INTERPRETER_BYTES + 300 * modes + mesh(design.output_grid, 2 + scalar, 7 + 1.5 * changing)
-    if design.form == "pseudospectral":
-        total += 96 * modes + mesh(Grid.for_band(design.product_band2), 4 + scalar, 4.5 + 3 * changing)
-    elif design.form == "banded":
-        total += (8 * design.survey.couplings + 64) * modes
-    return int(total)
 
 
 def _memory_limits() -> list[int]:

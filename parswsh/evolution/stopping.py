@@ -1,8 +1,11 @@
 """When to stop early, and when to save. The ranks confer only a few times a second, so the step is not slowed."""
 
+import contextlib
 import re
 import signal
+import threading
 import time
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,9 +15,12 @@ from parswsh.errors import InputError, brief
 from parswsh.parallel.team import Team
 
 _SIGNALS = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT)
-_WALL_TIME = 1000  # as a reason to stop, beside the signals' numbers
+WALL_TIME = "--max-walltime"
+_WALL_TIME = 1  # as a reason to stop, below the signals' numbers, which overrule it
 
 _SECONDS_BETWEEN_POLLS = 0.05
+#: Pieces of work may suddenly get slower, as where a snapshot comes after each.
+_LONGEST_STRIDE = 64
 _SHORTEST_SAVE_GAP, _LONGEST_SAVE_GAP, _SAVING_SHARE = 5.0, 600.0, 0.02
 
 
@@ -36,6 +42,21 @@ class Alarm:
     def listen(self) -> None:
         for number in _SIGNALS:
             signal.signal(number, lambda received, _frame: setattr(self, "_signal", received))
+            signal.siginterrupt(number, False)  # or the signal could make a write inside MPI or HDF5 fail
+
+    @contextlib.contextmanager
+    def listening(self) -> Iterator[None]:
+        """Listens for a while, inside a program that has handlers of its own. Only the main thread can."""
+        if threading.current_thread() is not threading.main_thread():
+            yield
+            return
+        handlers = {number: signal.getsignal(number) for number in _SIGNALS}
+        self.listen()
+        try:
+            yield
+        finally:
+            for number, handler in handlers.items():
+                signal.signal(number, signal.SIG_DFL if handler is None else handler)
 
     def reason(self, reserve: float = 0.0) -> int:
         """Zero, or why to stop, given that going on would commit us to `reserve` more seconds."""
@@ -50,7 +71,6 @@ class Verdict:
     stop: str | None
     save: bool
     finite: bool
-    steps_to_next_poll: int
 
 
 class Watch:
@@ -59,23 +79,33 @@ class Watch:
     def __init__(self, team: Team, alarm: Alarm, save_every: float | None) -> None:
         self._team, self._alarm, self._save_every = team, alarm, save_every
         self._started = self._polled = self._saved = time.monotonic()
-        self._saving_seconds = 0.0
+        self._saving_seconds, self._stride, self._pieces = 0.0, 1, 0
 
-    def saved(self, since: float) -> None:
+    def is_due(self) -> bool:
+        """Counts a piece of work, and says whether it is time to poll. All ranks count alike."""
+        self._pieces += 1
+        return self._pieces >= self._stride
+
+    @contextlib.contextmanager
+    def saving(self) -> Iterator[None]:
+        began = time.monotonic()
+        yield
         self._saved = time.monotonic()
-        self._saving_seconds = self._saved - since
+        self._saving_seconds = self._saved - began
+        self._polled += self._saving_seconds
 
     def _save_gap(self, now: float) -> float:
         """A twentieth of the run so far, within bounds, unless saving is slow."""
         gap = min(max(_SHORTEST_SAVE_GAP, (now - self._started) / 20), _LONGEST_SAVE_GAP)
         return max(gap, self._saving_seconds / _SAVING_SHARE) if self._save_every is None else self._save_every
 
-    def poll(self, state: Complexes, steps_taken: int) -> Verdict:
+    def poll(self, state: Complexes) -> Verdict:
         now = time.monotonic()
-        elapsed, self._polled = now - max(self._polled, self._saved), now
-        stride = max(1, min(2 * steps_taken, int(steps_taken * _SECONDS_BETWEEN_POLLS / (elapsed or 1e-9))))
+        elapsed, self._polled = now - self._polled, now
+        stride = int(self._pieces * min(2, _SECONDS_BETWEEN_POLLS / max(elapsed, 1e-9)))
         reason = self._alarm.reason(reserve=2 * (elapsed + self._saving_seconds))
         seen = [reason, now - self._saved >= self._save_gap(now), not np.isfinite(state.sum()), -stride]
         reason, save, broken, stride = self._team.max(seen).tolist()
-        stop = None if not reason else "--max-walltime" if reason == _WALL_TIME else signal.Signals(reason).name
-        return Verdict(stop, bool(save), not broken, -stride)
+        self._stride, self._pieces = 1 if reason else min(max(1, -stride), _LONGEST_STRIDE), 0
+        stop = None if not reason else WALL_TIME if reason == _WALL_TIME else signal.Signals(reason).name
+        return Verdict(stop, bool(save), not broken)

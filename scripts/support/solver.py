@@ -1,19 +1,20 @@
 """One step of the solver, as an action to time."""
 
-from functools import partial
+from itertools import count
 
-from parswsh.dirac.survey import survey
-from parswsh.dirac.system import Design, System
+from parswsh.dirac.equation import DiracEquation
+from parswsh.dirac.setup import Setup
+from parswsh.evolution.pace import Pace
 from parswsh.evolution.rk4 import RungeKutta
+from parswsh.evolution.schedule import Schedule
 from parswsh.parallel.team import ALONE
 from support.timing import noise
 
 
 def rk4_step(case, team=ALONE, process_grid=None, threads=1):
     """An action that takes one short RK4 step of a case from random modes, at a later time on each call."""
-    problem = case.problem
-    system = System(Design.choose(problem, survey(problem), team.size, process_grid), team, threads)
-    state = noise(2, len(system.plan.modes))
-    advance = partial(RungeKutta(system.rate, state.shape, 1e-6, 10**6).advance, state)
-    steps = iter(range(10**6))
-    return lambda: advance(next(steps))
+    setup = Setup.decide(case.problem, team, process_grid)
+    equation = DiracEquation(setup, team, threads)
+    state = equation.as_state(noise(2, len(setup.layout.own_modes(team.rank))))
+    stepper, steps = RungeKutta(equation, Schedule(0, 1e-3, 10**6), Pace(setup.timeline, None), len(state)), count()
+    return lambda: stepper.take_step(state, next(steps))

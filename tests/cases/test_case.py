@@ -7,8 +7,9 @@ import pytest
 from helpers import coarse_on_purpose, final, gap, small
 
 from parswsh import Case, Field, InputError, solve
-from parswsh.cases.case import KEYS, PRESETS
-from parswsh.dirac.survey import survey
+from parswsh.cases.keys import KEYS, PRESETS
+from parswsh.dirac.setup import Setup
+from parswsh.parallel.team import ALONE
 
 pytestmark = coarse_on_purpose
 
@@ -72,6 +73,7 @@ def test_defaults():
         "monopole": 0,
         "method": "pseudospectral",
         "time.end": 1,
+        "time.tolerance": 1e-8,
         "geometry.factor": 1,
         "initial.plus": [["1/2", "1/2", 1]],
         "initial.normalize": True,
@@ -133,7 +135,7 @@ def test_any_value_of_any_key_gives_a_case_or_a_clean_refusal():
             try:
                 accepted += bool(small().replace(tomllib.loads(f"{key} = {value}")).to_toml())
                 if key in ("mass", "geometry.factor", "geometry.final_factor", "time.end", "initial.plus"):
-                    survey(small().replace(tomllib.loads(f"{key} = {value}")).problem)
+                    Setup.decide(small().replace(tomllib.loads(f"{key} = {value}")).problem, ALONE)
             except InputError:
                 continue
     assert 30 < accepted < 200

@@ -5,8 +5,9 @@ import pytest
 from helpers import METHODS, coarse_on_purpose, final, gap, random_field, small
 
 from parswsh import Case, Field, InputError, solve
-from parswsh.dirac.survey import survey
-from parswsh.dirac.system import Design, System
+from parswsh.dirac.equation import DiracEquation
+from parswsh.dirac.setup import Setup
+from parswsh.harmonics.modes import mode_labels
 from parswsh.parallel.team import ALONE
 from parswsh.transform.plan import Plan
 
@@ -14,19 +15,22 @@ pytestmark = coarse_on_purpose
 
 
 def system_of(case):
-    return System(Design.choose(case.problem, survey(case.problem), 1), ALONE)
+    return DiracEquation(Setup.decide(case.problem, ALONE), ALONE)
 
 
 def rate(system, state, t=0.1):
-    out = np.empty_like(state)
+    out = np.empty_like(state := system.as_state(state))
     system.rate(t, state, out)
-    return out
+    return np.array(system.as_fields(out))
 
 
 def matrix(case):
     """The operator, on the modes that exist."""
     system = system_of(case)
-    exists = (2 * system.plan.labels[0] >= np.abs(case.problem.spins2)[:, None]).ravel()
+    exists = (
+        2 * mode_labels(range(case.problem.lmax2 // 2 + 1), case.problem.lmax2 % 2)[0]
+        >= np.abs(case.problem.spins2)[:, None]
+    ).ravel()
     columns = [rate(system, unit.reshape(2, -1)).ravel() for unit in np.eye(len(exists), dtype=complex)[exists]]
     return np.array(columns).T[exists]
 
@@ -79,12 +83,12 @@ def test_a_monopole_of_charge_q_has_2q_zero_modes_on_any_shape(method, monopole,
 def test_the_stability_estimate_bounds_the_spectrum():
     case = small(lmax=6.5, potential="2 * z")
     highest = np.abs(np.linalg.eigvals(matrix(case))).max()
-    assert highest <= survey(case.problem).frequency < 1.5 * highest
+    assert highest <= Setup.decide(case.problem, ALONE).frequency < 1.5 * highest
 
 
 def test_a_uniform_factor_needs_no_transform_in_the_step(monkeypatch):
     system = system_of(small("collapse"))
-    state = system.initial_state()
+    state = system.as_fields(system.initial_state()[0])
     for name in ("backward", "forward", "multiply"):
         monkeypatch.delattr(Plan, name)
     assert rate(system, state).any()
@@ -137,4 +141,4 @@ def test_initial_data_that_are_not_smooth_get_a_warning(plus):
 def test_smooth_initial_data_get_none():
     spinor = Field.from_coefficients([1, 2j], 0.5, 0.5)
     for plus in ("exp(-x) * Y(1/2, 3/2, 1/2)", "cos(theta / 2) * exp(0.5j * phi)", spinor.at):
-        assert not survey(Case(lmax=8.5, time={"end": 1}, initial={"plus": plus}).problem).warnings
+        assert not Setup.decide(Case(lmax=8.5, time={"end": 1}, initial={"plus": plus}).problem, ALONE).warnings

@@ -1,0 +1,60 @@
+"""The arguments by which `run` and `eigen` name a case, change it, and split it over the ranks."""
+
+import argparse
+import re
+from pathlib import Path
+
+from parswsh.cases import text
+from parswsh.cases.case import Case
+from parswsh.cases.keys import PRESETS, changed, read_settings
+from parswsh.errors import InputError, brief
+from parswsh.evolution.progress import Reporter
+from parswsh.parallel.layout import ProcessGrid
+from parswsh.parallel.team import Team
+
+_MOST_RANKS = 100_000
+_FLAGS = {"lmax": "lmax", "steps": "time.steps", "tolerance": "time.tolerance", "method": "method"}
+
+
+def add_case_arguments(parser: argparse.ArgumentParser, stepping: bool = True) -> None:
+    add = parser.add_argument
+    add("case", nargs="?", default="static", metavar="CASE", help=f"a TOML file, or one of {', '.join(PRESETS)}")
+    add("--lmax", metavar="X", help="the band-limit, such as 129/2")
+    if stepping:
+        add("--tolerance", metavar="X", help="the relative error of time stepping, in place of the case's steps")
+        add("--steps", metavar="N", help="so many fixed steps of RK4, in place of the case's tolerance")
+    add("--method", metavar="M", help="pseudospectral or banded")
+    add("--set", action="append", default=[], metavar="KEY=VALUE", help="change any key, such as parameters.B=3")
+    add("--process-grid", metavar="LxM", help="split the sums into L slices in l and M groups in m")
+
+
+def _settings(arguments: argparse.Namespace) -> text.Table:
+    settings = read_settings(arguments.case)
+    flags = [f"{key}={value}" for flag, key in _FLAGS.items() if (value := getattr(arguments, flag, None)) is not None]
+    keys = set()
+    for assignment in (*arguments.set, *flags):
+        key, equals, value = assignment.partition("=")
+        if not equals:
+            raise InputError(f"--set {brief(assignment)} has no value. Write KEY=VALUE, such as time.end=2.")
+        keys.add(key.strip())
+        settings = changed(settings, {key.strip(): text.parse_value(value)}, Path())
+    if keys >= {"time.steps", "time.tolerance"}:
+        raise InputError("both --steps and --tolerance are given, and each excludes the other. Keep one of them.")
+    return settings
+
+
+def case_from(arguments: argparse.Namespace, team: Team, reporter: Reporter) -> Case:
+    """Collective. Only rank 0 reads the file."""
+    case = Case(**team.on_root(lambda: _settings(arguments)))
+    for name in case.unused_parameters:
+        reporter.warn(f"parameters.{name} is in no formula, and so has no effect. Check its spelling.")
+    return case
+
+
+def process_grid_from(arguments: argparse.Namespace) -> ProcessGrid | None:
+    if (written := arguments.process_grid) is None:
+        return None
+    found = re.fullmatch(r"\s*([1-9][0-9]{0,5})\s*[xX×]\s*([1-9][0-9]{0,5})\s*", written)
+    if not found or int(found[1]) * int(found[2]) > _MOST_RANKS:
+        raise InputError(f"--process-grid {brief(written)} is not a process grid. Write LxM, such as 4x16.")
+    return int(found[1]), int(found[2])
