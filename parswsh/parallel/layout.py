@@ -131,8 +131,15 @@ class Layout:
 
     @cached_property
     def _degree_bounds(self) -> list[int]:
+        """Slices have equal work, and the ranks of a slice hold equally many modes."""
         modes = 2 * np.arange(self.degrees) + 1 + self.half
-        slices = balanced(modes * (modes / 2 + _OVERHEAD_FREQUENCIES), self.slices)
+        sums = modes**2 / 2
+        if self.groups > 2 and self._folds == 1:
+            # The busiest group counts. The orders m and lmax - m have √(l² - m²) + √(l² - (lmax - m)²) frequencies,
+            # which for low l is greatest at m = 0, and for high l near lmax / 2.
+            frequencies = np.maximum(modes / 2, np.sqrt(np.maximum(modes**2 - self.degrees**2, 0)))
+            sums = 4 / np.pi * self.degrees * frequencies
+        slices = balanced(sums + modes * _OVERHEAD_FREQUENCIES, self.slices)
         shares = [first + balanced(modes[first:end], self.groups)[:-1] for first, end in pairwise(slices)]
         return [*np.concatenate(shares).tolist(), self.degrees]
 
@@ -151,11 +158,14 @@ class Layout:
         first = rank - rank % self.groups
         return range(self._degree_bounds[first], self._degree_bounds[first + self.groups])
 
+    @property
+    def _folds(self) -> int:
+        """A low slice has no work at high m, which is further from linear, and so needs finer runs if there is room."""
+        return 2 if self.slices > 1 and self.pairs >= 4 * _FEWEST_PAIRS_IN_RUN * self.groups else 1
+
     def group_pairs(self, group: int) -> Integers:
         """The pairs of orders that the ranks of a group sum."""
-        # A low slice has no work at high m, which is further from linear, and so needs finer runs.
-        finer = self.slices > 1 and self.pairs >= 4 * _FEWEST_PAIRS_IN_RUN * self.groups
-        return folded(np.arange(self.pairs), self.groups, group, folds=1 + finer)
+        return folded(np.arange(self.pairs), self.groups, group, self._folds)
 
     def own_pairs(self, rank: int) -> Integers:
         """The pairs of orders whose FFTs in θ a rank does: its share of its group's."""

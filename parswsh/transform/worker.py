@@ -105,7 +105,8 @@ class Worker:
 
     def azimuthal_backward(self, rings: Rings, values: Complexes, spins2: Sequence[int], adjoint: bool) -> None:
         if stage := self._stages(adjoint)[1]:
-            stage.backward(rings, values, spins2)
+            # At a spin of lmax, no order is beyond the reach of any ring.
+            stage.backward(rings, values, [2 * self._task.lmax2] * len(spins2) if adjoint else spins2)
 
     def azimuthal_forward(self, values: Complexes, rings: Rings, spins2: Sequence[int], adjoint: bool) -> None:
         if stage := self._stages(adjoint)[1]:
