@@ -223,6 +223,9 @@ class CompiledKernel:
         tables = (band.modes, band.origin, band.crosses, band.weight, band.reduced, amplitude)
         _native.couple(self.name, *(table.reshape(-1) for table in tables), x, out)
 
+    def quarter_turn(self, degrees: range, half: int, modes: Complexes) -> None:
+        _native.quarter_turn(self.name, (degrees.start, degrees.stop), half, modes)
+
 
 def compiled_kernels() -> list[CompiledKernel]:
     """Those that this CPU can run, slowest first."""

@@ -10,7 +10,7 @@ from pyfftw.interfaces.numpy_fft import fft, ifft
 
 from parswsh.arrays import Complexes, Integers, Reals
 from parswsh.harmonics.grid import Grid
-from parswsh.harmonics.wigner import series_weights
+from parswsh.harmonics.wigner import series_weights, wigner_delta
 from parswsh.transform.reach import first_plain_order, plain_weights, series_reach
 from parswsh.transform.stages import GROUP, Band, Patch, Products, Rings
 
@@ -207,3 +207,9 @@ class NumpyKernel:
                     "t,tm,tm->m", amplitude[:, c] * reduced[:, c], weight, sources
                 )
             first, first_group = first + count, first_group + groups
+
+    def quarter_turn(self, degrees: range, half: int, modes: Complexes) -> None:
+        end = 0
+        for degree in degrees:
+            own = modes[end : (end := end + 2 * degree + half + 1)]
+            own[:] = wigner_delta(degree + half / 2) @ own

@@ -4,16 +4,7 @@ import numpy as np
 
 from parswsh.arrays import Complexes, Reals
 from parswsh.harmonics.modes import power_of_i, projections
-from parswsh.harmonics.wigner import wigner_delta
-
-
-def _quarter_turn(degrees: range, half: int, modes: Complexes) -> None:
-    """Multiplies the modes of each degree by its Δ, in place."""
-    first = 0
-    for degree in degrees:
-        own = modes[first : (first := first + 2 * degree + half + 1)]
-        if own.any():
-            own[:] = wigner_delta(degree + half / 2) @ own
+from parswsh.transform.kernels import chosen_kernel
 
 
 def rotated(
@@ -36,6 +27,6 @@ def rotated(
         return np.asarray(modes * about_z(alpha, 0) * about_z(gamma, 0))
     turned = modes * about_z(gamma, 1)
     for angle, quarters in ((beta, 2), (alpha, 1)):
-        _quarter_turn(degrees, half, turned)
+        chosen_kernel().quarter_turn(degrees, half, turned)
         turned *= about_z(angle, quarters)
     return turned

@@ -132,3 +132,6 @@ class Kernel(Protocol):
         self, lmax2: int, grid: Grid, theta: Reals, share: slice, tuned: bool, trimmed: bool = False
     ) -> Azimuthal: ...
     def couple(self, band: Band, amplitude: Complexes, x: Complexes, out: Complexes) -> None: ...
+
+    def quarter_turn(self, degrees: range, half: int, modes: Complexes) -> None:
+        """a_lq = Σ_m Δ^l_qm a_lm, in place, for some whole degrees in storage order. Rotations are made of it."""

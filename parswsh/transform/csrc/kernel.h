@@ -109,6 +109,7 @@ typedef struct {
     int (*azimuthal)(const Azimuthal *, int forward, const Complex *phase, const Array *values);
     int (*multiply)(const Azimuthal *in, const Term *, Index terms, const Azimuthal *out);
     int (*couple)(const Band *);
+    int (*quarter_turn)(Complex *modes, Index first_degree, Index end_degree, int half);
     double (*spin_fma)(Index rounds);
 } InstructionSet;
 

@@ -2,6 +2,7 @@
 #include "azimuthal.h"
 #include "banded.h"
 #include "polar.h"
+#include "rotation.h"
 #include "sums.h"
 
 /* Nothing but independent FMAs, to measure the core's peak. Returns how many it did. */
@@ -24,4 +25,6 @@ static TARGET double spin_fma(Index rounds)
     return (double)rounds * CHAINS * WIDTH;
 }
 
-const InstructionSet LOOPS = {LABEL, sums_run, polar_backward, polar_forward, azimuthal, multiply, couple, spin_fma};
+const InstructionSet LOOPS = {
+    LABEL, sums_run, polar_backward, polar_forward, azimuthal, multiply, couple, quarter_turn, spin_fma,
+};

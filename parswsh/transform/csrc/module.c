@@ -357,6 +357,24 @@ static PyObject *py_couple(PyObject *self, PyObject *args)
     return finish(&call);
 }
 
+static PyObject *py_quarter_turn(PyObject *self, PyObject *args)
+{
+    PyObject *modes_object;
+    const char *name;
+    Index first, end;
+    int half, ok = 1;
+    if (!PyArg_ParseTuple(args, "s(nn)pO", &name, &first, &end, &half, &modes_object))
+        return NULL;
+    BEGIN(call);
+    const InstructionSet *isa = named_set(&call, name);
+    Array modes = borrow(&call, modes_object, COMPLEX, 1, WRITE);
+    if (require(&call, 0 <= first && first <= end && end <= MOST_DEGREES, "the degrees are out of range"))
+        require(&call, modes.shape[0] == (end - first) * (end + first + half), "the modes do not fit the degrees");
+    RELEASING_GIL(call, ok = isa->quarter_turn(modes.data, first, end, half));
+    require_memory(&call, ok);
+    return finish(&call);
+}
+
 static PyObject *py_series_width(PyObject *self, PyObject *args)
 {
     int degrees;
@@ -386,7 +404,7 @@ static PyObject *py_spin_fma(PyObject *self, PyObject *args)
 static PyMethodDef methods[] = {
     METHOD(plan_sums), METHOD(run_sums), METHOD(series_width),
     METHOD(polar_backward), METHOD(polar_forward), METHOD(azimuthal), METHOD(multiply),
-    METHOD(couple), METHOD(instruction_sets), METHOD(spin_fma), {NULL},
+    METHOD(couple), METHOD(quarter_turn), METHOD(instruction_sets), METHOD(spin_fma), {NULL},
 };
 
 PyMODINIT_FUNC PyInit__native(void)
