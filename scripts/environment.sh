@@ -23,7 +23,7 @@ enter_environment() {
 # install_project EXTRAS: installs the checkout in editable form, unless nothing that is built has changed.
 install_project() {
     local stamp=$VIRTUAL_ENV/installed-$1 sources
-    sources=$(cat setup.cfg pyproject.toml parswsh/transform/csrc/* | cksum)
+    sources=$(cat setup.cfg setup.py pyproject.toml parswsh/transform/csrc/* | cksum)
     if [[ $(cat "$stamp" 2>/dev/null) != "$sources" || ! -e parswsh/transform/_native.abi3.so ]]; then
         echo "Installing parswsh[$1] into $VIRTUAL_ENV"
         rm -f parswsh/transform/_native.abi3.so
