@@ -26,7 +26,7 @@ def refuse_masked(numbers: object, name: str) -> None:
         for item in numbers:
             if not isinstance(item, int | float | complex):
                 refuse_masked(item, name)
-    elif isinstance(numbers, np.ndarray) and np.any(getattr(numbers, "mask", False)):
+    elif isinstance(numbers, np.ndarray) and hasattr(numbers, "mask") and np.any(numbers.mask):
         raise InputError(
             f"there are masked entries in {name}, but every entry counts: "
             "say what they stand for, as with `array.filled(0)`"
@@ -53,13 +53,14 @@ def common_shape(**arrays: NDArray[Any]) -> tuple[int, ...]:
 
 
 def _converted(numbers: ArrayLike, name: str, kind: type, described: str) -> NDArray[Any]:
+    if type(numbers) is np.ndarray and numbers.dtype == kind and numbers.flags.c_contiguous and numbers.flags.aligned:
+        return numbers
     refuse_masked(numbers, name)
     try:
         array = np.asanyarray(numbers)
         if numbers is None or not (array.dtype == object or np.can_cast(array.dtype, kind, "same_kind")):
             raise TypeError(f"it holds {array.dtype}")
-        usable = array.dtype == kind and array.flags.c_contiguous and array.flags.aligned
-        converted = np.asarray(array) if usable else np.array(array, dtype=kind, order="C")
+        converted: NDArray[Any] = np.array(array, dtype=kind, order="C")
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be an array of {described}: {error}") from None
     refuse_masked(array, name)  # a netCDF variable shows its mask only once it is read

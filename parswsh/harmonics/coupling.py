@@ -54,8 +54,8 @@ def clebsch_gordan(big_l: int, big_m: int, rise: int, l: Reals, m: Reals) -> Rea
     )
 
 
-def reduced_element(big_l: int, rise: int, l: Reals, spin: float) -> Reals:
-    """⟨s l m| Y_LM |s, l - rise, m - M⟩ over its Clebsch–Gordan coefficient."""
+def reduced_element(big_l: int, rise: int, l: Reals, spin: float, own_spin: int = 0) -> Reals:
+    """⟨s l m| SY_LM |s - S, l - rise, m - M⟩ over its Clebsch–Gordan coefficient, for a multiplier of spin S."""
     ratio = np.maximum(2 * (l - rise) + 1, 0) / (2 * l + 1)
     weight: Reals = np.sqrt((2 * big_l + 1) / (4 * math.pi) * ratio)
-    return weight * clebsch_gordan(big_l, 0, rise, l, np.full_like(l, spin))
+    return weight * clebsch_gordan(big_l, own_spin, rise, l, np.full_like(l, spin))

@@ -113,7 +113,7 @@ class Field:
 
     def __reduce__(self) -> tuple[Callable[..., Field], tuple[object, ...]]:
         if self._split:
-            raise InputError("a Field on several ranks cannot be pickled: store its all_coefficients() instead")
+            raise TypeError("a Field on several ranks cannot be pickled: store its all_coefficients() instead")
         return type(self).from_coefficients, (self.coefficients, self.spin, self.lmax)
 
     def __copy__(self) -> Field:

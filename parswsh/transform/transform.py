@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from numbers import Integral
 from typing import TYPE_CHECKING
 
@@ -41,8 +42,8 @@ class Transform:
     lmax, spin
         Both integers or both half-integers, written as "129/2", 64.5 or a Fraction.
     n_theta, n_phi
-        The grid is θ_j = πj/(n_theta - 1), with both poles, and φ_k = 2πk/n_phi. It needs n_theta ≥ lmax + 2
-        and n_phi ≥ 2 lmax + 1. The default is the smallest such grid with fast FFTs.
+        The numbers of rings, and of longitudes φ_k = 2πk/n_phi. It takes n_phi ≥ 2 lmax + 1, and as many rings
+        as `grid` needs. The default is the smallest such grid with fast FFTs.
     comm
         An mpi4py communicator. Each rank then holds whole degrees l and whole rings, perhaps none, and all
         ranks must make the same calls with the same batch shape. With None, nothing touches MPI.
@@ -50,6 +51,12 @@ class Transform:
         How many threads share this rank's sums and FFTs.
     process_grid
         (L, M): the sums are split into L slices in l and M groups in m. By default it is chosen for speed.
+    grid
+        Where the rings lie, from north to south. The names and rings are ducc0's.
+        "CC": θ_j = πj/(n_theta - 1), with both poles, for n_theta ≥ lmax + 2. It is the fastest.
+        "GL": the zeros of the Legendre polynomial of degree n_theta, for n_theta ≥ lmax + ½.
+        "F1": θ_j = π(j + ½)/n_theta, for n_theta ≥ lmax + ½.
+        "MW": θ_j = π(j + ½)/(n_theta - ½), with the south pole, for n_theta ≥ lmax + 1.
     """
 
     def __init__(
@@ -61,24 +68,26 @@ class Transform:
         comm: Intracomm | None = None,
         threads: int = 1,
         process_grid: ProcessGrid | None = None,
+        grid: str = "CC",
     ) -> None:
         self._spin2, lmax2 = doubled_band(spin, lmax)
-        grid, team = Grid.for_band(lmax2, n_theta, n_phi), team_of(comm)
+        points, team = Grid.for_band(lmax2, n_theta, n_phi, grid), team_of(comm)
         if process_grid is not None:
             process_grid = checked_process_grid(process_grid, team.size)
         self._threads = checked_threads(threads)
-        self._plan = Plan(lmax2, grid, team, process_grid, self._threads)
+        self._plan = Plan(lmax2, points, team, process_grid, self._threads)
         self._plan.prepare(self._spin2)
 
     def __repr__(self) -> str:
         lmax, spin = written(self._plan.lmax2), written(self._spin2)
-        return f"Transform(lmax='{lmax}', spin='{spin}', n_theta={self.n_theta}, n_phi={self.n_phi})"
+        grid = "" if self.grid == "CC" else f", grid='{self.grid}'"
+        return f"Transform(lmax='{lmax}', spin='{spin}', n_theta={self.n_theta}, n_phi={self.n_phi}{grid})"
 
     def __reduce__(self) -> tuple[type[Transform], tuple[object, ...]]:
         """A pickle holds the arguments alone, since a plan belongs to its machine."""
         if self._plan.team.size > 1:
-            raise InputError("a Transform on several ranks cannot be pickled: make it again from its arguments")
-        return type(self), (self.lmax, self.spin, self.n_theta, self.n_phi, None, self._threads)
+            raise TypeError("a Transform on several ranks cannot be pickled: make it again from its arguments")
+        return type(self), (self.lmax, self.spin, self.n_theta, self.n_phi, None, self._threads, None, self.grid)
 
     def __copy__(self) -> Transform:
         return self
@@ -90,6 +99,11 @@ class Transform:
     @property
     def spin(self) -> float:
         return self._spin2 / 2
+
+    @property
+    def grid(self) -> str:
+        """Where the rings lie: "CC", "GL", "F1" or "MW"."""
+        return self._plan.grid.kind
 
     @property
     def n_theta(self) -> int:
@@ -142,6 +156,20 @@ class Transform:
         It is exact for any field that the grid resolves, even one with modes above lmax.
         """
         return self._apply(self._plan.forward, values, out, from_values=True)
+
+    def adjoint_backward(self, values: ArrayLike, out: Complexes | None = None) -> Complexes:
+        """a_lm = Σ conj(sYlm) f over the points of the grid, with no weights. The shapes are those of `forward`.
+
+        For any arrays, Σ conj(f) backward(a) = Σ conj(adjoint_backward(f)) a, each summed over all ranks.
+        """
+        return self._apply(partial(self._plan.forward, adjoint=True), values, out, from_values=True)
+
+    def adjoint_forward(self, coefficients: ArrayLike, out: Complexes | None = None) -> Complexes:
+        """`backward`, and then the weights of the quadrature. The shapes are those of `backward`.
+
+        For any arrays, Σ conj(a) forward(f) = Σ conj(adjoint_forward(a)) f, each summed over all ranks.
+        """
+        return self._apply(partial(self._plan.backward, adjoint=True), coefficients, out, from_values=False)
 
     def _apply(self, direction: Direction, given: ArrayLike, out: Complexes | None, from_values: bool) -> Complexes:
         """Checks a user's arrays, and runs one direction of the plan on their batch."""

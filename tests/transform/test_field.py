@@ -213,7 +213,7 @@ def test_masked_entries_are_refused_and_an_empty_mask_is_harmless(use):
 
 
 def test_fields_and_transforms_pickle():
-    f, t = random_field(4.5, -1.5), Transform(4.5, -1.5, 9, 11, threads=2)
+    f, t = random_field(4.5, -1.5), Transform(4.5, -1.5, 9, 11, threads=2, grid="MW")
     size = len(pickle.dumps(f))
     f.at(1, 2)
     assert len(pickle.dumps(f)) == size

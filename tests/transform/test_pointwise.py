@@ -115,9 +115,10 @@ def test_all_ranks_refuse_what_is_wrong_on_one(comm):
         (lambda: Field.from_values(height(8).values(40)[: 40 * (comm.rank == 0)], 0, 8, comm), "shares of 40 rings"),
         (lambda: z.apply(lambda v: np.where(v.real > 0.99, np.inf, v)), "not finite"),
         (lambda: 1 / (z - 0.99), "vanishes"),
-        (lambda: pickle.dumps(z), "all_coefficients"),
-        (lambda: pickle.dumps(t), "several ranks"),
     ]:
         with pytest.raises(InputError, match=message):
             call()
     assert gap(Field.from_values(values, 0, 8, comm), z) < 1e-14
+    for shared in (z, t):
+        with pytest.raises(TypeError, match="several ranks cannot be pickled"):
+            pickle.dumps(shared)
