@@ -13,7 +13,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import NoReturn
 
-from parswsh.errors import BAD_INPUT, BLEW_UP, FINISHED, STOPPED, BlowUpError, InputError
+from parswsh.errors import BAD_INPUT, BLEW_UP, FAILED, FINISHED, STOPPED, BlowUpError, InputError
 from parswsh.evolution.progress import LogReporter
 from parswsh.evolution.stopping import Alarm, parse_walltime
 from parswsh.parallel.launcher import launched_rank, typed_in_srun_shell
@@ -108,10 +108,12 @@ def _run(action: Action, arguments: argparse.Namespace, team: Team, alarm: Alarm
             say_error(error)
         status = BLEW_UP if isinstance(error, BlowUpError) else BAD_INPUT
     except OSError as error:
-        if isinstance(error, WriteError) and not team.is_root:
-            time.sleep(2)  # rank 0 speaks for all, unless this is a sweep and it is busy with another run
-        say_error(f"{error}. If the disk is full, make room and use --resume: completed snapshots are safe.")
-        team.abort()
+        known_to_all = isinstance(error, WriteError) and error.ranks == team.size
+        if team.is_root or not known_to_all:
+            say_error(f"{error}. If the disk is full, make room and use --resume: completed snapshots are safe.")
+        if not known_to_all:
+            team.abort()
+        status = FAILED
     except Exception as error:
         traceback.print_exc()
         say_error(f"rank {team.rank} failed: {error!r}")

@@ -4,6 +4,7 @@ import contextlib
 import errno
 import os
 import secrets
+import weakref
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,7 +12,7 @@ from typing import Any, NamedTuple
 from numpy.typing import NDArray
 
 from parswsh.errors import InputError
-from parswsh.parallel.team import Team, WriteError, mpi
+from parswsh.parallel.team import Team, mpi
 
 #: Linux's inner code for "not supported", which some file systems let out, such as Cray's DVS.
 ENOTSUPP = 524
@@ -83,7 +84,8 @@ class TeamFile:
         self._failure: tuple[int, str] | None = None
         with self._guarded():
             self._descriptor = os.open(path, os.O_RDWR)
-            self._opened.callback(os.close, self._descriptor)
+            # The descriptor is also released if an exception leaves the run, and nobody closes the file.
+            self._opened.callback(weakref.finalize(self, os.close, self._descriptor))
         self._agree()
 
     @property
@@ -107,7 +109,7 @@ class TeamFile:
         rank, (number, reason) = next((r, found) for r, found in enumerate(self._team.gather(self._failure)) if found)
         with self._guarded():
             self._opened.close()
-        raise WriteError(number, reason + (f" on rank {rank}" if self._team.size > 1 else ""), str(self._path))
+        raise self._team.write_error(number, reason + (f" on rank {rank}" if self._team.size > 1 else ""), self._path)
 
     def write(self, place: Place, data: NDArray[Any]) -> None:
         if not self._failure:

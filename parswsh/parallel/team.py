@@ -24,7 +24,10 @@ T = TypeVar("T")
 
 
 class WriteError(OSError):
-    """A write or a sync failed on some rank. Every rank raises it together."""
+    """A write or a sync failed on some rank. All the ranks that share the file raise it together."""
+
+    #: How many ranks those are.
+    ranks = 1
 
 
 def mpi() -> ModuleType:
@@ -35,7 +38,7 @@ def mpi() -> ModuleType:
 
 
 class Team:
-    """Every method but `abort` is collective."""
+    """Every method but `write_error` and `abort` is collective."""
 
     def __init__(self, comm: Intracomm | None = None) -> None:
         self._comm = comm
@@ -131,6 +134,12 @@ class Team:
             if shared is not None:
                 raise shared
         return result
+
+    def write_error(self, number: int | None, reason: str, path: object) -> WriteError:
+        """An error for all these ranks to raise."""
+        error = WriteError(number, reason, str(path))
+        error.ranks = self.size
+        return error
 
     def abort(self) -> NoReturn:
         """Ends the whole job, whose other ranks may be waiting for this one."""

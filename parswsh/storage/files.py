@@ -27,12 +27,12 @@ def _draft(path: Path, contents: Contents, team: Team) -> Iterator[tuple[Header,
     draft = path.with_name(f"{path.name}.new")
 
     def start() -> Header:
-        with _told_to_all(path):
+        with _told_to_all(team, path):
             skeleton.create(draft, contents)
         return read_header(draft)
 
     def finish() -> None:
-        with _told_to_all(path):
+        with _told_to_all(team, path):
             draft.replace(path)
             sync_folder(path.parent)
 
@@ -54,11 +54,12 @@ def _draft(path: Path, contents: Contents, team: Team) -> Iterator[tuple[Header,
 
 
 @contextlib.contextmanager
-def _told_to_all(path: Path) -> Iterator[None]:
+def _told_to_all(team: Team, path: Path) -> Iterator[None]:
+    """Turns a failure on rank 0 into the kind of error that `Team.on_root` passes on."""
     try:
         yield
     except OSError as error:
-        raise WriteError(error.errno, error.strerror or str(error), str(path)) from None
+        raise team.write_error(error.errno, error.strerror or str(error), path) from None
 
 
 def _write_fixed(writer: Writer, table: Table, values: Reals, team: Team) -> None:
@@ -66,7 +67,7 @@ def _write_fixed(writer: Writer, table: Table, values: Reals, team: Team) -> Non
         writer.write(table, row, {}, [part], table.shares((), team.rank, team.size), draft=True)
 
 
-def start_file(path: Path, contents: Contents, team: Team, fixed_maps: Mapping[str, Reals]) -> None:
+def start_file(path: Path, contents: Contents, team: Team, fixed_maps: Mapping[str, Reals]) -> Header:
     """A file with its fixed maps and no snapshot."""
     try:
         with _draft(path, contents, team) as (header, writer):
@@ -74,6 +75,7 @@ def start_file(path: Path, contents: Contents, team: Team, fixed_maps: Mapping[s
                 _write_fixed(writer, table, fixed_maps[name], team)
     except WriteError as error:
         raise InputError(f"cannot create {path}: {error.strerror}. Make room, or choose another --output.") from None
+    return header
 
 
 def is_laid_out_for(header: Header, contents: Contents) -> bool:

@@ -67,6 +67,16 @@ class Header:
         return np.asarray(self.marked(table) & (table.seals(self.columns, checksums) == checksums[:, -1]))
 
 
+class _Items(dict[str, Any]):
+    """The datasets of a file that have been asked for. Finding one costs more than reading it."""
+
+    def __init__(self, file: h5py.File) -> None:
+        self._file = file
+
+    def __missing__(self, name: str) -> Any:
+        return self.setdefault(name, self._file[name])
+
+
 def leading(flags: NDArray[Any]) -> int:
     """How many flags are true before the first that is not."""
     return int(np.append(flags, False).argmin())
@@ -111,14 +121,15 @@ def read_header(path: Path) -> Header:
             raise FileNotFoundError
         with open_hdf5(path) as file:
             version = _version(file, path)
-            contents, columns = _format_1(file) if version == 1 else _format_2(file)
+            items = _Items(file)
+            contents, columns = (_format_1 if version == 1 else _format_2)(file, items)
             if not isinstance(contents.case, str) or not len(contents.times):
                 raise ValueError("it has no case, or no snapshots")
             tables = Tables(contents)
             expected = {name: (blank.shape, blank.dtype) for name, blank in tables.blank().items() if name in columns}
             columns = {name: np.asarray(columns[name], dtype) for name, (_, dtype) in expected.items()}
             expected |= tables.large()
-            stored = {name: file[name] for name in expected if name not in columns or name in file}
+            stored = {name: items[name] for name in expected if name in items or name not in columns}
             if any(array.shape != expected[name][0] for name, array in (stored | columns).items()):
                 raise ValueError("its datasets do not fit each other")
             offsets = {name: dataset.id.get_offset() for name, dataset in stored.items()}
@@ -150,7 +161,7 @@ def _in_both_formats(file: h5py.File) -> dict[str, Any]:
     }
 
 
-def _format_2(file: h5py.File) -> tuple[Contents, Columns]:
+def _format_2(file: h5py.File, items: _Items) -> tuple[Contents, Columns]:
     contents = Contents(
         file.attrs["kind"],
         times=file[PLANNED_TIMES][:],
@@ -162,12 +173,12 @@ def _format_2(file: h5py.File) -> tuple[Contents, Columns]:
     tables = Tables(contents)
     names = [name for table in tables for name in table.columns]
     names += [table.checksums for table in tables if "checksums" in file]
-    return contents, {name: file[name][...] for name in names}
+    return contents, {name: items[name][...] for name in names}
 
 
-def _format_1(file: h5py.File) -> tuple[Contents, Columns]:
+def _format_1(file: h5py.File, items: _Items) -> tuple[Contents, Columns]:
     """Format 1 holds runs of the Dirac equation by RK4. What it leaves unsaid follows from its case."""
-    columns = {name: file[name][:] for name in ("time", "step", "charge", "divergence", SAVED_STEP)}
+    columns = {name: items[name][:] for name in ("time", "step", "charge", "divergence", SAVED_STEP)}
     case, lmax2 = tomllib.loads(file.attrs["case"]), round(2 * file.attrs["lmax"])
     monopole2, end, steps = doubled(case.get("monopole", 0), "monopole"), case["time"]["end"], case["time"]["steps"]
     contents = Contents(

@@ -162,7 +162,7 @@ class Result:
         """All the fields of one snapshot, by default the last: ψ₋ and ψ₊ for the Dirac equation. Only it is read."""
         row, table = self._row(snapshot), self._header.tables.snapshots
         return tuple(
-            Field.from_coefficients(self._own(table, range(row, row + 1), index)[0], spin2 / 2, lmax2 / 2, self._team)
+            Field(self._own(table, range(row, row + 1), index)[0].copy(), spin2, lmax2, self._team)
             for index, (_, spin2, lmax2) in enumerate(self._header.contents.fields)
         )
 

@@ -20,7 +20,7 @@ from parswsh.arrays import Complexes, Reals
 from parswsh.errors import InputError
 from parswsh.parallel.file import check_shared
 from parswsh.parallel.layout import Layout
-from parswsh.parallel.team import Team, WriteError
+from parswsh.parallel.team import Team
 from parswsh.storage.contents import Checkpoint, Contents, Snapshot
 from parswsh.storage.files import is_laid_out_for, rewrite_file, start_file
 from parswsh.storage.header import FORMAT_VERSION, Header, read_header
@@ -38,8 +38,8 @@ from parswsh.storage.tables import (
     Tables,
 )
 from parswsh.storage.writers import Writer
-from parswsh.transform.field import relaid
 from parswsh.transform.plan import layout_for
+from parswsh.transform.reuse import relaid
 
 
 class Store(ABC):
@@ -170,7 +170,7 @@ class _FileStore(Store):
         self._writer.close()
         result = open_result(self._path, self._team)
         if len(result) < self.complete or len(result.series.get("time", ())) < self.series_complete:
-            raise WriteError(errno.EIO, "what was written cannot be read back", str(self._path))
+            raise self._team.write_error(errno.EIO, "what was written cannot be read back", self._path)
         return result
 
 
@@ -230,8 +230,7 @@ def create_store(
         return _MemoryStore(contents, team, layouts, fixed_maps or {})
     path = Path(os.path.realpath(path))
     check_shared(team, path)
-    start_file(path, contents, team, fixed_maps or {})
-    return _FileStore(path, team.on_root(lambda: read_header(path)), team, layouts, Sound())
+    return _FileStore(path, start_file(path, contents, team, fixed_maps or {}), team, layouts, Sound())
 
 
 def reopen_store(

@@ -2,16 +2,17 @@ import shutil
 from pathlib import Path
 
 import h5py
+import numpy as np
 import pytest
 import xarray
-from helpers import DATA, METHODS, assert_same_result, coarse_on_purpose, gap, small
+from helpers import DATA, METHODS, coarse_on_purpose, gap, small
 
 from parswsh import InputError, open_result, solve
 
 pytestmark = coarse_on_purpose
 
 
-def test_the_layout_is_format_1():
+def test_every_name_of_format_1_keeps_its_layout():
     solve(small(), "a.h5")
     with h5py.File("a.h5") as file:
         grid = (len(file["theta"]), len(file["phi"]))
@@ -64,6 +65,8 @@ def test_a_stored_format_1_file_opens_and_resumes(method):
         assert old.density.shape == (2, len(old.theta), len(old.phi))
         assert old.charge[0] == pytest.approx(1, abs=1e-14)
         Path("case.toml").write_text(old.case)
-    solve("case.toml", "old.h5", resume=True)
-    solve("case.toml", "new.h5")
-    assert_same_result("old.h5", "new.h5")
+    resumed, unbroken = solve("case.toml", "old.h5", resume=True), solve("case.toml")
+    assert (resumed.finished, resumed.format_version) == (True, 2)
+    for name in ("time", "step", "psi_minus", "psi_plus", "charge", "divergence", "density"):
+        assert gap(getattr(resumed, name), getattr(unbroken, name)) < 1e-12
+    assert np.isnan(resumed.energy).tolist() == [True, True, False]
