@@ -42,6 +42,8 @@ _OVERHEAD_FREQUENCIES = 64
 
 # Each run of orders has its own table of start values for Δ, and its own FFT buffers. Thinner runs do not repay them.
 _FEWEST_PAIRS_IN_RUN = 4
+# Below this, those tables cost more than further slices do.
+_FEWEST_ORDERS_IN_GROUP = 8
 
 
 def balanced(work: Reals | Integers, parts: int) -> Integers:
@@ -91,7 +93,7 @@ def choose_process_grid(degrees: int, ranks: int) -> ProcessGrid:
 
     Each further slice adds a whole series to the reductions, where a further group adds nothing to send.
     """
-    most_groups = max(1, degrees // (4 * _FEWEST_PAIRS_IN_RUN))
+    most_groups = max(1, degrees // _FEWEST_ORDERS_IN_GROUP)
     most_groups = min(most_groups, ranks if ranks % 2 else ranks // 2)
     groups = next(groups for groups in range(most_groups, 0, -1) if ranks % groups == 0)
     return ranks // groups, groups

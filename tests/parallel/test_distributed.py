@@ -84,7 +84,7 @@ def test_a_run_in_memory_gives_the_serial_answer(comm, preset, method):
 @pytest.mark.parametrize("writer", WRITERS)
 def test_either_writer_gives_the_serial_file(comm, writer, monkeypatch):
     monkeypatch.setenv("PARSWSH_WRITER", writer)
-    monkeypatch.setattr("parswsh.storage.stores._BYTES_AT_ONCE", 20_000)
+    monkeypatch.setattr("parswsh.storage.writers.BYTES_AT_ONCE", 20_000)
     case = small(lmax=4.5, time={"end": 0.05, "steps": 2})
     solve(case, "a name: with a colon.h5", comm=comm)
     if comm.rank == 0:

@@ -26,9 +26,9 @@ def test_the_sums_are_balanced_by_work(grid):
 
 
 def test_no_reduction_overflows_a_32_bit_count_at_the_largest_lmax():
-    """A round ends before it passes its limit, unless it is a single block, which is then a single row."""
+    """A round ends before it passes its limit, unless it is a single block, which is then a pair of rows."""
     width = max(kernel.series_width(2 * LARGEST_LMAX) for kernel in available_kernels().values())
-    assert max(ROUND_DOUBLES, MOST_FIELDS * width) < 2**31
+    assert max(ROUND_DOUBLES, 2 * MOST_FIELDS * width) < 2**31
 
 
 @pytest.mark.parametrize("degrees", [1, 9, 65, 513, 2049, LARGEST_LMAX + 1])
@@ -43,7 +43,7 @@ def test_slices_are_added_only_as_groups_get_thin():
     assert choose_process_grid(513, 2) == (2, 1)
     assert choose_process_grid(513, 3) == (1, 3)
     assert choose_process_grid(2049, 64) == (2, 32)
-    assert choose_process_grid(2049, 1024) == (8, 128)
+    assert choose_process_grid(2049, 1024) == (4, 256)
     assert choose_process_grid(9, 64) == (64, 1)
 
 

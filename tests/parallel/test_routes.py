@@ -91,3 +91,14 @@ def test_modes_that_stay_in_their_patches_are_not_sent(comm):
     patch, before = plan.to_patch(noise(2, len(plan.modes))), bytes_sent.copy()
     multiplied(plan, patch, (-1, 1), in_patch=True)
     assert set(bytes_sent - before) == ({"rings"} if comm.size > 1 else set())
+
+
+def test_only_the_discs_of_the_series_and_the_reach_of_the_rings_are_sent(comm, monkeypatch):
+    """The limits are π/4 and 2/π of the whole arrays, which margins and whole sheets exceed at this small lmax."""
+    monkeypatch.setattr(layout, "FEWEST_RANKS_TO_TRIM", 2)
+    plan, before = Mesh(601, team_of(comm), (comm.size, 1), interleaved=True).plan(601), bytes_sent.copy()
+    plan.backward(noise(1, len(plan.modes)), [1])
+    sent, others = comm.allreduce(bytes_sent - before), comm.size - 1
+    series, columns = 32 * 302**2, 32 * 302 * plan.grid.n_theta
+    assert 0.5 * others * series <= sent["reduction"] <= 0.95 * others * series
+    assert 0.6 * others * columns <= comm.size * sent["rings"] <= 0.95 * others * columns
