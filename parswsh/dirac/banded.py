@@ -4,15 +4,13 @@
 ∂t χ₊ = (-iV + iμ) χ₊ - ½ [F ð χ₋ + ð (F χ₋)] + i F a χ₋
 """
 
-import math
-
 import numpy as np
 
 from parswsh.arrays import Complexes, Reals
 from parswsh.dirac.geometry import Geometry, InTime, in_time, remembered
 from parswsh.dirac.operators import Operator
 from parswsh.dirac.setup import Setup, not_banded
-from parswsh.harmonics.coupling import WIDEST_BAND, clebsch_gordan
+from parswsh.harmonics.coupling import WIDEST_BAND, reduced_element
 from parswsh.harmonics.modes import count_to, mode_labels
 from parswsh.parallel.layout import Layout
 from parswsh.parallel.team import Team
@@ -97,8 +95,9 @@ class Banded(Operator):
         """The factors, for χ₋ and for χ₊, of a channel's coupling of the degree l - rise to l."""
         spins = [spin2 / 2 for spin2 in self._problem.spins2]
         if isinstance(channel, _GaugeChannel):
-            return np.stack([_reduced(channel, s, rise, l, spin) for s, spin in zip((-1, 1), spins, strict=True)], 1)
-        minus, plus = (_reduced(channel, 0, rise, l, spin) for spin in spins)
+            sides = zip(spins, (-1, 1), strict=True)
+            return np.stack([reduced_element(channel.big_l, rise, l, spin, own) for spin, own in sides], axis=1)
+        minus, plus = (reduced_element(channel.big_l, rise, l, spin) for spin in spins)
         if not channel.crosses:
             return np.stack([minus, plus], axis=1)
         before, after = self._problem.wavenumber(l - rise), self._problem.wavenumber(l)
@@ -107,10 +106,3 @@ class Banded(Operator):
     def __call__(self, t: float, pair: Complexes, out: Complexes) -> None:
         self._move_to(t)
         self._operator(self._amplitudes, pair, out)
-
-
-def _reduced(channel: Channel, own_spin: int, rise: int, l: Reals, spin: float) -> Reals:
-    """⟨s l m| SY_LM |s - S, l - rise, m - M⟩ over its Clebsch–Gordan coefficient, for a multiplier of spin S."""
-    ratio = np.maximum(2 * (l - rise) + 1, 0) / (2 * l + 1)
-    weight: Reals = np.sqrt((2 * channel.big_l + 1) / (4 * math.pi) * ratio)
-    return weight * clebsch_gordan(channel.big_l, own_spin, rise, l, np.full_like(l, spin))
