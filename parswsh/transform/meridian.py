@@ -1,4 +1,4 @@
-"""Fourier series in θ, and their values on a set of rings.
+"""Fourier series in θ, and their values on equiangular rings.
 
 The order m of a field of spin s is even in θ for even s - m, and odd otherwise. An even and an odd order share
 one series, z = even + odd = Σ Z_q e^{iqθ} with q = -band, ..., band, since z(-θ) = even - odd parts them again.
@@ -7,7 +7,6 @@ one series, z = even + odd = Σ Z_q e^{iqθ} with q = -band, ..., band, since z(
 """
 
 import math
-from abc import ABC, abstractmethod
 from typing import Any
 
 import numpy as np
@@ -34,19 +33,6 @@ def chunks(columns: int, length: int) -> list[slice]:
 def is_odd(spin2: int, m2: Integers) -> Flags:
     """Which orders are odd in θ."""
     return np.asarray((spin2 - m2) % 4 != 0)
-
-
-def nonuniform_plan(shape: tuple[int, ...], band2: int, **options: Any) -> Any:
-    """finufft's plan for Σ Z_n e^{inx} at any points x, on one thread.
-
-    From a band of 64 up, the rounding of x alone leaves an error of 1e-14, so a smaller tolerance would gain nothing.
-    """
-    import finufft  # on first use: most ranks of most jobs never need it
-
-    tolerance = 1e-15 if band2 < 128 else 1e-14
-    return finufft.Plan(
-        2, shape, eps=tolerance, isign=1, upsampfac=2.0, nthreads=1, allow_tol_too_small=1, showwarn=0, **options
-    )
 
 
 def wrapped(first: int, count: int, circle: int) -> Arcs:
@@ -97,20 +83,33 @@ class RowFfts:
         return result
 
 
-class Meridian(ABC):
-    """Some rings, each with a real weight.
+class Meridian:
+    """Rings at θ = 2π steps / circle, each with a real weight. The steps rise by one, from a whole or a half-integer.
 
-    Half-integer frequencies are rounded down to whole ones n, by taking e^{iθ/2} out of z.
+    For the FFTs, half-integer frequencies are rounded down to whole ones, by taking e^{iθ/2} out of z.
     """
 
-    def __init__(self, band2: int, theta: Reals, weights: Reals | float) -> None:
-        self._phase = np.exp(0.5j * (band2 % 2) * theta) * weights / 2
+    def __init__(self, band2: int, circle: int, steps: Reals, weights: Reals | float = 1.0) -> None:
+        self._to_rings, self._from_rings = RowFfts(circle, 1), RowFfts(circle, -1)
+        self._frequencies = wrapped(-((band2 + 1) // 2), band2 + 1, circle)
+        self._here = wrapped(math.floor(steps[0]), len(steps), circle)
+        self._mirrored = wrapped(math.floor(-steps[-1]), len(steps), circle)  # from south to north
+        self._phase = np.exp(1j * np.pi * (band2 % 2) * steps / circle) * weights / 2
+        self._shift = np.exp(2j * np.pi * (steps[0] % 1) * np.floor(projections(band2)) / circle)
+        if band2 == circle:  # the rings cannot tell the highest frequency from its negative, so each takes half
+            self._shift[[0, -1]] /= 2
+
+    @classmethod
+    def of(cls, grid: Grid, band2: int, weights: Reals | float = 1.0) -> "Meridian":
+        """The rings of an equiangular grid, for series up to a band."""
+        return cls(band2, grid.circle, grid.steps, weights)
 
     def synthesis(self, spectra: Complexes, odd: Flags) -> Complexes:
         """The even and the odd part of each series on the rings, times the weights, as the columns that `odd` says."""
-        here, mirrored = self._sampled(spectra)
-        here *= self._phase
-        mirrored *= self._phase.conj()
+        _wind(self._to_rings.source(len(spectra)), (spectra * self._shift, self._frequencies))
+        circles = self._to_rings(len(spectra))
+        here = unwound(circles, self._here) * self._phase
+        mirrored = unwound(circles, self._mirrored)[:, ::-1] * self._phase.conj()
         rows = np.empty((len(odd), len(self._phase)), dtype=complex)
         rows[~odd], rows[odd] = here + mirrored, here - mirrored
         return rows.T
@@ -118,65 +117,12 @@ class Meridian(ABC):
     def adjoint(self, columns: Complexes, odd: Flags) -> Complexes:
         """Z_q = Σ_j weight_j (even_j cos qθ_j - i odd_j sin qθ_j): the conjugate transpose of `synthesis`.
 
-        With an equiangular grid's `shares` as the weights, these are the series that interpolate the columns.
+        With a grid's `shares` as the weights, these are the series that interpolate the columns.
         """
         rows = np.ascontiguousarray(columns.T)
         evens, odds = rows[~odd], rows[odd]
-        return self._summed((evens + odds) * self._phase.conj(), (evens - odds) * self._phase)
-
-    @abstractmethod
-    def _sampled(self, spectra: Complexes) -> tuple[Complexes, Complexes]:
-        """Σ Z_n e^{inθ} at each θ_j, and at each -θ_j."""
-
-    @abstractmethod
-    def _summed(self, here: Complexes, mirrored: Complexes) -> Complexes:
-        """The conjugate transpose of `_sampled`."""
-
-
-class Equiangular(Meridian):
-    """Rings at θ = 2π steps / circle, by FFTs. The steps rise by one, from a whole or a half-integer."""
-
-    def __init__(self, band2: int, circle: int, steps: Reals, weights: Reals | float = 1.0) -> None:
-        super().__init__(band2, 2 * np.pi * steps / circle, weights)
-        self._to_rings, self._from_rings = RowFfts(circle, 1), RowFfts(circle, -1)
-        self._frequencies = wrapped(-((band2 + 1) // 2), band2 + 1, circle)
-        self._here = wrapped(math.floor(steps[0]), len(steps), circle)
-        self._mirrored = wrapped(math.floor(-steps[-1]), len(steps), circle)  # from south to north
-        self._shift = np.exp(2j * np.pi * (steps[0] % 1) * np.floor(projections(band2)) / circle)
-        if band2 == circle:  # the rings cannot tell the highest frequency from its negative, so each takes half
-            self._shift[[0, -1]] /= 2
-
-    def _sampled(self, spectra: Complexes) -> tuple[Complexes, Complexes]:
-        _wind(self._to_rings.source(len(spectra)), (spectra * self._shift, self._frequencies))
-        values = self._to_rings(len(spectra))
-        return unwound(values, self._here), unwound(values, self._mirrored)[:, ::-1]
-
-    def _summed(self, here: Complexes, mirrored: Complexes) -> Complexes:
+        here, mirrored = (evens + odds) * self._phase.conj(), (evens - odds) * self._phase
         _wind(self._from_rings.source(len(here)), (here, self._here), (mirrored[:, ::-1], self._mirrored))
         spectra = unwound(self._from_rings(len(here)), self._frequencies)
         spectra *= self._shift.conj()
         return spectra
-
-
-class Uneven(Meridian):
-    """Rings at any θ, by non-uniform FFTs."""
-
-    def __init__(self, band2: int, theta: Reals, weights: Reals | float = 1.0) -> None:
-        super().__init__(band2, theta, weights)
-        self._rings, self._plan = len(theta), nonuniform_plan((band2 + 1,), band2)
-        self._plan.setpts(np.concatenate([theta, -theta]))
-
-    def _sampled(self, spectra: Complexes) -> tuple[Complexes, Complexes]:
-        values = np.array([self._plan.execute(spectrum) for spectrum in np.ascontiguousarray(spectra)])
-        return values[:, : self._rings], values[:, self._rings :]
-
-    def _summed(self, here: Complexes, mirrored: Complexes) -> Complexes:
-        values = np.ascontiguousarray(np.concatenate([here, mirrored], axis=1))
-        return np.array([self._plan.execute_adjoint(row) for row in values])
-
-
-def meridian_of(grid: Grid, band2: int, weights: Reals | float = 1.0) -> Meridian:
-    """The rings of a grid, for series up to a band."""
-    if grid.kind == "GL":
-        return Uneven(band2, grid.theta, weights)
-    return Equiangular(band2, grid.circle, grid.steps, weights)

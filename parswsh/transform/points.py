@@ -12,6 +12,7 @@ mirrors the sphere, and can be shared among ranks:
 import math
 from collections.abc import Sequence
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -20,16 +21,7 @@ from parswsh.harmonics.grid import fast_length
 from parswsh.harmonics.modes import alternating, power_of_i, projections
 from parswsh.parallel.exchange import Exchange, Part
 from parswsh.parallel.layout import even
-from parswsh.transform.meridian import (
-    Equiangular,
-    RowFfts,
-    chunks,
-    is_odd,
-    meridian_of,
-    nonuniform_plan,
-    unwound,
-    wrapped,
-)
+from parswsh.transform.meridian import Meridian, RowFfts, chunks, is_odd, unwound, wrapped
 from parswsh.transform.plan import Plan
 
 #: The window reaches this many points of the fine grid to either side.
@@ -42,11 +34,24 @@ _NUMBERS_AT_ONCE = 2**18
 _WAVE_NS, _PRODUCT_NS, _FINE_GRID_NS, _WINDOW_NS, _SET_UP_NS = 40, 0.4, 100, 700, 1e6
 
 
+def _convolution(shape: tuple[int, int], lmax2: int) -> Any:
+    """finufft's plan for convolving a periodic grid with its window, at any points and on one thread.
+
+    From lmax 64 up, the rounding of the angles alone leaves an error of 1e-14, so a smaller tolerance gains nothing.
+    """
+    import finufft  # on first use: most ranks of most jobs never need it
+
+    tolerance = 1e-15 if lmax2 < 128 else 1e-14
+    return finufft.Plan(
+        2, shape, eps=tolerance, upsampfac=2.0, spreadinterponly=1, nthreads=1, allow_tol_too_small=1, showwarn=0
+    )
+
+
 @lru_cache(maxsize=16)
 def _window(lmax2: int) -> Reals:
     """finufft's window at whole steps from its centre, read off its answer to a single spike."""
     size, offsets = 4 * _REACH, np.arange(-_REACH, _REACH + 1)
-    plan, spike = nonuniform_plan((size, size), lmax2, spreadinterponly=1), np.zeros((size, size), dtype=complex)
+    plan, spike = _convolution((size, size), lmax2), np.zeros((size, size), dtype=complex)
     spike[size // 2, size // 2] = 1
     plan.setpts(2 * np.pi * offsets / size, np.zeros(len(offsets)))
     samples = plan.execute(spike).real
@@ -100,7 +105,7 @@ class FourierSeries:
             orders = np.empty((n_theta, len(self._m)), dtype=complex)
             self._transposition(rings).there(by_ring, orders)
 
-        meridian = meridian_of(plan.grid, plan.lmax2, plan.grid.shares())
+        meridian = Meridian.of(plan.grid, plan.lmax2, plan.grid.shares())
         self._odd, self._chunks = is_odd(spin2, 2 * self._m), chunks(len(self._m), 2 * len(self._q))
         self._spectra = np.empty((len(self._m) // 2, len(self._q)), dtype=complex)
         for run in self._chunks:
@@ -166,7 +171,7 @@ class FourierSeries:
         steps = theta * (circle / (2 * np.pi))
         belt_of = (steps / height).astype(np.int16)
         by_belt, ends = np.argsort(belt_of, kind="stable"), np.cumsum(np.bincount(belt_of, minlength=belts[-1].stop))
-        window = nonuniform_plan((tall, circle), self._lmax2, spreadinterponly=1)
+        window = _convolution((tall, circle), self._lmax2)
         values = np.zeros(len(theta), dtype=complex)
         ffts, arcs = RowFfts(circle, 1), wrapped(math.floor(self._all_m[0]), len(self._all_m), circle)
         for i, belt in enumerate(belts[self._team.rank]):
@@ -197,7 +202,7 @@ class FourierSeries:
 
     def _on_fine_rings(self, circle: int, rings: Sequence[range]) -> Complexes:
         """f_m with the window divided out, as (own fine rings, all m). The rings start _REACH before the pole."""
-        meridian = Equiangular(self._lmax2, circle, np.arange(rings[-1].stop, dtype=float) - _REACH)
+        meridian = Meridian(self._lmax2, circle, np.arange(rings[-1].stop, dtype=float) - _REACH)
         in_theta, whole = 1 / _window_spectrum(self._lmax2, self._q, circle), np.floor(self._m)
         in_phi = alternating(whole) / _window_spectrum(self._lmax2, whole, circle)  # finufft's columns start at φ = -π
         by_order = np.empty((rings[-1].stop, len(self._m)), dtype=complex)

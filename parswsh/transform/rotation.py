@@ -21,7 +21,7 @@ def rotated(
 
     def about_z(angle: float, quarters: int) -> Complexes:
         phases: Complexes = np.exp(-1j * angle * orders) * power_of_i(quarters * np.floor(orders))
-        return phases[where]
+        return phases.take(where)
 
     if beta == 0:
         return np.asarray(modes * about_z(alpha, 0) * about_z(gamma, 0))
