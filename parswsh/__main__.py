@@ -1,4 +1,4 @@
-"""`parswsh run`, `parswsh sweep` and `parswsh plot`."""
+"""`parswsh run`, `parswsh eigen`, `parswsh sweep` and `parswsh plot`."""
 
 import sys
 from importlib import import_module
@@ -9,7 +9,7 @@ from parswsh.errors import BAD_INPUT, FINISHED, brief, suggestion
 from parswsh.parallel.launcher import launched_rank
 from parswsh.parallel.team import srun_plugin
 
-_COMMANDS = ("run", "sweep", "plot")
+_COMMANDS = ("run", "eigen", "sweep", "plot")
 _USAGE = f"""usage: parswsh {{{",".join(_COMMANDS)}}} ...
 
 Each command has its own --help.

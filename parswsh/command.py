@@ -13,7 +13,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import NoReturn
 
-from parswsh.errors import BAD_INPUT, BLEW_UP, FAILED, FINISHED, STOPPED, BlowUpError, InputError
+from parswsh.errors import BAD_INPUT, BLEW_UP, FAILED, FINISHED, STOPPED, BlowUpError, ConvergenceError, InputError
 from parswsh.evolution.progress import LogReporter
 from parswsh.evolution.stopping import Alarm, parse_walltime
 from parswsh.parallel.launcher import launched_rank, typed_in_srun_shell
@@ -103,10 +103,10 @@ def _run(action: Action, arguments: argparse.Namespace, team: Team, alarm: Alarm
             status = action(arguments, team, alarm)
         if stop_file and status == STOPPED and team.is_root:
             stop_file.touch()
-    except (InputError, BlowUpError) as error:
+    except (InputError, BlowUpError, ConvergenceError) as error:
         if team.is_root:
             say_error(error)
-        status = BLEW_UP if isinstance(error, BlowUpError) else BAD_INPUT
+        status = BAD_INPUT if isinstance(error, InputError) else BLEW_UP if isinstance(error, BlowUpError) else FAILED
     except OSError as error:
         known_to_all = isinstance(error, WriteError) and error.ranks == team.size
         if team.is_root or not known_to_all:

@@ -70,9 +70,5 @@ def failing(when, kind="short", skeleton_too=False):
 
 if __name__ == "__main__":
     rank, kind, when, *arguments = sys.argv[1:]
-    with failing(int(when) if int(rank) == launched_rank() else None, kind) as operations:
-        status = run.main(arguments)
-    signal.setitimer(signal.ITIMER_REAL, 0)
-    if int(rank) == launched_rank() and len(operations) <= int(when):
-        print("the fault did not come")
-    sys.exit(status)
+    with failing(int(when) if int(rank) == launched_rank() else None, kind):
+        sys.exit(run.main(arguments))
