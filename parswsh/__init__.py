@@ -6,9 +6,11 @@ _limit_library_threads()  # before NumPy loads its BLAS
 
 from parswsh._version import __version__
 from parswsh.cases.case import Case
+from parswsh.cases.eigenmodes import eigenmodes
 from parswsh.cases.evolve import evolve
+from parswsh.cases.matrix import hamiltonian
 from parswsh.cases.solve import solve
-from parswsh.errors import BlowUpError, InputError
+from parswsh.errors import BlowUpError, ConvergenceError, InputError
 from parswsh.harmonics.modes import mode_count, mode_index
 from parswsh.harmonics.symbols import clebsch_gordan, wigner_3j
 from parswsh.harmonics.wigner import harmonic, wigner_d, wigner_delta
@@ -19,13 +21,16 @@ from parswsh.transform.transform import Transform
 __all__ = [
     "BlowUpError",
     "Case",
+    "ConvergenceError",
     "Field",
     "InputError",
     "Result",
     "Transform",
     "__version__",
     "clebsch_gordan",
+    "eigenmodes",
     "evolve",
+    "hamiltonian",
     "harmonic",
     "mode_count",
     "mode_index",
