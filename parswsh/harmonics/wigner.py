@@ -8,7 +8,7 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from parswsh.arrays import Complexes, Reals, as_real
+from parswsh.arrays import Complexes, Reals, as_real, common_shape
 from parswsh.errors import InputError
 from parswsh.harmonics.modes import HalfInteger, alternating, check_harmonic, doubled, doubled_lmax, projections
 from parswsh.harmonics.recurrence import batches, null_vectors
@@ -118,6 +118,7 @@ def harmonic(spin: HalfInteger, l: HalfInteger, m: HalfInteger, theta: ArrayLike
     spin2, l2, m2 = doubled(spin, "spin"), doubled_lmax(l, "l"), doubled(m, "m")
     check_harmonic(spin2, l2, m2)
     theta, phi = as_real(theta, "theta"), as_real(phi, "phi")
+    common_shape(theta=theta, phi=phi)
     wave = np.sin if (spin2 - m2) % 4 else np.cos
     polar = np.zeros(theta.shape)
     for k, weight in enumerate(series_weights(l2, spin2 / 2, np.array([m2 / 2]))[:, 0]):

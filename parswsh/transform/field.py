@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -17,7 +16,7 @@ from parswsh.errors import InputError, brief
 from parswsh.harmonics import modes
 from parswsh.harmonics.grid import Grid
 from parswsh.harmonics.modes import HalfInteger, alternating, doubled_band, power_of_i, written
-from parswsh.parallel.team import Team, team_of
+from parswsh.parallel.team import ALONE, Team, team_of
 from parswsh.transform import given, pointwise, rotation
 from parswsh.transform.plan import Plan
 from parswsh.transform.points import FourierSeries
@@ -25,8 +24,6 @@ from parswsh.transform.reuse import projected, relaid, shared_labels, shared_lay
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
-
-__all__ = ["Field", "relaid"]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -114,7 +111,7 @@ class Field:
     def __reduce__(self) -> tuple[Callable[..., Field], tuple[object, ...]]:
         if self._split:
             raise TypeError("a Field on several ranks cannot be pickled: store its all_coefficients() instead")
-        return type(self).from_coefficients, (self.coefficients, self.spin, self.lmax)
+        return type(self), (self.coefficients, self.spin2, self.lmax2, ALONE)
 
     def __copy__(self) -> Field:
         return self
@@ -178,8 +175,8 @@ class Field:
         return FourierSeries(self._plan(), self.spin2, self.values())
 
     def at(self, theta: ArrayLike, phi: ArrayLike) -> Complexes:
-        """The field at any points, the poles included. θ broadcasts against φ. All ranks pass and get the same."""
-        return self._series.at(as_real(theta, "theta"), as_real(phi, "phi"))[()]
+        """The field at any points, the poles included. θ broadcasts against φ. Each rank may pass its own."""
+        return self._series.at(theta, phi)[()]
 
     def eth(self) -> Field:
         """ðf, of spin s + 1. ð sYlm = -sqrt((l - s)(l + s + 1)) s+1Ylm, and each a_lm gains that factor."""
@@ -197,13 +194,13 @@ class Field:
     @property
     def real(self) -> Field:
         """The real part of a field of spin 0."""
-        self._require_scalar("the real part")
+        pointwise.require_scalar(self, "the real part")
         return (self + self.conj()) / 2
 
     @property
     def imag(self) -> Field:
         """The imaginary part of a field of spin 0."""
-        self._require_scalar("the imaginary part")
+        pointwise.require_scalar(self, "the imaginary part")
         return (self - self.conj()) / 2j
 
     def resized(self, lmax: HalfInteger) -> Field:
@@ -237,10 +234,7 @@ class Field:
     def multiply(self, other: Field, lmax: HalfInteger | None = None) -> Field:
         """The product, whose spin is the sum of the spins: exact, or cut off at lmax without aliasing."""
         self._check_partner(other)
-        whole2 = self.lmax2 + other.lmax2
-        spin2, lmax2 = doubled_band(self.spin + other.spin, whole2 / 2 if lmax is None else lmax)
-        kept2 = min(lmax2, whole2)
-        return self._like(pointwise.product(self, other, kept2), spin2, kept2)._resized(lmax2)
+        return pointwise.product(self, other, lmax)
 
     def apply(
         self, function: pointwise.Function, lmax: HalfInteger | None = None, spin: HalfInteger | None = None
@@ -250,20 +244,7 @@ class Field:
         A field with spin needs the `spin` of the result, which is checked. The function is sampled finely enough
         that modes up to twice the larger lmax, and 16 more, do not alias.
         """
-        if spin is None:
-            self._require_scalar("an arbitrary function", "Give the result's spin, as in f.apply(np.abs, spin=0).")
-        spin2 = modes.doubled(0 if spin is None else spin, "spin")
-        fitting2 = max(self.lmax2 + (self.lmax2 + spin2) % 2, abs(spin2))
-        lmax2 = doubled_band(spin2 / 2, fitting2 / 2 if lmax is None else lmax)[1]
-        return self._like(pointwise.applied(function, self, spin2, lmax2), spin2, lmax2)
-
-    def _constant(self, number: complex) -> Field:
-        own = shared_layout(0, self.team.size).own_modes(self.team.rank)
-        return self._like(np.full(len(own), complex(number) * math.sqrt(4 * math.pi)), 0, 0)
-
-    def _require_scalar(self, what: str, remedy: str = "Form a scalar first, such as f * f.conj().") -> None:
-        if self.spin2:
-            raise InputError(f"{what} of a field of spin {written(self.spin2)} would depend on the frame. {remedy}")
+        return pointwise.applied(function, self, lmax, spin)
 
     def _check_partner(self, other: Field) -> None:
         if not isinstance(other, Field):
@@ -288,7 +269,7 @@ class Field:
                 return NotImplemented
             if not other:  # so that sum() works at any spin
                 return self
-            other = self._constant(other)
+            other = pointwise.constant(other, self)
         mine, theirs = self._aligned(other, "add or subtract")
         return mine._like(mine.coefficients + theirs.coefficients)
 
@@ -304,25 +285,14 @@ class Field:
         if not isinstance(divisor, Field):
             return self._like(self.coefficients / complex(divisor)) if isinstance(divisor, Number) else NotImplemented
         self._check_partner(divisor)
-        lmax2 = max(self.lmax2, divisor.lmax2 + self.lmax2 % 2)
-        return self._like(pointwise.quotient(self, divisor, lmax2), lmax2=lmax2)
+        return pointwise.quotient(self, divisor)
 
     def __rtruediv__(self, number: complex) -> Field:
-        return self._constant(number) / self if isinstance(number, Number) else NotImplemented
+        return pointwise.constant(number, self) / self if isinstance(number, Number) else NotImplemented
 
     def __pow__(self, exponent: complex) -> Field:
         """A whole power from 0 up is exact, as a product is. Any other needs spin 0, and is cut off at lmax."""
-        if not isinstance(exponent, Number):
-            return NotImplemented
-        exponent = complex(exponent)
-        if not np.isfinite(exponent):
-            raise InputError("the exponent must be finite")
-        if exponent.imag or exponent.real < 0 or not exponent.real.is_integer():
-            self._require_scalar("a negative or fractional power")
-            return self._like(pointwise.power(self, exponent))
-        whole = int(exponent.real)
-        lmax2 = modes.doubled_lmax(whole * self.lmax, "the power's lmax")
-        return self._like(pointwise.whole_power(self, whole), whole * self.spin2, lmax2) if whole else self._constant(1)
+        return pointwise.power(self, complex(exponent)) if isinstance(exponent, Number) else NotImplemented
 
     def __neg__(self) -> Field:
         return self._like(-self.coefficients)

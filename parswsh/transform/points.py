@@ -10,17 +10,20 @@ mirrors the sphere, and can be shared among ranks:
 """
 
 import math
+import zlib
 from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from parswsh.arrays import Complexes, Reals, common_shape
+from parswsh.arrays import Complexes, Reals, as_real, common_shape
 from parswsh.harmonics.grid import fast_length
 from parswsh.harmonics.modes import alternating, power_of_i, projections
 from parswsh.parallel.exchange import Exchange, Part
 from parswsh.parallel.layout import even
+from parswsh.transform.given import together
 from parswsh.transform.meridian import Meridian, RowFfts, chunks, is_odd, unwound, wrapped
 from parswsh.transform.plan import Plan
 
@@ -118,11 +121,29 @@ class FourierSeries:
         by_order = [Part.block(share.start * width, len(share), width) for share in rings]
         return Exchange(self._team, "points", by_ring, by_order)
 
-    def at(self, theta: Reals, phi: Reals) -> Complexes:
-        """The field where θ broadcasts against φ, on every rank. It is NaN where an angle is not finite."""
-        shape = common_shape(theta=theta, phi=phi)
+    def at(self, given_theta: ArrayLike, given_phi: ArrayLike) -> Complexes:
+        """The field where θ broadcasts against φ. Every rank has a share in each value, so all need all the points."""
+
+        def checked() -> tuple[Reals, Reals, tuple[int, ...]]:
+            theta, phi = as_real(given_theta, "theta"), as_real(given_phi, "phi")
+            return theta, phi, common_shape(theta=theta, phi=phi)
+
+        team = self._team
+        theta, phi, shape = together(team, checked)
+        if team.size == 1 or self._all_ranks_have(theta, phi):
+            return self._at_shared(theta, phi, shape)
+        lists = team.gather(np.reshape(np.broadcast_arrays(theta, phi), (2, math.prod(shape))))
+        first, (theta, phi) = sum(own.shape[1] for own in lists[: team.rank]), np.concatenate(lists, axis=1)
+        return self._at_shared(theta, phi, theta.shape)[first : first + math.prod(shape)].reshape(shape)
+
+    def _all_ranks_have(self, theta: Reals, phi: Reals) -> bool:
+        checksum = zlib.crc32(phi.data, zlib.crc32(theta.data, zlib.crc32(repr((theta.shape, phi.shape)).encode())))
+        return bool(self._team.max([checksum, -checksum]).sum() == 0)
+
+    def _at_shared(self, theta: Reals, phi: Reals, shape: tuple[int, ...]) -> Complexes:
+        """The field at points that all ranks have, by the cheapest method. It is NaN where an angle is not finite."""
         if not (np.isfinite(theta).all() and np.isfinite(phi).all()):
-            values = self.at(*(np.where(np.isfinite(angle), angle, 0) for angle in (theta, phi)))
+            values = self._at_shared(np.where(np.isfinite(theta), theta, 0), np.where(np.isfinite(phi), phi, 0), shape)
             return np.where(np.isfinite(theta) & np.isfinite(phi), values, np.nan)
 
         count, terms = math.prod(shape), len(self._q)

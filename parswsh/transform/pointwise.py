@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,9 +12,9 @@ from numpy.typing import ArrayLike
 from parswsh.arrays import Complexes
 from parswsh.errors import InputError
 from parswsh.harmonics.grid import Grid, fast_length
-from parswsh.harmonics.modes import written
+from parswsh.harmonics.modes import HalfInteger, doubled, doubled_band, doubled_lmax, written
 from parswsh.transform.given import function_values, together
-from parswsh.transform.reuse import projected
+from parswsh.transform.reuse import projected, shared_layout
 
 if TYPE_CHECKING:
     from parswsh.transform.field import Field
@@ -33,43 +34,67 @@ def _fine_grid(*lmax2: int) -> Grid:
     return Grid.for_band(2 * max(lmax2) + 33)
 
 
-def product(first: Field, second: Field, lmax2: int) -> Complexes:
-    """The coefficients of a product, without aliasing, up to an lmax that is at most the sum of the two."""
+def _from_values(values: Complexes, grid: Grid, spin2: int, lmax2: int, like: Field) -> Field:
+    return replace(like, coefficients=projected(values, spin2, lmax2, grid, like.team), spin2=spin2, lmax2=lmax2)
+
+
+def constant(number: complex, like: Field) -> Field:
+    """A number as a field of spin 0, on the ranks of another."""
+    count = len(shared_layout(0, like.team.size).own_modes(like.team.rank))
+    return replace(like, coefficients=np.full(count, complex(number) * np.sqrt(4 * np.pi)), spin2=0, lmax2=0)
+
+
+def require_scalar(field: Field, what: str, remedy: str = "Form a scalar first, such as f * f.conj().") -> None:
+    if field.spin2:
+        raise InputError(f"{what} of a field of spin {written(field.spin2)} would depend on the frame. {remedy}")
+
+
+def product(first: Field, second: Field, lmax: HalfInteger | None) -> Field:
+    """The product, whole or up to some lmax, without aliasing."""
     whole2 = first.lmax2 + second.lmax2
+    spin2, lmax2 = doubled_band(first.spin + second.spin, whole2 / 2 if lmax is None else lmax)
+    kept2 = min(lmax2, whole2)
     # In φ an alias is harmless so long as it lands beyond the modes that are kept.
-    n_phi = fast_length(max((whole2 + lmax2) // 2, first.lmax2, second.lmax2) + 1)
+    n_phi = fast_length(max((whole2 + kept2) // 2, first.lmax2, second.lmax2) + 1)
     grid = Grid(Grid.for_band(whole2).n_theta, n_phi)
     values = _on(first, grid)
     values *= values if second is first else _on(second, grid)
-    return projected(values, first.spin2 + second.spin2, lmax2, grid, first.team)
+    kept = _from_values(values, grid, spin2, kept2, first)
+    return kept if kept2 == lmax2 else kept.resized(lmax2 / 2)
 
 
-def whole_power(field: Field, exponent: int) -> Complexes:
-    """All the coefficients of a positive whole power."""
-    grid = Grid.for_band(exponent * field.lmax2)
-    return projected(_on(field, grid) ** exponent, exponent * field.spin2, exponent * field.lmax2, grid, field.team)
-
-
-def power(field: Field, exponent: complex) -> Complexes:
-    """The coefficients of any other power of a scalar, up to its lmax. It is the principal value."""
-    grid, branched = _fine_grid(field.lmax2), exponent.imag != 0 or not exponent.real.is_integer()
+def power(field: Field, exponent: complex) -> Field:
+    """A whole power from 0 up, exactly. Any other power of a scalar is the principal value, up to its lmax."""
+    if not np.isfinite(exponent):
+        raise InputError("the exponent must be finite")
+    branched = exponent.imag != 0 or not exponent.real.is_integer()
+    if not branched and exponent.real >= 0:
+        return _whole_power(field, int(exponent.real)) if exponent else constant(1, field)
+    require_scalar(field, "a negative or fractional power")
+    grid = _fine_grid(field.lmax2)
     values = _on(field, grid)
-    distance = np.where(branched & (values.real < 0), np.abs(values.imag), np.abs(values))
-    if _may_reach(field, grid, distance):
+    if _may_reach(field, grid, np.where(branched & (values.real < 0), np.abs(values.imag), np.abs(values))):
         raise InputError(
             f"the field is zero{' or negative' * branched} somewhere, or so nearly that lmax = {written(field.lmax2)} "
             "cannot resolve this power. Raise lmax with resized(), or take the power yourself with apply()."
         )
-    return projected(values**exponent, 0, field.lmax2, grid, field.team)
+    return _from_values(values**exponent, grid, 0, field.lmax2, field)
 
 
-def quotient(numerator: Field, divisor: Field, lmax2: int) -> Complexes:
-    """The coefficients of a field over a scalar, up to lmax."""
+def _whole_power(field: Field, exponent: int) -> Field:
+    lmax2 = doubled_lmax(exponent * field.lmax, "the power's lmax")
+    grid = Grid.for_band(lmax2)
+    return _from_values(_on(field, grid) ** exponent, grid, exponent * field.spin2, lmax2, field)
+
+
+def quotient(numerator: Field, divisor: Field) -> Field:
+    """A field over a scalar with no zeros, up to the larger lmax."""
     if divisor.spin2:
         raise InputError(
             f"cannot divide by a field of spin {written(divisor.spin2)}: any smooth field with spin vanishes "
             "somewhere. For a softened f / g, write f * g.conj() / (g * g.conj() + epsilon)."
         )
+    lmax2 = max(numerator.lmax2, divisor.lmax2 + numerator.lmax2 % 2)
     grid = _fine_grid(lmax2)
     values = _on(divisor, grid)
     if _may_reach(divisor, grid, np.abs(values)):
@@ -77,7 +102,7 @@ def quotient(numerator: Field, divisor: Field, lmax2: int) -> Complexes:
             f"the divisor vanishes somewhere, or so nearly that lmax = {written(lmax2)} cannot resolve the quotient. "
             "Keep it away from zero, or raise lmax with resized()."
         )
-    return projected(_on(numerator, grid) / values, numerator.spin2, lmax2, grid, numerator.team)
+    return _from_values(_on(numerator, grid) / values, grid, numerator.spin2, lmax2, numerator)
 
 
 def _may_reach(scalar: Field, grid: Grid, distance: Complexes) -> bool:
@@ -87,8 +112,13 @@ def _may_reach(scalar: Field, grid: Grid, distance: Complexes) -> bool:
     return bool(scalar.team.max(int((distance <= reach).any())))
 
 
-def applied(function: Function, field: Field, spin2: int, lmax2: int) -> Complexes:
-    """The coefficients of function(field) up to lmax, taken as a field of some spin."""
+def applied(function: Function, field: Field, lmax: HalfInteger | None, spin: HalfInteger | None) -> Field:
+    """function(field), as a field of some spin. The default lmax is the least from the field's up that fits it."""
+    if spin is None:
+        require_scalar(field, "an arbitrary function", "Give the result's spin, as in f.apply(np.abs, spin=0).")
+    spin2 = doubled(0 if spin is None else spin, "spin")
+    fitting2 = max(field.lmax2 + (field.lmax2 + spin2) % 2, abs(spin2))
+    lmax2 = doubled_band(spin2 / 2, fitting2 / 2 if lmax is None else lmax)[1]
     grid = _fine_grid(field.lmax2, lmax2)
     values = _on(field, grid)
 
@@ -101,7 +131,7 @@ def applied(function: Function, field: Field, spin2: int, lmax2: int) -> Complex
             _check_spin_of(function, values, result, field.spin2, spin2)
         return result
 
-    return projected(together(field.team, evaluated), spin2, lmax2, grid, field.team)
+    return _from_values(together(field.team, evaluated), grid, spin2, lmax2, field)
 
 
 def _check_spin_of(function: Function, values: Complexes, result: Complexes, source2: int, target2: int) -> None:

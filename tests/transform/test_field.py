@@ -224,3 +224,9 @@ def test_fields_and_transforms_pickle():
 
 def test_a_field_says_what_it_is():
     assert repr(3 * basis(-0.5, 2.5, 1.5)) == "<Field of spin -1/2 up to lmax 5/2, norm 3>"
+
+
+def test_a_derivative_whose_spin_passes_lmax_is_zero_in_every_use():
+    f = random_field(1.5, 1.5).eth()
+    for same in (pickle.loads(pickle.dumps(f)), f.rotated(1, 2, 3), f**2, f / random_field(0, 0)):
+        assert gap(same.at(THETA, PHI), 0) == 0

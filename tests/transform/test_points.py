@@ -79,4 +79,6 @@ def test_points_and_rotations_on_any_number_of_ranks(comm, lmax, spin):
     f, alone, (theta, phi) = random_field(lmax, spin, comm=comm), random_field(lmax, spin), scattered(5 * MANY, 1)
     for points in [(theta, phi), (theta[:5], phi[:5]), (theta[:5, None], phi[:7]), (1.0, 2.0)]:
         assert gap(f.at(*points), alone.at(*points)) < 3e-15 * (lmax + 2) ** 2
+    for own in [(f.theta[:, None], f.phi), (comm.rank, 2.0), (theta[: comm.rank], 1.0)]:
+        assert gap(f.at(*own), alone.at(*own)) < 3e-15 * (lmax + 2) ** 2
     assert gap(f.rotated(1, 2, 3).all_coefficients(), alone.rotated(1, 2, 3).coefficients) < 1e-14
