@@ -1,8 +1,10 @@
+import json
 import os
 import sys
 import tempfile
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from parswsh.transform.kernels import available_kernels
@@ -56,3 +58,10 @@ def kernel(request, monkeypatch):
     """Each instruction set that this machine can run, and NumPy."""
     monkeypatch.setenv("PARSWSH_KERNEL", request.param)
     return request.param
+
+
+@pytest.fixture(scope="session")
+def reference():
+    """The 20 lowest coefficients of ψ∓ at the end of a preset, from Jacobi polynomials on Gauss–Legendre rings."""
+    cases = json.loads((Path(__file__).parent / "data" / "reference.json").read_text())
+    return lambda preset: np.array([cases[preset]["minus"], cases[preset]["plus"]])[..., 2:] @ [1, 1j]

@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 
 import parswsh
-from parswsh.cases.text import flattened
+from parswsh.cases.keys import changed
 
 ROOT = Path(__file__).parent.parent
 DATA = ROOT / "tests" / "data"
@@ -85,11 +85,19 @@ def gap(a, b):
 
 def small(preset="static", **changes):
     """A preset cut down to run in a moment."""
-    return parswsh.Case.load(preset).replace({"lmax": 8.5, "time.end": 0.5, "time.steps": 40} | flattened(changes))
+    return parswsh.Case.load(preset).replace(changed({"lmax": 8.5, "time.end": 0.5, "time.steps": 40}, changes, Path()))
 
 
 def final(result):
     return np.array([result.psi_minus[-1], result.psi_plus[-1]])
+
+
+def errors_of(result, reference):
+    """The relative L2 distance of each snapshot from that of another result, which may have a higher lmax."""
+    assert gap(result.time, reference.time) < 1e-14
+    found, wanted = (np.stack([r.psi_minus, r.psi_plus], axis=1) for r in (result, reference))
+    found = np.pad(found, [(0, 0), (0, 0), (0, wanted.shape[2] - found.shape[2])])
+    return np.linalg.norm(found - wanted, axis=(1, 2)) / np.linalg.norm(wanted, axis=(1, 2))
 
 
 def datasets(path):

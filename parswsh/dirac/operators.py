@@ -14,8 +14,9 @@ import numpy as np
 from parswsh.arrays import Complexes, Reals
 from parswsh.dirac.geometry import Geometry, remembered
 from parswsh.dirac.problem import Problem
+from parswsh.prescribed.sources import Values
 from parswsh.transform.mesh import Mesh
-from parswsh.transform.stages import Products
+from parswsh.transform.stages import Products, Term
 
 
 class Operator(ABC):
@@ -69,53 +70,49 @@ class PseudoSpectral(Operator):
 
     #: ψ₋, ðψ₋, ψ₊ and ð'ψ₊.
     _ON_GRID = ((0, 0), (0, 1), (1, 0), (1, -1))
+    _MINUS, _ETH_MINUS, _PLUS, _ETH_PRIME_PLUS = range(4)
 
     def __init__(self, problem: Problem, mesh: Mesh, lmax2: int, conservative: bool, tuned: bool = True) -> None:
         self._plan, self._problem, self._conservative = mesh.plan(lmax2, tuned=tuned), problem, conservative
-        self._geometry = Geometry(problem, mesh)
-
-        def factors(uniform: bool, count: int) -> Complexes:
-            return np.zeros((count, 1 if uniform else mesh.shape[0], mesh.shape[1]), dtype=complex)
-
-        # What multiplies the fields on the grid. They are filled in place, and only where they change.
-        flat, expands = problem.factor.uniform, not (conservative or problem.factor.static)
-        self._local = factors((flat or not expands) and problem.mass.uniform and problem.potential.uniform, 2)
-        self._crossing = factors(flat and not problem.vector_potential, 2)
-        (self._less_factor,) = factors(flat, 1)
-        minus, eth_minus, plus, eth_prime_plus = range(4)
-        self._products: Products = [
-            [(self._local[0], minus), (self._less_factor, eth_prime_plus), (self._crossing[0], plus)],
-            [(self._local[1], plus), (self._less_factor, eth_minus), (self._crossing[1], minus)],
-        ]
+        self._geometry, self._ones = Geometry(problem, mesh), np.ones((1, mesh.shape[1]))
         shaping = (problem.factor, *problem.vector_potential)
-        self._updates = [
-            remembered(self._fill_phases, problem.mass.static and problem.potential.static),
-            remembered(self._fill_couplings, all(source.static for source in shaping)),
-            *([remembered(self._fill_growth, static=False)] if expands else []),
-        ]
+        self._couplings = remembered(self._couplings_at, all(source.static for source in shaping))
+        self._products = remembered(self._products_at, problem.static)
 
-    def _fill_phases(self, t: float) -> None:
-        mass, potential = self._geometry.mass(t), self._geometry.potential(t)
-        np.subtract(-mass, potential, out=self._local[0].imag)
-        np.subtract(mass, potential, out=self._local[1].imag)
+    def _term(self, values: Values, field: int, amplitude: complex) -> Term:
+        """amplitude × values × field. The values get a row for each ring, or one row for all."""
+        if values.ndim == 0:
+            return self._ones, field, amplitude * values.item()
+        rows = len(values) if values.ndim == 2 else 1
+        return np.ascontiguousarray(np.broadcast_to(values, (rows, self._ones.size))), field, amplitude
 
-    def _fill_growth(self, t: float) -> None:
-        self._local.real = self._geometry.factor_rate(t) / self._geometry.factor(t)
-
-    def _fill_couplings(self, t: float) -> None:
-        geometry, (to_minus, to_plus) = self._geometry, self._crossing
-        np.negative(geometry.factor(t), out=self._less_factor.real)
-        np.multiply(geometry.eth_factor(t), -0.5 if self._conservative else 0.5, out=to_plus)
-        np.conjugate(to_plus, out=to_minus)
+    def _couplings_at(self, t: float) -> list[list[Term]]:
+        """The terms by which each component drives the other."""
+        geometry, half = self._geometry, -0.5 if self._conservative else 0.5
+        factor, eth_factor = geometry.factor(t), geometry.eth_factor(t)
+        minus, plus = [self._term(factor, self._ETH_PRIME_PLUS, -1)], [self._term(factor, self._ETH_MINUS, -1)]
         if self._problem.vector_potential:
-            gauge = geometry.factor(t) * geometry.gauge(t)
-            to_plus += 1j * gauge
-            to_minus += 1j * gauge.conj()
+            gauge = factor * geometry.gauge(t)
+            minus.append(self._term(np.conj(half * eth_factor - 1j * gauge), self._PLUS, 1))
+            plus.append(self._term(half * eth_factor + 1j * gauge, self._MINUS, 1))
+        elif eth_factor.ndim:
+            minus.append(self._term(eth_factor.conj(), self._PLUS, half))
+            plus.append(self._term(eth_factor, self._MINUS, half))
+        return [minus, plus]
+
+    def _products_at(self, t: float) -> Products:
+        geometry, products = self._geometry, []
+        local = [(geometry.potential(t), -1j, -1j), (geometry.mass(t), -1j, 1j)]
+        if not (self._conservative or self._problem.factor.static):
+            local.append((geometry.factor_rate(t) / geometry.factor(t), 1, 1))
+        for component, (couplings, field) in enumerate(zip(self._couplings(t), (self._MINUS, self._PLUS), strict=True)):
+            terms = [self._term(values, field, signs[component]) for values, *signs in local if values.ndim]
+            uniform = sum(signs[component] * values for values, *signs in local if not values.ndim)
+            products.append([*couplings, *terms, *([self._term(np.asarray(uniform), field, 1)] if uniform else [])])
+        return products
 
     def __call__(self, t: float, pair: Complexes, out: Complexes, in_patch: bool = False) -> None:
-        for update in self._updates:
-            update(t)
-        self._plan.multiply(pair, self._problem.spins2, self._ON_GRID, self._products, out, in_patch=in_patch)
+        self._plan.multiply(pair, self._problem.spins2, self._ON_GRID, self._products(t), out, in_patch=in_patch)
 
     def arranged(self, pair: Complexes) -> Complexes:
         """As the sums want them, which saves two all-to-alls in each application."""

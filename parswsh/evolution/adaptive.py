@@ -18,7 +18,9 @@ from parswsh.evolution.schedule import EPSILON, Schedule
 from parswsh.evolution.stepper import Position, Work
 
 #: What is left is for round-off, and for the odd step across a jump.
-_SHARE_OF_TOLERANCE = 0.8
+_SHARE_OF_TOLERANCE = 0.9
+#: Errors add up in the norm that the evolution conserves, which need not be the L2 norm of the state.
+SAFETY = 2
 
 
 def allowance(schedule: Schedule, position: Position, share: float) -> float:
@@ -51,7 +53,7 @@ class Pair:
         if not math.isfinite(after + sharp + rough):
             return result, math.inf
         blend = relative(sharp, math.hypot(sharp, rough / 10))
-        return result, relative(sharp * max(blend, self._least_share), max(before, after))
+        return result, relative(SAFETY * sharp * max(blend, self._least_share), max(before, after))
 
 
 class Controller:

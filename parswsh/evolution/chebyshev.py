@@ -37,7 +37,8 @@ def coefficients(phases: Reals) -> Reals:
     largest = phases.max()
     ratios = np.zeros((math.ceil(largest + 18 * np.cbrt(largest) + 20), len(phases)))
     for n in range(len(ratios) - 2, 0, -1):
-        ratios[n] = 1 / (2 * n / phases - ratios[n + 1])
+        inverse = 2 * n / phases - ratios[n + 1]
+        ratios[n] = 1 / np.where(inverse == 0, 1e-30, inverse)  # z may be a zero of J_n-1
     ratios[0] = 1
     terms = np.cumprod(ratios, axis=0)
     terms[1:] *= 2

@@ -12,7 +12,7 @@ import numpy as np
 
 from parswsh.arrays import Complexes
 from parswsh.errors import StepCollapseError
-from parswsh.evolution.adaptive import Adaptive
+from parswsh.evolution.adaptive import SAFETY, Adaptive
 from parswsh.evolution.equation import Equation, norms, relative
 from parswsh.evolution.pace import Pace
 from parswsh.evolution.schedule import EPSILON, Schedule
@@ -21,8 +21,6 @@ from parswsh.evolution.stepper import Position, Work
 #: RK4 is stable for an oscillation of frequency ω while δt ω does not exceed this.
 STABILITY_LIMIT = 2 * math.sqrt(2)
 
-#: Errors add up in the norm that the evolution conserves, which need not be the L2 norm of the state.
-_SAFETY = 2
 _LONGEST_BLOCK = 64
 
 
@@ -112,7 +110,7 @@ class RungeKutta:
                 gap = yield from self._gap(position.state, state, self._time(position.step), self._time(check))
                 position.state, position.cut_error = state, position.cut_error + cut
                 unchecked = (position.step - position.checked_step) * max(gap, position.checked_error)
-                position.time_error += _SAFETY * (gap + unchecked)
+                position.time_error += SAFETY * (gap + unchecked)
                 position.checked_step, position.checked_error = check, gap
                 yield arrive(check)
         if last == count:

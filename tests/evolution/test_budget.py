@@ -1,0 +1,211 @@
+"""The estimates beside the true errors, and each warning from both sides."""
+
+import re
+import warnings
+
+import numpy as np
+import pytest
+from helpers import METHODS, coarse_on_purpose, errors_of, gap, small
+
+from parswsh import Case, InputError, solve
+from parswsh.dirac.diagnostics import top_degrees
+
+MODE = {"plus": [[0.5, 0.5, 1]]}
+
+
+def warned(case, **options):
+    with warnings.catch_warnings(record=True, action="always") as said:
+        result = solve(case, **options)
+    return result, [str(warning.message) for warning in said]
+
+
+def assert_honest(estimates, errors, most, noise=1e-12):
+    assert (errors <= 2 * estimates + noise).all()
+    assert estimates[-1] <= most * errors.max() + 100 * noise
+
+
+def drawn_case(seed):
+    """A shape, a drive and a pulse, each of a random strength and speed."""
+    random = np.random.default_rng(seed)
+
+    def shape():
+        return random.choice(["x", "z", "x*y", "(x*z + y)/2", "z**3", "exp(2*(x - 1))", "real((x + 1j*y)**6)"])
+
+    def drive():
+        when, width = random.uniform(0.1, 0.9), 10 ** random.uniform(-2.5, -0.7)
+        choices = ["1", f"sin({random.uniform(1, 25)}*t)", f"exp(-((t - {when})/{width})**2)", f"heaviside(t - {when})"]
+        return random.choice(choices) if seed % 3 else "1"
+
+    monopole = random.choice([0, 0, 0.5, -1])
+    fields = {
+        "geometry.factor": f"1 + {random.uniform(0, 0.5)} * {shape()} * {drive()}",
+        "potential": f"{random.uniform(0, 4)} * {shape()} * {drive()}",
+        "mass": f"{random.uniform(0, 2)} * (1 + {shape()})",
+    }
+    method = "banded" if seed % 2 and not any("exp(2" in field for field in fields.values()) else "pseudospectral"
+    packet = {"theta": random.uniform(0, 3), "phi": random.uniform(0, 6), "kappa": random.uniform(12, 20)}
+    output = {"snapshots": 4, "density": False}
+    lmax = int(random.integers(9, 18)) + 0.5 + monopole
+    return Case(
+        lmax=lmax,
+        monopole=monopole,
+        method=method,
+        time={"end": 1},
+        initial={"packet": packet},
+        output=output,
+        **fields,
+    )
+
+
+def check_estimates(seed):
+    """Returns the largest overestimates, for RK4, for a tolerance and for the band-limit."""
+    case = drawn_case(seed)
+    exact = solve(case.replace(time={"tolerance": 1e-9}))
+    ratios = []
+    for stepping in ({"steps": 40 + 20 * (seed % 4)}, {"tolerance": 1e-5}):
+        result = solve(case.replace(time=stepping))
+        errors = errors_of(result, exact)
+        assert (errors <= 2 * result.time_error + 1e-9).all()
+        assert errors.max() <= stepping.get("tolerance", np.inf)
+        ratios.append(result.time_error[-1] / errors.max())
+    wider = solve(case.replace(lmax=exact.lmax + 14, time={"tolerance": 1e-7}))
+    errors = errors_of(exact, wider)
+    assert (errors <= 2 * exact.truncation_error + 1e-7).all()
+    return [*ratios, exact.truncation_error[-1] / errors.max()]
+
+
+@coarse_on_purpose
+@pytest.mark.parametrize("seed", range(6))
+def test_the_estimates_bound_the_true_errors_of_drawn_cases(seed):
+    rk4, _, truncation = check_estimates(seed)
+    assert max(rk4, truncation) < 100
+
+
+@coarse_on_purpose
+@pytest.mark.parametrize("method", METHODS)
+def test_the_truncation_error_of_a_preset_is_close(method):
+    case = Case.load("static").replace(method=method, time={"tolerance": 1e-8}, output={"density": False})
+    result = solve(case.replace(lmax=12.5))
+    assert_honest(result.truncation_error, errors_of(result, solve(case.replace(lmax=30.5))), most=30)
+
+
+TRUNCATED = {
+    "initial data": (16.5, 32.5, {"initial": {"plus": "Y(1/2,1/2,1/2) * (1 + 3*(x+1j*y)**24)"}}),
+    "a packet": (6.5, 40.5, {"initial": {"packet": {"theta": 1, "phi": 1, "kappa": 40}}}),
+    "a potential": (10.5, 50.5, {"potential": "10*real((x+1j*y)**24)"}),
+    "a pulse": (4.5, 24.5, {"potential": "40*real((x+1j*y)**9) * exp(-((t - 0.537)/0.004)**2)"}),
+    "a resonance": (4.5, 24.5, {"potential": "0.1*real((x+1j*y)**9) * cos(9*t)"}),
+    "a callable": (4.5, 24.5, {"mass": lambda theta, phi: np.sin(theta) ** 9 * np.cos(9 * phi)}),
+    "a jump": (4.5, 30.5, {"geometry": {"factor": "1 + 0.1*real((x+1j*y)**7) * heaviside(t - 0.99)"}}),
+    "a vector potential": (4.5, 24.5, {"vector_potential": [0, 0, "real((x+1j*y)**9)"]}),
+}
+
+
+@pytest.mark.parametrize(("lmax", "enough", "changes"), TRUNCATED.values(), ids=TRUNCATED)
+def test_what_lies_above_lmax_counts_as_truncation(lmax, enough, changes):
+    case = Case(lmax=lmax, time={"end": 1, "tolerance": 1e-6}, initial=MODE, output={"snapshots": 1}).replace(changes)
+    result, said = warned(case)
+    errors = errors_of(result, warned(case.replace(lmax=enough))[0])
+    assert errors[-1] > 1e-3
+    assert_honest(result.truncation_error, errors, most=30)
+    assert "Raise lmax" in said[0]
+    assert not any("step" in warning or "tolerance" in warning for warning in said)
+
+
+def test_a_stored_snapshot_that_is_cut_off_counts_too():
+    solve(Case(lmax=4.5, time={"end": 1}, initial={"plus": [[0.5, 0.5, 4], [4.5, 0.5, 3]]}), "a.h5")
+    result, said = warned(Case(lmax=2.5, time={"end": 1}, initial={"file": "a.h5"}))
+    assert gap(result.truncation_error, 3 / 4) < 1e-8
+    assert "in the initial data" in said[0]
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("stepping", [{"steps": 400}, {"tolerance": 1e-3}])
+def test_a_uniform_background_that_holds_its_data_gets_no_warning(method, stepping):
+    case = Case(lmax=2.5, mass=1, potential="t", method=method, initial={"plus": [[2.5, 0.5, 1]]}, time={"end": 1})
+    result = solve(case.replace(time=stepping))
+    assert not result.truncation_error.any()
+
+
+def test_too_few_steps_are_blamed_on_the_steps():
+    result, said = warned(Case(lmax=2.5, mass=1, time={"end": 20, "steps": 40}, initial={"plus": [[2.5, 0.5, 1]]}))
+    z = 0.5 * np.sqrt(10)
+    assert result.charge_drift == pytest.approx(1 - (1 - z**6 / 72 + z**8 / 576) ** 40, rel=1e-12)
+    assert result.time_error[-1] > 0.5
+    assert [warning[:25] for warning in said] == ["the time step is too long", "the charge has drifted by"]
+    assert all("more steps" in warning and "lmax" not in warning for warning in said)
+
+
+def test_the_suggested_steps_are_enough():
+    case = Case(lmax=2.5, mass=1, time={"end": 2, "steps": 20}, initial={"plus": [[2.5, 0.5, 1]]})
+    steps = int(warned(case)[1][0].split("(about ")[1].split(")")[0])
+    assert solve(case.replace(time={"steps": steps})).time_error[-1] > 1e-7
+
+
+def test_neither_warning_hides_the_other():
+    said = warned(small("morphing", lmax=4.5, time={"steps": 10}))[1]
+    assert ["Use more steps" in said[0], "Raise lmax" in said[1]] == [True, True]
+
+
+def test_a_drift_from_the_band_limit_is_blamed_on_lmax():
+    said = warned(small("morphing", lmax=4.5, time={"tolerance": 1e-8}))[1]
+    assert re.fullmatch(r"the charge has drifted by \S+ Raise lmax\.", said[-1])
+
+
+def test_the_top_degrees_are_a_share_of_the_norm():
+    result = solve(Case(lmax=9.5, time={"end": 1}, initial={"plus": [[0.5, 0.5, 4], [8.5, 0.5, 3]]}))
+    assert top_degrees(result.fields()) == pytest.approx(3 / 5, abs=1e-8)
+
+
+@coarse_on_purpose
+def test_the_mass_counts_in_the_stability_bound():
+    case = Case(lmax=0.5, mass=100, time={"end": 1, "steps": 35}, initial=MODE)
+    with pytest.raises(InputError, match="Use at least 36 steps"):
+        solve(case)
+    assert solve(case.replace(time={"steps": 36})).charge[-1] < 1
+
+
+def test_a_field_that_is_not_smooth_gets_a_warning_and_a_smooth_one_does_not():
+    case = Case(lmax=4.5, time={"end": 1e-8}, initial=MODE)
+    assert any("potential still has modes at l = 64" in w for w in warned(case.replace(potential="abs(z)"))[1])
+    assert warned(case.replace(potential="exp(3 * z)"))[1] == []
+
+
+@coarse_on_purpose
+def test_the_log_says_when_the_banded_method_would_be_faster(capsys):
+    def hinted(**changes):
+        solve(small(time={"end": 0.01, "steps": 1}, output={"snapshots": 1}, **changes), verbose=True)
+        return "--method banded would be" in capsys.readouterr().out
+
+    assert hinted(lmax=32.5)
+    assert not hinted(method="banded")
+    assert not hinted(potential="exp(z)")
+    assert not hinted(potential="((1 + x + y + z) / 3)**8")
+    assert not hinted(geometry={"factor": 1})
+
+
+def switched(t, theta, phi):
+    return 3 * np.cos(theta) * np.sin(np.pi * (t - 0.3) / 0.15) ** 4 if 0.3 < t < 0.45 else 0.0
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_callable_that_is_switched_on_midway_is_not_taken_for_uniform(method):
+    case = Case(lmax=6.5, method=method, time={"end": 1, "steps": 200, "max_step": 0.1}, initial=MODE)
+    formula = "3 * z * sin(pi * (t - 0.3) / 0.15)**4 * heaviside(t - 0.3) * heaviside(0.45 - t)"
+    right = solve(case.replace(potential=formula, time={"tolerance": 1e-8}))
+    assert errors_of(solve(case.replace(potential=switched)), right).max() < 1e-6
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"method": "banded", "potential": lambda t, theta, phi: (t == 0.25) * np.cos(theta) ** 24}, "band-limited"),
+        ({"potential": lambda t, theta, phi: 1j if t == 0.25 else 0}, "potential is complex at t = 0.25"),
+        ({"method": "banded", "geometry.factor": lambda t, theta, phi: 1 - 2 * (t == 0.25)}, "not positive"),
+    ],
+)
+def test_a_callable_is_checked_as_the_run_goes(changes, message):
+    """The flaw is at one instant, which no sample beforehand meets."""
+    case = Case(lmax=2.5, time={"end": 0.77, "max_step": 1}, initial=MODE, output={"times": [0.1, 0.25]}, **changes)
+    with pytest.raises(InputError, match=f"{message}.*keeps its 2 earlier"):
+        solve(case, "a.h5")
