@@ -122,7 +122,8 @@ class _Polar:
     ) -> None:
         self._instruction_set, self._orders, self._trimmed = instruction_set, orders, trimmed
         calls = _PolarCalls(lmax2, grid, orders, tuned)
-        self._unweighted, self._quadratures = map(lru_cache(_SPINS_KEPT), (calls.unweighted, calls.quadratures))
+        self._unweighted = lru_cache(_SPINS_KEPT)(calls.unweighted)
+        self._quadratures = lru_cache(_SPINS_KEPT)(calls.quadratures)
 
     def backward(self, series: Reals, rings: Complexes, spin2: int, eth: int) -> None:
         stage = self._unweighted(spin2, eth, False)

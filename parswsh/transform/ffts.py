@@ -1,12 +1,52 @@
-"""pyfftw's plans and their buffers, as the compiled kernel uses them."""
+"""pyfftw's plans and their buffers. Other modules take `pyfftw` from here, which spares them SciPy."""
 
-import pyfftw
+import sys
+from importlib import import_module
+from types import ModuleType
 
 from parswsh.arrays import Complexes, Reals
 from parswsh.harmonics.grid import fast_length
 
 _TUNING_SECONDS = 0.5
 _POINTS_IN_A_LINE = 4
+
+
+def _import_pyfftw() -> ModuleType:
+    """pyfftw imports its `interfaces`, and they import SciPy and Dask. This puts that off until somebody uses them."""
+    if "pyfftw" in sys.modules:
+        return import_module("pyfftw")
+
+    def on_demand(name: str) -> ModuleType:
+        if name != "interfaces":
+            raise AttributeError(f"module 'pyfftw' has no attribute {name!r}")
+        return import_module("pyfftw.interfaces")
+
+    stand_in = sys.modules["pyfftw.interfaces"] = ModuleType("pyfftw.interfaces")
+    try:
+        module = import_module("pyfftw")
+    except ImportError:  # a version that needs them at once
+        module = None
+    finally:
+        del sys.modules["pyfftw.interfaces"]
+    if module and vars(module).get("interfaces") is stand_in:
+        del vars(module)["interfaces"]
+        vars(module).setdefault("__getattr__", on_demand)
+    return module or import_module("pyfftw")
+
+
+pyfftw = _import_pyfftw()
+
+
+def fft(rows: Complexes, n: int | None = None, norm: str | None = None) -> Complexes:
+    """As numpy.fft.fft, with a plan for this one use."""
+    spectra: Complexes = pyfftw.builders.fft(rows, n, planner_effort="FFTW_ESTIMATE", threads=1, norm=norm)()
+    return spectra
+
+
+def ifft(spectra: Complexes, norm: str | None = None) -> Complexes:
+    """As numpy.fft.ifft, with a plan for this one use."""
+    rows: Complexes = pyfftw.builders.ifft(spectra, planner_effort="FFTW_ESTIMATE", threads=1, norm=norm)()
+    return rows
 
 
 def row_buffer(rows: int, points: int) -> Complexes:

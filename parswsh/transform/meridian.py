@@ -10,12 +10,12 @@ import math
 from typing import Any
 
 import numpy as np
-import pyfftw
 from numpy.typing import NDArray
 
 from parswsh.arrays import Complexes, Integers, Reals
 from parswsh.harmonics.grid import Grid
 from parswsh.harmonics.modes import projections
+from parswsh.transform.ffts import pyfftw
 
 Flags = NDArray[np.bool_]
 Arcs = list[tuple[slice, slice]]

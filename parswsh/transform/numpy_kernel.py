@@ -6,11 +6,11 @@
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-from pyfftw.interfaces.numpy_fft import fft, ifft
 
 from parswsh.arrays import Complexes, Integers, Reals
 from parswsh.harmonics.grid import Grid
 from parswsh.harmonics.wigner import series_weights, wigner_delta
+from parswsh.transform.ffts import fft, ifft
 from parswsh.transform.reach import first_plain_order, plain_weights, series_reach
 from parswsh.transform.stages import GROUP, Band, Patch, Products, Rings
 

@@ -6,6 +6,7 @@ Orders and frequencies count up from the lowest: |m| = order + half/2, and q = f
 
 import math
 from bisect import bisect_left
+from collections.abc import Callable
 from functools import lru_cache
 
 import numpy as np
@@ -14,8 +15,8 @@ from parswsh.arrays import Integers, Reals
 
 #: The largest error that plain weights may leave in the product of two normalised harmonics.
 PLAIN_ERROR = 1e-16
-#: A Δ is dropped where it has fallen this many times by a factor e, which is to 4e-18.
-_DECAYS = 40
+#: A Δ or a harmonic is dropped where it has fallen this many times by a factor e, which is to 6e-19.
+_DECAYS = 42
 
 
 def plain_weights(n_theta: int) -> Reals:
@@ -79,14 +80,38 @@ def _log_harmonic(l: float, m: float, s: Reals, y: Reals) -> Reals:
     return logarithm
 
 
+def _first_dead(exponent: Callable[[Reals], Reals], alive: Reals, end: float) -> Reals:
+    """Where an exponent that rises from zero at `alive` has passed `_DECAYS`, to within a half; or else `end`."""
+    dead = np.full(len(alive), end)
+    for _ in range(int(end).bit_length() + 1):
+        middle = (alive + dead) / 2
+        beyond = exponent(middle) > _DECAYS
+        alive, dead = np.where(beyond, alive, middle), np.where(beyond, middle, dead)
+    return dead
+
+
+def _artanh(x: Reals) -> Reals:
+    values: Reals = np.arctanh(np.minimum(x, 1 - 1e-16))
+    return values
+
+
 def backward_reach(lmax2: int, theta: Reals, spin2: int) -> Integers:
     """How many orders a field of degrees up to lmax has on each ring.
 
-    Beyond |m| = l sin θ + |s| a harmonic dies like an Airy function, to below 1e-18 within this margin.
+    With m for |m| - |s|, and r² = m² - l² sin²θ, a harmonic falls beyond m = l sin θ as exp(-S), where
+
+        S = m artanh(r / m|cos θ|) - l artanh(r / l|cos θ|).
     """
     orders = lmax2 // 2 + 1
-    turning = orders * np.sin(theta)
-    reach = (turning + 13 * np.cbrt(turning) + 16 * (turning > 1e-6) + 1).astype(np.int64)
+    l, cosine = orders + 0.5, np.maximum(np.abs(np.cos(theta)), 1e-9)
+    turning = l * np.sin(theta)
+
+    def exponent(m: Reals) -> Reals:
+        r = np.sqrt(np.maximum(m**2 - turning**2, 0)) / cosine
+        decays: Reals = m * _artanh(r / m) - l * _artanh(r / l)
+        return decays
+
+    reach = np.where(turning > 1e-9, _first_dead(exponent, turning, l) + 1, 1).astype(np.int64)
     return np.minimum(reach + abs(spin2) // 2, orders)
 
 
@@ -109,12 +134,12 @@ def series_reach(end_degree: int, orders: Integers) -> Integers:
     The count allows for any spin, and for the one more degree and frequency with which spin 1/2 is summed.
     """
     l = end_degree + 0.5
-    m = np.clip(orders, 0.5, end_degree)
-    inside, outside = np.sqrt(l**2 - m**2), np.full(len(m), l)
-    for _ in range(end_degree.bit_length() + 1):
-        q = (inside + outside) / 2
+    m = np.clip(orders, 0.25, l - 0.25)
+
+    def exponent(q: Reals) -> Reals:
         r = np.sqrt(np.maximum(q**2 + m**2 - l**2, 0))
-        ratios = np.minimum([r / m, r / q, l * r / (q * m)], 1 - 1e-16)
-        dead = np.sum([q, m, np.full_like(q, -l)] * np.arctanh(ratios), axis=0) > _DECAYS
-        inside, outside = np.where(dead, inside, q), np.where(dead, q, outside)
-    return np.where(orders < end_degree, np.minimum(outside.astype(np.int64) + 2, end_degree + 1), 0)
+        decays: Reals = q * _artanh(r / m) + m * _artanh(r / q) - l * _artanh(l * r / (q * m))
+        return decays
+
+    reach = _first_dead(exponent, np.sqrt(l**2 - m**2), l).astype(np.int64) + 2
+    return np.where(orders < end_degree, np.minimum(reach, end_degree + 1), 0)

@@ -1,6 +1,7 @@
 /* The loops for AVX-512. vectors.h explains the macros. */
 #ifdef __x86_64__
 #define LOOPS avx512_loops
+#define STAGES avx2_stages
 #define LABEL "avx512"
 #define WIDTH 8
 /* Tests set this to run the eight-wide code on a CPU that has only AVX2. */

@@ -100,19 +100,25 @@ typedef struct {
 
 typedef struct Sums Sums;
 
-/* The loops, compiled for one kind of CPU. Each returns 0 if memory ran out or an FFT failed. */
+/* The stages that call FFTs. Each returns 0 if one failed. */
 typedef struct {
-    const char *name;
-    int (*sums)(const Sums *, int forward, const Array *modes, const Array *series, const int64_t *spins2);
     int (*polar_backward)(const Polar *, const Fft *synthesise, const int64_t *orders, int eth, int trimmed);
     int (*polar_forward)(const Polar *, const Fft *analyse, const double *weights, const Midpoints *);
     int (*azimuthal)(const Azimuthal *, int forward, const Complex *phase, const Array *values);
     int (*multiply)(const Azimuthal *in, const Term *, Index terms, const Azimuthal *out);
+} FftStages;
+
+/* The loops, compiled for one kind of CPU. Each returns 0 if memory ran out. */
+typedef struct {
+    const char *name;
+    const FftStages *stages;
+    int (*sums)(const Sums *, int forward, const Array *modes, const Array *series, const int64_t *spins2);
     int (*couple)(const Band *);
     int (*quarter_turn)(Complex *modes, Index first_degree, Index end_degree, int half);
     double (*spin_fma)(Index rounds);
 } InstructionSet;
 
+extern const FftStages baseline_stages, avx2_stages;
 extern const InstructionSet baseline_loops, avx2_loops, avx512_loops;
 
 #endif

@@ -1,9 +1,16 @@
 /* All the loops, for the instruction set that the including file describes. */
-#include "azimuthal.h"
 #include "banded.h"
-#include "polar.h"
 #include "rotation.h"
 #include "sums.h"
+
+/* AVX-512 borrows these from AVX2. They wait on memory anyway, and wider vectors would lower the clock of some
+ * CPUs, which slows the FFTs between them by a fifth. */
+#if WIDTH < 8
+#include "azimuthal.h"
+#include "polar.h"
+
+const FftStages STAGES = {polar_backward, polar_forward, azimuthal, multiply};
+#endif
 
 /* Nothing but independent FMAs, to measure the core's peak. Returns how many it did. */
 static TARGET double spin_fma(Index rounds)
@@ -25,6 +32,4 @@ static TARGET double spin_fma(Index rounds)
     return (double)rounds * CHAINS * WIDTH;
 }
 
-const InstructionSet LOOPS = {
-    LABEL, sums_run, polar_backward, polar_forward, azimuthal, multiply, couple, quarter_turn, spin_fma,
-};
+const InstructionSet LOOPS = {LABEL, &STAGES, sums_run, couple, quarter_turn, spin_fma};

@@ -170,7 +170,7 @@ static PyObject *py_polar_backward(PyObject *self, PyObject *args)
     Polar polar = borrow_polar(&call, stage, series, rings, 0, &fft);
     Array orders = borrow(&call, orders_object, INTEGER, 1, READ);
     require(&call, orders.shape[0] == polar.series.shape[0] && -1 <= eth && eth <= 1, "the orders or eth do not fit");
-    RELEASING_GIL(call, isa->polar_backward(&polar, &fft, orders.data, eth, trimmed));
+    RELEASING_GIL(call, isa->stages->polar_backward(&polar, &fft, orders.data, eth, trimmed));
     return finish(&call);
 }
 
@@ -198,7 +198,7 @@ static PyObject *py_polar_forward(PyObject *self, PyObject *args)
                     midpoints.factors.shape[1] == polar.source.shape[1],
                 "the midpoints do not fit");
     }
-    RELEASING_GIL(call, isa->polar_forward(&polar, &fft, weights.data, spare ? &midpoints : NULL));
+    RELEASING_GIL(call, isa->stages->polar_forward(&polar, &fft, weights.data, spare ? &midpoints : NULL));
     return finish(&call);
 }
 
@@ -260,7 +260,7 @@ static PyObject *py_azimuthal(PyObject *self, PyObject *args)
             !call.failed && values.shape[0] == stage.fields && values.shape[1] >= stage.first_ring + stage.rings &&
                 values.shape[2] == stage.values.shape[1] && phase.shape[0] == values.shape[2],
             "the values do not fit the rings");
-    RELEASING_GIL(call, isa->azimuthal(&stage, forward, phase.data, &values));
+    RELEASING_GIL(call, isa->stages->azimuthal(&stage, forward, phase.data, &values));
     return finish(&call);
 }
 
@@ -313,7 +313,7 @@ static PyObject *py_multiply(PyObject *self, PyObject *args)
         for (Index i = 0; !call.failed && i < size; i++)
             terms[count++] = borrow_term(&call, PyTuple_GetItem(own, i), &in, to);
     }
-    RELEASING_GIL(call, isa->multiply(&in, terms, count, &out));
+    RELEASING_GIL(call, isa->stages->multiply(&in, terms, count, &out));
     return finish(&call);
 }
 
