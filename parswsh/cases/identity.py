@@ -27,7 +27,6 @@ def stored_settings(result: Result) -> Table:
 def differences(before: Table, now: Table) -> list[str]:
     """How some settings differ from stored ones. A later end is no difference, if the steps keep their size."""
     before, now = _UNSAID | before, _UNSAID | now
-    remarks = {}
     if now["time.end"] > before["time.end"]:
         if "geometry.final_factor" in before:
             return [
@@ -39,17 +38,19 @@ def differences(before: Table, now: Table) -> list[str]:
         if "time.steps" in before:
             spans = [table["time.end"] - table["time.start"] for table in (before, now)]
             steps = before["time.steps"] * spans[1] / spans[0]
-            longer += ["time.steps"] * math.isclose(now.get("time.steps", 0), steps, rel_tol=1e-12)
-            remarks["time.steps"] = f", and the same step size up to the new end takes {steps:.12g}"
+            if not math.isclose(now.get("time.steps", 0), steps, rel_tol=1e-12):
+                return [
+                    f"time.steps is {now.get('time.steps', 'not set')} here, but the file's step size up to the new "
+                    f"end takes {steps:.12g}"
+                ]
+            longer.append("time.steps")
         before, now = ({key: table[key] for key in table if key not in longer} for table in (before, now))
 
     def shown(settings: Table, key: str) -> str:
         return brief(settings[key]) if key in settings else "not set"
 
     keys = [key for key in before | now if _comparable(before.get(key)) != _comparable(now.get(key))]
-    return [
-        f"{key} is {shown(now, key)} here, but {shown(before, key)} in the file{remarks.get(key, '')}" for key in keys
-    ]
+    return [f"{key} is {shown(now, key)} here, but {shown(before, key)} in the file" for key in keys]
 
 
 def _comparable(value: object) -> object:

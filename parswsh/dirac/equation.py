@@ -24,6 +24,8 @@ class DiracEquation:
     Its heavy parts are made on first use, so a run that is refused or finished already costs nothing.
     """
 
+    least_norm = 0.0  # the charge is conserved, so the state never vanishes
+
     def __init__(self, setup: Setup, team: Team, threads: int = 1, stored: StoredData | None = None) -> None:
         self._setup, self._problem, self._threads, self._stored = setup, setup.problem, threads, stored
         self.team, self.timeline, self.frequency, self.evaluations = team, setup.timeline, setup.frequency, 0

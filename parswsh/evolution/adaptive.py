@@ -49,11 +49,13 @@ class Pair:
                 yield ()
         result, fifth, third = (h * self._weights @ slopes.view(float)).view(complex)
         result = result + state
-        before, after, sharp, rough = norms(self._equation.team, state, result, fifth, third)
-        if not math.isfinite(after + sharp + rough):
+        # The two estimates are blended mode by mode, or the slow bulk of the solution would mask its fast modes.
+        sharp, rough = np.abs(fifth), np.abs(third) / 10
+        errors = sharp * np.fmax(sharp / np.hypot(sharp, rough), self._least_share)
+        before, after, error = norms(self._equation.team, state, result, errors)
+        if not math.isfinite(after + error):
             return result, math.inf
-        blend = relative(sharp, math.hypot(sharp, rough / 10))
-        return result, relative(SAFETY * sharp * max(blend, self._least_share), max(before, after))
+        return result, relative(SAFETY * error, max(before, after, self._equation.least_norm))
 
 
 class Controller:

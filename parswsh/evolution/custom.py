@@ -1,7 +1,7 @@
 """A user's own equation, given as a function of `Field`s."""
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from parswsh.arrays import Complexes, Reals
 from parswsh.errors import InputError
-from parswsh.evolution.equation import Leak, Observation, norms
+from parswsh.evolution.equation import Leak, Observation, norms, relative
 from parswsh.evolution.schedule import Schedule
 from parswsh.harmonics.modes import written
 from parswsh.parallel.layout import Layout
@@ -94,6 +94,14 @@ class FieldEquation:
                 )
         return list(rates)
 
+    @cached_property
+    def least_norm(self) -> float:
+        """A solution that grows from zero has no relative error at first, so a trace of its source sets the scale."""
+        if _signature(self._initial)[1]:
+            return 0.0
+        times = np.linspace(self.timeline.start, self.timeline.end, WITNESS_TIMES + 1).tolist()
+        return 1e-3 * (times[1] - times[0]) * max(_signature(self.rates(t, self._initial))[1] for t in times)
+
     def initial_state(self) -> tuple[Complexes, float]:
         return self.as_state([field.coefficients for field in self._initial]), 0.0
 
@@ -116,7 +124,7 @@ class FieldEquation:
         rates = self.rates(t, self._fields(state))
         above = [rate.coefficients[2 * rate.l > spec.lmax2] for rate, spec in zip(rates, self.specs, strict=True)]
         lost, size = norms(self.team, np.concatenate(above), state)
-        return Leak(above=lost / size if size else 0.0)
+        return Leak(above=relative(lost, max(size, self.least_norm)))
 
     def witness(self, t: float) -> float:
         count = int((t - self._start) / self.witness_interval + 0.5)

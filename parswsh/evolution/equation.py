@@ -55,6 +55,10 @@ class Equation(Protocol):
     #: How many right-hand sides it has worked out, for any purpose.
     evaluations: int
 
+    @property
+    def least_norm(self) -> float:
+        """Errors are relative to the norm of the state, or to this if it is larger."""
+
     def initial_state(self) -> tuple[Complexes, float]:
         """The state, and the relative error of cutting the initial data off at lmax."""
 

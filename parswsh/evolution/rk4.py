@@ -125,7 +125,7 @@ class RungeKutta:
                 for _ in Adaptive(self._equation, self._schedule, self._pace, error_per_time).advance(exact, end, True):
                     yield ()
                 distance, size = norms(self._equation.team, state - exact.state, exact.state)
-                gap = relative(distance, size) + exact.time_error
+                gap = relative(distance, max(size, self._equation.least_norm)) + exact.time_error
                 if not exact.time_error > min(gap / 3, 0.1) + 20 * EPSILON * exact.step:
                     break
                 error_per_time = min(exact.time_error, gap, 1) / 30 / (end - t)

@@ -12,12 +12,11 @@ REFERENCE = json.loads((DATA / "reference.json").read_text())
 
 
 @pytest.mark.parametrize("preset", ["round", "static", "morphing", "collapse"])
-def test_the_presets_match_the_independent_reference(preset):
+def test_the_presets_match_the_independent_reference(preset, reference):
     expected = REFERENCE[preset]
     result = solve(Case.load(preset).replace(time={"steps": expected["steps"]}, output={"snapshots": 2}))
     assert result.time[-1] == expected["time"]
-    for found, name in zip(final(result), ("minus", "plus"), strict=True):
-        assert gap(found[:20], np.array(expected[name])[:, 2:] @ [1, 1j]) < expected["tolerance"]
+    assert gap(final(result)[:, :20], reference(preset)) < expected["tolerance"]
 
 
 def closed_form(result, kinetic, rest):

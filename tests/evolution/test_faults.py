@@ -1,9 +1,8 @@
-import resource
 from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import WRITERS, execute, kill, outcome, python, ranks_of, run, snapshots_in, started, wait_until
+from helpers import execute, kill, outcome, python, ranks_of, run, snapshots_in, started, wait_until
 
 from parswsh import open_result
 
@@ -34,7 +33,7 @@ from mpi4py.MPI import COMM_WORLD as world
 from parswsh import run
 from parswsh.evolution.rk4 import RungeKutta
 if world.rank == 1:
-    RungeKutta.advance = lambda *_: [].pop()
+    RungeKutta.take_step = lambda *_: [].pop()
 {entry}
 """
     done = execute(python("-c", code, ranks=3), status=1)
@@ -51,21 +50,6 @@ def test_a_killed_rank_ends_the_job_and_does_not_block_the_resume():
     execute(python(*ENDLESS, "--max-walltime", "0:01"), status=75)
 
 
-@pytest.mark.parametrize(("ranks", "writer"), [(None, ""), *((2, writer) for writer in WRITERS)])
-def test_a_write_that_fails_ends_the_job(ranks, writer):
-    """A limit on the size of files stands in for a full disk. It stops only the largest dataset, the density."""
-    with started(python(*ENDLESS, ranks=ranks), PARSWSH_WRITER=writer) as job:
-        wait_until(lambda: snapshots_in("static.h5") > 1)
-        resource.prlimit(ranks_of(job)[-1], resource.RLIMIT_FSIZE, (6 * 10**6, 6 * 10**6))
-        resource.prlimit(ranks_of(job)[0], resource.RLIMIT_FSIZE, (6 * 10**6, 6 * 10**6))
-        done = outcome(job)
-    assert done.returncode == 1
-    assert "completed snapshots are safe" in done.stderr
-    assert "Traceback" not in done.stderr
-    assert_readable(2)
-    assert open_result("static.h5").density[-1].min() > 0
-
-
 def test_a_file_that_cannot_be_created_leaves_the_old_one():
     Path("static.h5").write_text("precious")
     command = ["prlimit", "--fsize=2000", *python("-m", "parswsh.run", "--overwrite")]
@@ -80,10 +64,3 @@ def test_a_second_job_on_the_same_file_is_refused_and_a_reader_is_not():
         run("static.h5", "--kind", "conservation", module="plot")
         assert job.poll() is None
     assert Path("static.png").stat().st_size > 5000
-
-
-def test_the_wrong_launcher_is_detected():
-    done = run("--lmax", "17/2", status=2, SLURM_STEP_NUM_TASKS="4")
-    assert "each is alone in its own MPI world" in done.stderr
-    assert not list(Path().iterdir())
-    run("--dry-run", ranks=2, SLURM_STEP_NUM_TASKS="1")

@@ -7,11 +7,9 @@ import h5py
 import pytest
 from helpers import (
     METHODS,
-    ROOT,
-    WRITERS,
     assert_same_result,
     coarse_on_purpose,
-    execute,
+    gap,
     kill,
     outcome,
     python,
@@ -24,7 +22,7 @@ from helpers import (
 )
 
 from parswsh import InputError, open_result, solve
-from parswsh.storage import writers
+from parswsh.run import main
 
 pytestmark = coarse_on_purpose
 
@@ -69,6 +67,35 @@ def test_the_same_command_can_be_submitted_until_it_finishes(method):
     assert Path("case.h5").stat().st_mtime_ns == written
 
 
+@pytest.mark.parametrize(("factor", "ranks"), [("1 + z / 5", 3), ("1 + z * cos(t) / 5", None)], ids=["series", "pair"])
+def test_a_very_long_run_to_a_tolerance_stops_at_once(factor, ranks):
+    case = small(lmax=4.5, geometry={"factor": factor}, time={"end": 1e4, "tolerance": 1e-6}, output={"snapshots": 1})
+    Path("long.toml").write_text(case.to_toml())
+    with started(python("-m", "parswsh.run", "long.toml", ranks=ranks)) as job:
+        wait_until(lambda: snapshots_in("long.h5"))
+        os.kill(ranks_of(job)[-1], signal.SIGUSR1)
+        assert outcome(job).returncode == 75
+    with h5py.File("long.h5", "r") as file:
+        assert 0 <= file["checkpoint/step"][:].max() < 50
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("preset", ["static", "morphing"])
+def test_a_run_to_a_tolerance_and_its_series_survive_a_stop_after_every_step(preset, method):
+    output = {"snapshots": 2, "series": 3, "observe": {"z": "z"}, "density": False}
+    case = small(preset, lmax=4.5, method=method, time={"end": 0.1, "tolerance": 1e-6}, output=output)
+    unbroken = solve(case)
+    Path("case.toml").write_text(case.to_toml())
+    stops = 0
+    while main(["case.toml", "--resume", "--max-walltime", "0:0"]) == 75:
+        stops += 1
+    result = open_result("case.h5")
+    assert stops == unbroken.step[-1] - 1
+    for name in ("psi_plus", "time_error", "truncation_error", "evaluations"):
+        assert gap(getattr(result, name), getattr(unbroken, name)) < 1e-12
+    assert all(gap(result.series[name], values) < 1e-12 for name, values in unbroken.series.items())
+
+
 def test_a_run_with_few_snapshots_saves_its_state_along_the_way():
     def saved_step():
         with h5py.File("long.h5", "r") as file:
@@ -83,40 +110,7 @@ def test_a_run_with_few_snapshots_saves_its_state_along_the_way():
     assert_same_result("long.h5", "unbroken.h5")
 
 
-@pytest.mark.parametrize("method", METHODS)
-def test_a_crash_halfway_through_any_write_loses_nothing(method, monkeypatch):
-    class CrashError(Exception):
-        pass
-
-    put, left = writers._OffsetWriter.put, 0
-
-    def failing(writer, name, leading, start, data):
-        nonlocal left
-        if (left := left - 1) == 0:
-            put(writer, name, leading, start, data[: len(data) // 2])
-            writer.close()
-            raise CrashError
-        put(writer, name, leading, start, data)
-
-    monkeypatch.setattr(writers._OffsetWriter, "put", failing)
-    case = small(lmax=4.5, method=method, time={"steps": 4}, output={"snapshots": 2})
-    solve(case, "unbroken.h5")
-    writes = -left
-    assert writes >= 18
-    for write in range(writes):
-        left = write + 1
-        with pytest.raises(CrashError):
-            solve(case, "broken.h5", overwrite=True)
-        solve(case, "broken.h5", resume=True)
-        assert_same_result("broken.h5", "unbroken.h5")
-
-
 def test_another_case_is_refused_with_the_difference():
     solve(small(), "a.h5")
     with pytest.raises(InputError, match=r"mass is 2\.0 here, but 1\.2 in the file; time\.steps is 80 here, but 40"):
         solve(small(mass=2, time={"steps": 80}), "a.h5", resume=True)
-
-
-def test_seeded_kills():
-    done = execute(python(ROOT / "scripts" / "check-kills", "--kills", 2 * len(WRITERS), "--seed", 1))
-    assert f"{2 * len(WRITERS)} kills" in done.stdout

@@ -102,6 +102,27 @@ RUNS = {
     "--set initial.file=none.h5": "initial.file: there is no result file",
     "--set initial.file=old.h5 --output old.h5 --overwrite": "would be lost",
     "--set initial.file=old.h5 --set monopole=1": "Use the same monopole",
+    "--steps 40 --tolerance 1e-6": "each excludes the other",
+    "--tolerance 0": "between 0 and 1",
+    "--tolerance 1e-17": "round-off",
+    "--set time.start=5": "must be later than the start",
+    "--set time.max_step=1e-300": "too short",
+    "--set output.times=[7]": "lies outside the run",
+    "--set output.times=0.5": "must be a list",
+    "--set output.probes=[[1,2]]": "series = 100",
+    "--set output.series=4 --set output.probes=[1,2]": "[theta, phi]",
+    "--set output.series=4 --set output.probes=[[90,0]]": "in radians",
+    "--set output.series=4 --set output.observe.energy=z": "that name is taken",
+    "--set output.series=4 --set output.observe.f=1j*z": "output.observe.f is complex",
+    "--set parameters.x=1": "parameters.x",
+    "--set parameters.mass=1": "before any [section]",
+    "--set parameters.B=t": "finite real number",
+    "--set vector_potential=[1,2]": "a list of 3",
+    "--set vector_potential=[0,0,\\'1j*x\\']": "vector_potential (z) is complex",
+    "--set geometry.surface=[\\'x\\',\\'y\\',\\'t\\']": "cannot depend on t",
+    "--set geometry.factor=2+heaviside(z-t)": "a jump that moves",
+    "--set initial.index=0": "initial.file is missing",
+    "collapse --set initial.packet.momentum=12": "a list of 2",
     "--process-grid 5x5": "does not fit",
     "--process-grid 4": "LxM",
     "--threads 0": "threads must be",
@@ -133,7 +154,7 @@ def make_files():
     for name, size in (("old.h5", None), ("newer.h5", None), ("cut.h5", len(old) // 2)):
         Path(name).write_bytes(old[:size])
     with h5py.File("newer.h5", "r+") as newer, h5py.File("foreign.h5", "w") as foreign:
-        newer.attrs["format_version"], foreign["time"] = 2, [1.0]
+        newer.attrs["format_version"], foreign["time"] = 3, [1.0]
 
 
 def listing():

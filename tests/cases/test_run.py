@@ -23,7 +23,8 @@ def test_the_default_case_runs_on_two_ranks_and_is_reported_once():
     done = run(*SMALL, ranks=2)
     solve(small(), "one.h5")
     assert_same_result("static.h5", "one.h5")
-    for phrase in ("kernel", "process grid", "step 40/40", "charge drift", "divergence", "top degrees", "static.h5"):
+    summary = ("time error", "truncation error", "charge drift", "divergence", "top degrees", "static.h5")
+    for phrase in ("kernel", "process grid", "step 40/40", *summary):
         assert done.stdout.count(phrase) == 1
     assert "\r" not in done.stdout
     assert done.stderr.count("under-resolved") == 1
@@ -35,7 +36,7 @@ def test_a_users_file_names_its_output_and_the_stored_case_repeats_the_run():
         'lmax = 12.5\ntime.end = 0.3\ngeometry.factor = "1 + z^2 / 5"\ninitial.plus = [[0.5, 0.5, 1]]'
     )
     done = execute([str(Path(sys.executable).with_name("parswsh")), "run", "mine.toml", "--threads", "2"])
-    assert "100 (chosen)" in done.stdout
+    assert "at tolerance 1e-08" in done.stdout
     Path("again.toml").write_text(open_result("mine.h5").case)
     solve("again.toml", "again.h5")
     assert_same_result("again.h5", "mine.h5")
@@ -95,5 +96,5 @@ def test_ranks_start_no_library_threads(monkeypatch):
 def test_the_file_names_its_origin():
     run(*SMALL, "--set", "output.density=false", ranks=3, PARSWSH_KERNEL="baseline")
     with h5py.File("static.h5") as file:
-        assert [file.attrs[name] for name in ("format_version", "lmax", "ranks", "kernel")] == [1, 8.5, 3, "baseline"]
+        assert [file.attrs[name] for name in ("format_version", "lmax", "ranks", "kernel")] == [2, 8.5, 3, "baseline"]
         assert "density" not in file
