@@ -66,7 +66,7 @@ class Controller:
     def __init__(self, schedule: Schedule, allowance: float) -> None:
         self._allowance, self._span = allowance, schedule.span
         #: Times that are closer cannot be told apart well enough to step between them.
-        self.shortest = 64 * math.ulp(max(abs(schedule.start), abs(schedule.end)))
+        self.shortest = 16 * math.ulp(max(abs(schedule.start), abs(schedule.end)))
         self._rejected, self._crawling = False, 0
 
     def judge(self, t: float, h: float, error: float) -> tuple[bool, float]:
@@ -74,7 +74,7 @@ class Controller:
         accepted = error <= allowed and math.isfinite(error)
         if not accepted and h <= 2 * self.shortest:
             # Across a callable's jump the error is proportional to h, so it never fits. By now it should be harmless.
-            if not error <= self._allowance * self._span / 100 or not math.isfinite(error):
+            if not error <= self._allowance * self._span / 10 or not math.isfinite(error):
                 raise self._collapse(t, h)
             accepted = True
         if accepted:
