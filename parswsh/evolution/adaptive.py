@@ -126,5 +126,5 @@ class Adaptive:
                 position.time_error += error + EPSILON / 2 * position.step**-0.5  # round-off is a random walk
                 yield (state,)
 
-    def state_at(self, position: Position, t: float) -> Complexes:
-        return position.state
+    def state_at(self, position: Position, t: float) -> tuple[Complexes, float]:
+        return position.state, position.time_error

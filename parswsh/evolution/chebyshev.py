@@ -103,5 +103,5 @@ class Chebyshev:
             yield ()
         return None
 
-    def state_at(self, position: Position, t: float) -> Complexes:
-        return position.state
+    def state_at(self, position: Position, t: float) -> tuple[Complexes, float]:
+        return position.state, position.time_error

@@ -84,6 +84,8 @@ def run(
 
 
 class _Run:
+    """A run under way: it steps from one moment that is to be recorded to the next, and watches as it goes."""
+
     def __init__(
         self,
         equation: Equation,
@@ -162,9 +164,9 @@ class _Run:
                         self._gauge.follow(position, states, now=settle and position.t == t)
                     if self._watch.is_due() and (stop := self._poll()):
                         return stop
-            state = self._stepper.state_at(position, t)
+            state, time_error = self._stepper.state_at(position, t)
             if is_snapshot:
-                self._snapshot(t, state)
+                self._snapshot(t, state, time_error)
             else:
                 self._store.record(self._equation.measure(t, state, self._first_fields))
         self._show_progress()
@@ -204,7 +206,7 @@ class _Run:
     def _first_fields(self) -> list[Complexes]:
         return self._store.first_fields()
 
-    def _snapshot(self, t: float, state: Complexes) -> None:
+    def _snapshot(self, t: float, state: Complexes, time_error: float) -> None:
         position, equation = self._position, self._equation
         self._gauge.follow(position, [position.state], now=True)
         is_state = equation.stores_state and t == position.t
@@ -213,11 +215,10 @@ class _Run:
         seen = equation.observe(t, state)
         if not np.isfinite(sum(seen.numbers.values()) + self._team.sum(state.sum())):
             raise self._blow_up()
-        aside = position.checked_error if t != position.t else 0.0  # for a shorter step of RK4
         numbers = {
             "step": position.step,
             "evaluations": equation.evaluations,
-            "time_error": position.time_error + aside,
+            "time_error": time_error,
             "truncation_error": position.cut_error + position.leaked + seen.cut,
         }
         with self._watch.saving():

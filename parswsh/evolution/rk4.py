@@ -131,10 +131,10 @@ class RungeKutta:
                 error_per_time = min(exact.time_error, gap, 1) / 30 / (end - t)
         return gap
 
-    def state_at(self, position: Position, t: float) -> Complexes:
+    def state_at(self, position: Position, t: float) -> tuple[Complexes, float]:
         """Between two steps, a shorter step leads there. The run goes on from the whole one."""
-        if t == position.t:
-            return position.state
-        state = position.state.copy()
-        self._cover(state, position.t, t)
-        return state
+        state, unchecked = position.state, position.step - position.checked_step
+        if t != position.t:
+            state, unchecked = state.copy(), unchecked + 1
+            self._cover(state, position.t, t)
+        return state, position.time_error + SAFETY * unchecked * position.checked_error

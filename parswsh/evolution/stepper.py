@@ -54,11 +54,13 @@ TALLIES = tuple(field.name for field in fields(Position))[2:]
 
 
 class Stepper(Protocol):
+    """A way to move a position on in time. Both methods are collective."""
+
     def advance(self, position: Position, until: float, settle: bool) -> Work:
         """Moves the position to `until`, or as near as it can without passing it, and adds to its `time_error`.
 
-        With `settle`, that error is up to date at the end.
+        With `settle`, that error is wanted at the end, for a snapshot.
         """
 
-    def state_at(self, position: Position, t: float) -> Complexes:
-        """The state at the time to which the position has just been advanced."""
+    def state_at(self, position: Position, t: float) -> tuple[Complexes, float]:
+        """The state at the time to which the position has just been advanced, and its error from time stepping."""
