@@ -21,23 +21,30 @@ class Block:
     rows: slice
     width: int
 
+    def of(self, array: Reals) -> Reals:
+        return array[self.rows, :, : self.width]
+
 
 class _Round:
     """One collective, with at most one block of each owner, packed in the order of the owners."""
 
-    def __init__(self, blocks: dict[int, Reals], team: Team, memory: Reals) -> None:
-        self.counts = [blocks[owner].size if owner in blocks else 0 for owner in range(team.size)]
+    def __init__(self, blocks: dict[int, Block], array: Reals, team: Team, memory: Reals) -> None:
+        everyone = [blocks.get(owner, Block(slice(0, 0), 0)) for owner in range(team.size)]
+        self.counts = [block.of(array).size for block in everyone]
+        self.first_rows = [block.rows.start for block in everyone]
+        self.row_counts = [block.rows.stop - block.rows.start for block in everyone]
         *places, rest = np.split(memory, np.cumsum(self.counts))
         self.packed, self.total = memory[: sum(self.counts)], rest[: self.counts[team.rank]]
+        views = {owner: block.of(array) for owner, block in blocks.items()}
         #: For each owner, its block where it lies and where it is packed.
-        self.copies = {owner: (block, places[owner].reshape(block.shape)) for owner, block in blocks.items()}
+        self.copies = {owner: (view, places[owner].reshape(view.shape)) for owner, view in views.items()}
 
 
 class Reduction:
     """Adds up some blocks of an array over a team, each on its owner; and the transpose, which gives them to all.
 
-    `blocks[r]` are those of rank r. Everything outside them stays as it is, so a block must cover all that the other
-    ranks add to its rows, or read of them. They travel in rounds, through a buffer that stays in cache:
+    `blocks[r]` are those of rank r. A block must cover all that the other ranks add to its rows, or read of them.
+    The blocks travel in rounds, through a buffer that stays in cache:
 
         array    0 0 0 0 0 0 .        first round     0 0 0 0 0 0 1 1 1 1
                  0 0 0 0 0 . .        second round    0 0 0 0 0 1 1
@@ -46,19 +53,20 @@ class Reduction:
     """
 
     def __init__(self, team: Team, array: Reals, blocks: Sequence[Sequence[Block]]) -> None:
-        self._team = team
-        rounds: list[dict[int, Reals]] = []
-        for turn in zip_longest(*([array[b.rows, :, : b.width] for b in own if b.width] for own in blocks)):
+        self._team, self._array = team, array
+        rounds: list[dict[int, Block]] = []
+        for turn in zip_longest(*([block for block in own if block.width] for own in blocks)):
             room = 0
             for owner, block in enumerate(turn):
                 if block is not None:
-                    if block.size > room:
+                    if block.of(array).size > room:
                         rounds.append({})
                         room = ROUND_DOUBLES
                     rounds[-1][owner] = block
-                    room -= block.size
-        memory = np.empty(2 * max((sum(block.size for block in found.values()) for found in rounds), default=0))
-        self._rounds = [_Round(found, team, memory) for found in rounds]
+                    room -= block.of(array).size
+        largest = max((sum(block.of(array).size for block in found.values()) for found in rounds), default=0)
+        memory = np.empty(2 * largest)
+        self._rounds = [_Round(found, array, team, memory) for found in rounds]
 
     def add_up(self) -> None:
         """Each rank's own blocks become the sum of those blocks over all ranks."""
@@ -80,9 +88,22 @@ class Reduction:
             if rank in turn.copies:
                 block, packed = turn.copies[rank]
                 packed[:] = block
-                bytes_sent["reduction"] += packed.nbytes * (self._team.size - 1)
-                messages_sent["reduction"] += self._team.size - 1
+                self._count_shared(packed.nbytes)
             comm.Allgatherv(mpi().IN_PLACE, [turn.packed, turn.counts])
             for owner, (block, packed) in turn.copies.items():
                 if owner != rank:
                     block[:] = packed
+
+    def share_whole_rows(self) -> None:
+        """Like `share`, but it sends the blocks' whole rows, from where they lie: more bytes, and no copies."""
+        comm, rank, row_doubles = self._team.comm, self._team.rank, self._array[:1].size
+        row = mpi().DOUBLE.Create_contiguous(row_doubles).Commit()  # so that MPI counts rows
+        for turn in self._rounds:
+            comm.Allgatherv(mpi().IN_PLACE, [self._array, (turn.row_counts, turn.first_rows), row])
+            if rank in turn.copies:
+                self._count_shared(8 * row_doubles * turn.row_counts[rank])
+        row.Free()
+
+    def _count_shared(self, size: int) -> None:
+        bytes_sent["reduction"] += size * (self._team.size - 1)
+        messages_sent["reduction"] += self._team.size - 1

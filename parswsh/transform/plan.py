@@ -177,8 +177,10 @@ class Plan:
     def _from_series(
         self, route: SeriesRoute, modes: Complexes, spins2: tuple[int, ...], in_patch: bool = False
     ) -> None:
-        if route.reduction:
+        if route.reduction and self._routes.transposition.trims:
             route.reduction.share()
+        elif route.reduction:
+            route.reduction.share_whole_rows()
         moves = self.layout.groups > 1 and not in_patch
         patch = route.patch if moves else modes
         self._crew.spread(Worker.sum_forward, route.series, patch, spins2)
