@@ -2,18 +2,22 @@
 
 import inspect
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from parswsh.arrays import Reals
+from parswsh.arrays import Reals, refuse_masked
 from parswsh.errors import InputError, brief
 from parswsh.prescribed.differences import time_derivative
 from parswsh.prescribed.fingerprint import fingerprint
+from parswsh.prescribed.rounding import EPSILON
 from parswsh.prescribed.sources import Source, Values
 
-_PROBE = (np.array([[0.7], [2.1]]), np.array([0.4, 3.9]))
+# Not square, so that a transposed result shows.
+_TRIAL = (np.array([[0.7], [2.1]]), np.array([0.4, 2.2, 3.9]))
+_RELEASED_PROBE = (np.array([[0.7], [2.1]]), np.array([0.4, 3.9]))
 
 
 def _argument_count(function: Any) -> int | None:
@@ -53,15 +57,21 @@ class Function(Source):
         self._given, self._function, self._start, self._end = function, _with_float_results(function), start, end
         self._name: str = getattr(function, "__name__", type(function).__name__)
         self._fingerprint: str | None = None
+        self._epsilon = EPSILON
         count = _argument_count(function) or self._count_by_trial()
         if count not in (2, 3):
             raise InputError("it must take (theta, phi) or (t, theta, phi)")
         self.static = self.linear = count == 2
-        self.at(start, *_PROBE)
+        try:
+            self.at(start, *_TRIAL)
+        except InputError:
+            raise
+        except (TypeError, ValueError) as error:
+            raise InputError(f"{error}. Its angles are arrays: use NumPy's functions, or np.vectorize") from error
 
     def _count_by_trial(self) -> int:
         """For a wrapper that takes *args. It is static only if it cannot be given a time."""
-        angles = [np.array(angle) for angle in np.broadcast_arrays(*_PROBE)]
+        angles = [np.array(angle) for angle in np.broadcast_arrays(*_TRIAL)]
         for arguments in ([np.float64(self._start), *angles], angles):
             try:
                 with np.errstate(all="ignore"):
@@ -72,45 +82,42 @@ class Function(Source):
         return 0
 
     def at(self, t: complex, theta: Reals, phi: Reals) -> Values:
-        angles = [np.array(angle, dtype=float, ndmin=1) for angle in np.broadcast_arrays(theta, phi)]
-        shape = np.broadcast_shapes(np.shape(theta), np.shape(phi))
-        if not angles[0].size:  # a rank may have no rings
+        shape = np.broadcast(theta, phi).shape
+        if 0 in shape:  # a rank may have no rings
             return np.zeros(shape)
+        angles = np.empty((2, *(shape or (1,))))
+        angles[0], angles[1] = theta, phi
         with np.errstate(all="ignore"):
-            result = self._function(*angles) if self.static else self._function(np.asarray(t + 0.0)[()], *angles)
-        values = self._numbers(result)
-        if not values.ndim:
+            time = () if self.static else (np.asarray(t + 0.0)[()],)
+            values = self._numbers(self._function(*time, angles[0], angles[1]))
+        if values.shape in ((), shape):
             return values
-        if values.ndim != angles[0].ndim or any(
-            n not in (1, m) for n, m in zip(values.shape, angles[0].shape, strict=True)
-        ):
+        try:
+            return np.broadcast_to(values, angles[0].shape).reshape(shape)
+        except ValueError:
             raise InputError(
                 f"the callable {self._name} returned an array of shape {values.shape} for angles of shape "
                 f"{angles[0].shape}: return one number, or one for each pair of angles"
-            )
-        return np.broadcast_to(values, angles[0].shape).reshape(shape)
+            ) from None
 
     def _numbers(self, result: Any) -> Values:
         """A copy of what the callable returned, as float or complex."""
-        if np.ma.is_masked(result):
-            raise InputError(
-                f"the callable {self._name} returned masked values: fill them, as with .filled(0), so that it has a "
-                "value everywhere"
-            )
+        refuse_masked(result, f"the values of the callable {self._name}")
         values = np.asarray(result)
-        if values.dtype == object and all(
-            hasattr(value, "__float__") or np.iscomplexobj(value) for value in values.flat
-        ):
-            values = values.astype(complex)
-            values = values if values.imag.any() else values.real
+        if values.dtype == object and result is not None:
+            with suppress(TypeError, ValueError):
+                values = values.astype(complex)
+                values = values if values.imag.any() else values.real
         if values.dtype.kind not in "biufc":
             raise InputError(f"the callable {self._name} returned {brief(result)}: it must return numbers")
+        if values.dtype in (np.float32, np.complex64):
+            self._epsilon = float(np.finfo(np.float32).eps)
         return values.astype(complex if values.dtype.kind == "c" else float)
 
     def rate_at(self, t: float, theta: Reals, phi: Reals) -> Values:
         if self.static:
             return np.zeros(())
-        return time_derivative(lambda time: self.at(time, theta, phi), t, self._start, self._end)
+        return time_derivative(lambda time: self.at(time, theta, phi), t, self._start, self._end, self._epsilon)
 
     def fingerprint(self) -> str:
         """Digits of its values over the run, by which a resumed run tells it from another."""
@@ -120,7 +127,7 @@ class Function(Source):
 
     def released_fingerprint(self) -> str:
         """The weaker mark that a result file of format 1 holds: its name, and a sum over 16 values."""
-        total, angles = 0.0, np.broadcast_arrays(*_PROBE)
+        total, angles = 0.0, np.broadcast_arrays(*_RELEASED_PROBE)
         for t in np.linspace(0, self._end, 4):
             with np.errstate(all="ignore"):
                 values = np.asarray(self._given(*([] if self.static else [t]), *map(np.array, angles)))

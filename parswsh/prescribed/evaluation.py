@@ -1,33 +1,45 @@
 """The values of a tree, right to round-off even where its arithmetic is not.
 
-Most formulas are simply computed. One that divides by zero, overflows or leaves a function's domain, or whose form
-could magnify round-off, is computed with a running bound on its error. The points at which that bound is too large
-are computed again in long double. Those still in doubt go to `limits`, which has hundreds of digits but takes a
-millisecond for each, unless they are many and can be interpolated from their neighbours.
+Most formulas are simply computed. One that divides by zero, overflows or leaves a function's domain, or that comes
+near a point where it could magnify round-off, is computed with a running bound on its error. The points at which
+that bound is too large go down this list until one way settles them:
+
+1. long double, with an exponent that cannot overflow;
+2. if they are many, the values at their neighbours, still as whole arrays;
+3. `limits`, which has hundreds of digits, and takes a millisecond for each point.
 """
 
 import cmath
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from parswsh.harmonics.wigner import harmonic
 from parswsh.prescribed.expression import Node, in_order, is_constant
-from parswsh.prescribed.functions import BRANCHED, DOMAINS, OPERATIONS, SLOPES, STEPS, principal
+from parswsh.prescribed.functions import DOMAINS, OPERATIONS, principal
+from parswsh.prescribed.rounding import (
+    EPSILON,
+    LONG_EPSILON,
+    Bounded,
+    Scaled,
+    bounded,
+    is_steep,
+    magnifies_round_off,
+    scaled,
+    unscaled,
+)
 from parswsh.prescribed.sources import Values
 
 #: (t, θ, φ), which broadcast against each other.
 Point = tuple[Any, Any, Any]
+Known = dict[Node, Bounded]
 
-#: Values, and a bound on their error in units of the precision's epsilon.
-Bounded = tuple[Any, Any]
-
-EPSILON = float(np.finfo(float).eps)
-
-#: More doubtful points than this are first tried all together, by interpolation over each of these distances.
-_FEW, _REACHES = 16, (2e-3, 1.2e-2, 1e-4)
+#: More doubtful points than this are many.
+_FEW = 16
+#: More than this are too many for `limits`, unless their error is also so many times too large.
+_CROWD = 1000
 
 _VARIABLES: dict[str, Callable[[Any, Any, Any], Any]] = {
     "t": lambda t, theta, phi: t,
@@ -49,7 +61,7 @@ def leaf_value(node: Node, t: Any, theta: Any, phi: Any) -> Any:
         return _VARIABLES[node.name](t, theta, phi)
     if node.name == "place":
         return node.label.at(0.0, np.asarray(theta, dtype=float), np.asarray(phi, dtype=float)).real
-    values = harmonic(node.label[0] / 2, node.label[1] / 2, node.label[2] / 2, theta, phi)
+    values = harmonic(node.label[0] / 2, node.label[1] / 2, node.label[2] / 2, theta, phi if node.label[2] else 0.0)
     return values.real if node.real else values
 
 
@@ -80,191 +92,123 @@ def _bounded_leaf(node: Node, point: Point, kind: Any) -> Bounded:
     return value, abs(value) if node.name in "xyz" else 0.0
 
 
-def _bounded(node: Node, inputs: list[Bounded], epsilon: float, forgiving: bool) -> Bounded:
-    """One operation, and the error that it inherits and adds."""
-    name, (a, error_a), (b, error_b) = node.name, inputs[0], inputs[-1]
-    value = principal(name, *(value for value, _ in inputs))
-    size = abs(value)
-    if name in ("+", "-", "min", "max"):
-        return value, error_a + error_b + size
-    if name == "*":
-        error = abs(a) * error_b + (abs(b) + epsilon * error_b) * error_a + size
-        for argument, (factor, _) in zip(node.arguments, inputs, strict=True):
-            if argument.name == "heaviside":  # what is switched off need not be defined
-                value, error = np.where(factor == 0, 0, value)[()], np.where(factor == 0, 0, error)
-        return value, error
-    if name == "/":
-        error = (error_a + size * error_b) / abs(b) + size
-        return value, np.where(np.isinf(b) & (error_b > 0), abs(a) * 1e-290, error)
-    if name == "**":
-        slope = abs(b) * (abs(a) + epsilon * error_a) ** (b.real - 1)
-        error = np.where(error_a == 0, 0, slope * error_a) + size
-        return value, error if is_constant(node.arguments[1]) else error + size * abs(np.log(abs(a))) * error_b
-    if name not in SLOPES:
-        return value, 0 * size if name in (*STEPS, "phase") else error_a
-    if forgiving and name not in (*BRANCHED, *DOMAINS):
-        error_a = error_a / np.maximum(1, abs(a) / 4)  # cos(500 t) is as good as the last digit of t allows
-    error = np.where(error_a == 0, 0, abs(SLOPES[name](principal, a, value)) * error_a)
-    underflow = 1e-307 if name == "exp" and epsilon == EPSILON else 0
-    return value, error + size * (EPSILON / epsilon if name == "erf" else 1) + underflow
+def _clearance(node: Node) -> tuple[Node, Callable[[Any], Any]]:
+    """What to watch of a steep operation, and the test that it is too far from its singularity to magnify much."""
+    if node.name == "tan":
+        return node, _is_moderate
+    if node.name in DOMAINS:
+        return node.arguments[0], lambda x: abs(abs(x) - 1) > 1 / 32
+    return node.arguments[node.name == "/"], lambda x: abs(x) > 1 / 4
 
 
-def _magnifies_round_off(nodes: list[Node]) -> bool:
-    """Whether digits that one operation may cancel can be magnified by another, as in (1 - cos t)/t²."""
-    lossy: set[Node] = set()
-    unbounded: set[Node] = set()
-    for node in nodes:
-        if is_constant(node) or not node.arguments:
-            continue
-        inputs, name = node.arguments, node.name
-        rounded = any(not is_constant(a) and a.name not in ("t", "theta", "phi") for a in inputs)
-        steep = name in (*DOMAINS, *BRANCHED) and (node.whole_power or -1) < 0
-        if (name == "/" and not is_constant(inputs[1])) or steep or not unbounded.isdisjoint(inputs):
-            unbounded.add(node)
-        if name in ("+", "-"):
-            if unbounded.issuperset(inputs):
-                return True
-        elif (node in unbounded and not lossy.isdisjoint(inputs) and _amplifies(node, lossy, unbounded)) or (
-            name in DOMAINS and rounded
-        ):
-            return True
-        if not lossy.isdisjoint(inputs) or (rounded and name in ("+", "-", "sin", "cos", "tan", "log", "log10")):
-            lossy.add(node)
-    return False
-
-
-def _amplifies(node: Node, lossy: set[Node], unbounded: set[Node]) -> bool:
-    a, b = node.arguments[0], node.arguments[-1]
-    if node.name == "*":
-        return (a in lossy and b in unbounded) or (b in lossy and a in unbounded)
-    return not is_constant(b) if node.name == "/" else node.name in (*DOMAINS, *BRANCHED)
+def _is_moderate(x: Any) -> Any:
+    return abs(x) < 4
 
 
 class Program:
     """A tree as a list of operations.
 
-    In a tree of both t and position, the largest subtrees of only one of them are `parts`, with programs of their
+    In a tree of both t and position, the largest subtrees of only one of them are parts, with programs of their
     own. So a limit in t is taken once and not at every point, and the caller can keep the static parts.
     """
 
     def __init__(self, root: Node) -> None:
         def is_input(node: Node) -> bool:
-            return is_constant(node) or (root.mixed and not node.mixed)
+            return is_constant(node) or (root.mixed and not node.mixed) or not node.arguments
 
         self.root, self._nodes = root, in_order(root, is_input)
-        self.parts = {n: Program(n) for n in self._nodes if is_input(n) and n.arguments and not is_constant(n)}
-        self._inputs = [
-            node for node in self._nodes if not is_constant(node) and (is_input(node) or not node.arguments)
-        ]
         slots = {node: slot for slot, node in enumerate(self._nodes)}
         self._constants = [node.constant for node in self._nodes]
-        self._input_slots = [(node, slots[node]) for node in self._inputs]
-        self._steps = [
-            (
-                slots[node],
-                OPERATIONS[node.name],
-                slots[node.arguments[0]],
-                slots[node.arguments[-1]],
-                len(node.arguments),
-            )
-            for node in self._nodes
-            if node.arguments and not is_input(node)
+        self._inputs = {node: slots[node] for node in self._nodes if is_input(node) and not is_constant(node)}
+        self._parts = {node: Program(node) for node in self._inputs if node.arguments}
+        operations = [node for node in self._nodes if not is_input(node)]
+        #: The slot of each result, its operation, and the slots of its one or two arguments.
+        self._steps: list[tuple[Any, ...]] = [
+            (slots[node], OPERATIONS[node.name], *[*(slots[argument] for argument in node.arguments), None][:2])
+            for node in operations
         ]
         whole = in_order(root, is_constant)
-        self._delicate = _magnifies_round_off(whole)
+        watched = [_clearance(node) for node in operations if is_steep(node)]
+        watched += [(part, _is_moderate) for part in self._parts if any(map(is_steep, in_order(part, is_constant)))]
+        self._watched = [(slots[node], is_clear) for node, is_clear in watched] if magnifies_round_off(whole) else []
         #: The error that is let pass, in epsilons.
         self._allowance = 32 + 2 * len(whole)
 
-    def __call__(self, point: Point, known: dict[Node, Bounded] | None = None) -> Values:
+    def __call__(self, point: Point, known: Known | None = None) -> Values:
         """The values. `known` has those of any parts and leaves that the caller keeps."""
-        if not self._delicate:
-            try:
-                values = self._plainly(point, known or {})
-                if np.isfinite(values).all() if values.ndim else cmath.isfinite(values):
-                    return np.asarray(values)
-            except FloatingPointError:
-                pass
-        return np.asarray(self.settled(point, known)[0])
+        try:
+            values = self._plainly(point, known or {})
+        except FloatingPointError:
+            values = None
+        return np.asarray(self.settled(point, known)[0] if values is None else values)
 
     @np.errstate(all="raise", under="ignore")
-    def _plainly(self, point: Point, known: dict[Node, Bounded]) -> Any:
+    def _plainly(self, point: Point, known: Known) -> Any:
+        """The values, or None if they need more care."""
         values = self._constants.copy()
-        for node, slot in self._input_slots:
+        for node, slot in self._inputs.items():
             if node in known:
                 values[slot] = known[node][0]
             else:
-                values[slot] = self.parts[node](point, known)[()] if node.arguments else leaf_value(node, *point)
-        for slot, operation, first, second, count in self._steps:
-            values[slot] = operation(values[first], values[second]) if count == 2 else operation(values[first])
-        return values[-1]
+                values[slot] = self._parts[node](point, known)[()] if node.arguments else leaf_value(node, *point)
+        for slot, operation, first, second in self._steps:
+            values[slot] = operation(values[first]) if second is None else operation(values[first], values[second])
+        for slot, is_clear in self._watched:
+            if not (clear.all() if (clear := is_clear(values[slot])).ndim else clear):
+                return None
+        result = values[-1]
+        return result if (np.isfinite(result).all() if result.ndim else cmath.isfinite(result)) else None
 
-    def static_inputs(self, point: Point, known: dict[Node, Bounded]) -> dict[Node, Bounded]:
+    @np.errstate(all="ignore")
+    def static_inputs(self, point: Point, known: Known) -> Known:
         """What does not depend on t, as `known` for later calls at the same places."""
         return known | {node: self._input(node, point, known) for node in self._inputs if not node.timed}
 
-    def _input(self, node: Node, point: Point, known: dict[Node, Bounded]) -> Bounded:
+    def _input(self, node: Node, point: Point, known: Known) -> Bounded:
         if node in known:
             return known[node]
-        return self.parts[node].settled(point, known) if node in self.parts else _bounded_leaf(node, point, np.float64)
+        return self._parts[node].settled(point, known) if node.arguments else _bounded_leaf(node, point, np.float64)
 
     @cached_property
-    def _constant_inputs(self) -> dict[Node, Bounded]:
+    def _constant_inputs(self) -> Known:
         return {node: _bounded_leaf(node, _UNREMARKABLE, np.float64) for node in self._nodes if is_constant(node)}
 
     @np.errstate(all="ignore")
-    def bounded(self, point: Point, known: dict[Node, Bounded] | None = None, forgiving: bool = True) -> Bounded:
-        """The values in double precision, with their error. If `forgiving`, less what the last digit of t causes."""
+    def bounded(self, point: Point, known: Known | None = None, forgiving: bool = True) -> Bounded:
+        """The values in double precision, with their error."""
         found = self._constant_inputs | {node: self._input(node, point, known or {}) for node in self._inputs}
         for node in self._nodes:
             if node not in found:
-                found[node] = _bounded(node, [found[argument] for argument in node.arguments], EPSILON, forgiving)
+                found[node] = bounded(node, [found[argument] for argument in node.arguments], EPSILON, forgiving)
         return found[self.root]
-
-    def _in_long_double(self, point: Point) -> Bounded:
-        found: dict[Node, Bounded] = {}
-        wide, epsilon = tuple(axis.astype(np.longdouble) for axis in point), float(np.finfo(np.longdouble).eps)
-        for node in in_order(self.root):
-            if node.arguments:
-                found[node] = _bounded(node, [found[argument] for argument in node.arguments], epsilon, True)
-            else:
-                found[node] = _bounded_leaf(node, (wide[0], wide[1], wide[2]), np.longdouble)
-        values, errors = found[self.root]
-        shape = np.broadcast_shapes(*(axis.shape for axis in point))
-        return np.full(shape, values, dtype=complex), np.full(shape, errors * (epsilon / EPSILON), dtype=float)
-
-    def _from_both_sides(self, point: Point, reach: float) -> Bounded:
-        """Values interpolated across a singularity that is removable. Elsewhere their error is large."""
-        offsets = np.longdouble(reach) * np.array([1, -1, 2, -2, 3, -3, 4, -4, 1e-4])[:, None]
-        t, theta, phi = (axis + share * offsets for axis, share in zip(point, (1, 0.83, 0.59), strict=True))
-        values, errors = self._in_long_double((t, theta, phi))
-        means = (values[:8:2] + values[1:8:2]) / 2
-        fine, coarse = np.array([56, -28, 8, -1]) / 35 @ means, np.array([15, -6, 1]) / 10 @ means[:3]
-        # A feature narrower than the reach would show in the last, closest, value.
-        smooth = abs(values[8] - fine) <= 2e-4 * abs(values[0] - values[1]) + 1e-9 * abs(fine) + EPSILON * errors[8]
-        return fine, np.where(smooth, errors[:8].max(axis=0) + abs(fine - coarse) / (16 * EPSILON), np.inf)
 
     @cached_property
     def _scale(self) -> float:
         """The size below which only absolute errors count. The fields of an equation are of order one, or weaker."""
         sizes = np.atleast_1d(np.fmax(*map(abs, self.bounded(_UNREMARKABLE))))
-        return float(np.median(np.fmin(sizes, 1)))
+        return float(np.fmin(sizes, 1).max())
 
     def _in_doubt(self, values: Any, errors: Any) -> Any:
-        return ~(np.isfinite(values) & (errors <= self._allowance * np.maximum(abs(values), self._scale)))
+        return ~(np.isfinite(values) & (errors / self._allowance <= np.maximum(abs(values), self._scale)))
 
     @np.errstate(all="ignore")
-    def settled(self, point: Point, known: dict[Node, Bounded] | None = None) -> Bounded:
+    def settled(self, point: Point, known: Known | None = None) -> Bounded:
         """The values with every doubt resolved, and their error. At a true pole they are not finite."""
         values, errors = self.bounded(point, known)
-        doubt = self._in_doubt(values, errors) if self._delicate else ~np.isfinite(values + errors)
+        doubt = self._in_doubt(values, errors)
         if not doubt.any():
             return values, errors
         t, theta, phi = (_picked(axis, doubt) for axis in point)
-        better, bounds = self._in_long_double((t, theta, phi))
-        for reach in _REACHES:
+        better, bounds = _in_long_double(self.root, (t, theta, phi))
+        for way in _FROM_NEIGHBOURS:
             if (left := self._in_doubt(better, bounds)).sum() > _FEW:
-                better[left], bounds[left] = self._from_both_sides((t[left], theta[left], phi[left]), reach)
-        if (left := self._in_doubt(better, bounds)).any():
+                other, other_bounds = way(self.root, (t[left], theta[left], phi[left]))
+                gains = np.isfinite(abs(other) + other_bounds) & ~(bounds[left] <= other_bounds)
+                left[left] = gains
+                better[left], bounds[left] = other[gains], other_bounds[gains]
+        if (left := self._in_doubt(better, bounds)).sum() > _CROWD:
+            left = self._in_doubt(better, bounds / _CROWD)
+        if left.any():
             from parswsh.prescribed.limits import limits
 
             better[left] = limits(self.root, t[left], theta[left], phi[left], _picked(values, doubt)[left], self._scale)
@@ -279,3 +223,49 @@ def _picked(axis: Any, chosen: Any) -> Any:
     axis = axis[(0,) * max(axis.ndim - chosen.ndim, 0)] if axis.size else np.zeros(())
     cut = tuple(slice(size) for size in chosen.shape[chosen.ndim - np.ndim(axis) :])
     return np.broadcast_to(np.asarray(axis)[cut], chosen.shape)[chosen]
+
+
+def _in_long_double(root: Node, point: Point) -> Bounded:
+    found: dict[Node, Scaled] = {}
+    t, theta, phi = (axis.astype(np.longdouble) for axis in point)
+    for node in in_order(root):
+        if node.arguments:
+            found[node] = scaled(node, [found[argument] for argument in node.arguments])
+        else:
+            found[node] = *_bounded_leaf(node, (t, theta, phi), np.longdouble), 0
+    values, errors = unscaled(found[root])
+    return np.full(t.shape, values, dtype=complex), np.full(t.shape, errors * (LONG_EPSILON / EPSILON), dtype=float)
+
+
+def _displaced(root: Node, point: Point, offsets: Any) -> Bounded:
+    """Values [offset, point] along a direction that is special in no way."""
+    t, theta, phi = point
+    offsets = np.asarray(offsets, dtype=np.longdouble)[:, None]
+    inwards = np.where(theta < 1.6, 0.83, -0.83)
+    return _in_long_double(root, (t + offsets, theta + inwards * offsets, phi + 0.59 * offsets))
+
+
+def _from_one_side(side: int, root: Node, point: Point) -> Bounded:
+    """The values a hair later or earlier, which serve where nothing cancels, as in exp(-1/t) or sin(t)/t."""
+    hair = side * 8 * LONG_EPSILON * max(1, np.abs(point[0]).max())
+    values, errors = _displaced(root, point, [hair, 100 * hair])
+    return values[0], errors[0] + abs(values[0] - values[1]) / (4 * EPSILON)
+
+
+def _from_both_sides(reach: float, root: Node, point: Point) -> Bounded:
+    """Values interpolated across a singularity that is removable. Elsewhere their error is large."""
+    values, errors = _displaced(root, point, np.longdouble(reach) * np.array([1, -1, 2, -2, 3, -3, 4, -4, 1e-4]))
+    means = (values[:8:2] + values[1:8:2]) / 2
+    fine, coarse = np.array([56, -28, 8, -1]) / 35 @ means, np.array([15, -6, 1]) / 10 @ means[:3]
+    # A feature narrower than the reach would show in the last, closest, value.
+    smooth = abs(values[8] - fine) <= 2e-4 * abs(values[0] - values[1]) + 1e-9 * abs(fine) + EPSILON * errors[8]
+    return fine, np.where(smooth, errors[:8].max(axis=0) + abs(fine - coarse) / (16 * EPSILON), np.inf)
+
+
+_FROM_NEIGHBOURS: list[Callable[[Node, Point], Bounded]] = [
+    partial(_from_one_side, 1),
+    partial(_from_both_sides, 2e-3),
+    partial(_from_one_side, -1),
+    partial(_from_both_sides, 1.2e-2),
+    partial(_from_both_sides, 1e-4),
+]

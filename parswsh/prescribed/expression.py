@@ -123,8 +123,8 @@ def number(value: complex) -> Node:
     return leaf("number", complex(value) if isinstance(value, complex) else float(value))
 
 
-def apply(name: str, *arguments: Node) -> Node:
-    return _made(name, arguments, None)
+def apply(name: str, *arguments: Node | float) -> Node:
+    return _made(name, tuple(map(_node, arguments)), None)
 
 
 def _node(value: Node | float) -> Node:

@@ -13,7 +13,7 @@ import numpy as np
 from parswsh.arrays import Reals
 from parswsh.harmonics.modes import LARGEST_LMAX
 from parswsh.prescribed import expression as tree
-from parswsh.prescribed.evaluation import Bounded, Point, Program, every_value
+from parswsh.prescribed.evaluation import Known, Point, Program, every_value
 from parswsh.prescribed.functions import domain_error
 from parswsh.prescribed.grammar import check_parameter_name, parsed
 from parswsh.prescribed.separation import has_moving_jump, separated
@@ -37,7 +37,7 @@ class Formula(Source):
         degree = tree.degree_bound(self.root)
         self.degree = math.ceil(degree) if degree < 1e6 else None
         self._static_values: PerMesh[Values] = PerMesh()
-        self._static_inputs: dict[bool, PerMesh[dict[tree.Node, Bounded]]] = {False: PerMesh(), True: PerMesh()}
+        self._static_inputs: dict[bool, PerMesh[Known]] = {False: PerMesh(), True: PerMesh()}
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _unpickled, (tree.flattened(self.root),)
@@ -79,7 +79,7 @@ class Formula(Source):
         if self.uniform:
             return program(point)
 
-        def static_inputs() -> dict[tree.Node, Bounded]:
+        def static_inputs() -> Known:
             places = {
                 node: node.label.on(mesh, 0.0).real for node in tree.in_order(program.root) if node.name == "place"
             }
@@ -104,11 +104,20 @@ class Formula(Source):
     def has_moving_jump(self) -> bool:
         return has_moving_jump(self.root)
 
+    @property
+    def has_seams(self) -> bool:
+        """Whether it is built from something that is no smooth function at the poles or at φ = 0."""
+        nodes = tree.in_order(self.root)
+        return any(node.name in ("theta", "phi") or (node.name == "Y" and node.label[0]) for node in nodes)
+
     def flaw_at(self, t: float, theta: float, phi: float) -> str | None:
         values = every_value(self.root, (np.float64(t), np.float64(theta), np.float64(phi)))
         for node, value in values.items():
+            arguments = [values[argument] for argument in node.arguments]
+            if np.iscomplexobj(value) and arguments and all(map(np.isrealobj, arguments)):
+                name = "a fractional power" if node.name == "**" else node.name
+                return f"{name} is taken of the negative number {arguments[0]:.3g}"
             if not np.isfinite(value):
-                arguments = [values[argument] for argument in node.arguments]
                 if node.name in ("/", "**") and arguments[node.name == "/"] == 0:
                     return "it divides by zero there, and has no finite limit"
                 if node.name in ("log", "log10", "atanh") and np.isinf(value):

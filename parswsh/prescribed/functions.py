@@ -17,15 +17,15 @@ _ERF_NODES_PER_UNIT, _ERF_SATURATES, _ERF_ORDER = 128, 6, 7
 def _erf_series() -> Reals:
     """Taylor coefficients [order, node], from erf⁽ⁿ⁺¹⁾(x) = (-1)ⁿ Hₙ(x) erf'(x) with Hermite's Hₙ."""
     x = np.arange(_ERF_NODES_PER_UNIT * _ERF_SATURATES + 1) / _ERF_NODES_PER_UNIT
-    rows, previous, derivative = [np.array([math.erf(node) for node in x])], 0 * x, _erf_slope(np.exp(-x * x))
+    rows, previous, derivative = (
+        [np.array([math.erf(node) for node in x])],
+        0 * x,
+        2 / math.sqrt(math.pi) * np.exp(-x * x),
+    )
     for n in range(_ERF_ORDER):
         rows.append(derivative / math.factorial(n + 1))
         previous, derivative = derivative, -2 * (x * derivative + n * previous)
     return np.array(rows)
-
-
-def _erf_slope(gaussian: Any) -> Any:
-    return 2 / math.sqrt(math.pi) * gaussian
 
 
 def _erf(x: Any) -> Any:
@@ -80,7 +80,8 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
 }
 
 #: The derivative of each analytic function at x, where its value is y. `f(name, x)` applies another function, so
-#: that one rule serves both to build the tree of a derivative and to follow round-off through numbers.
+#: that one rule serves both to build the tree of a derivative and to follow round-off through numbers. Constants
+#: are written with it too, so that they can be computed to any number of digits.
 SLOPES: dict[str, Callable[[Callable[[str, Any], Any], Any, Any], Any]] = {
     "sin": lambda f, x, y: f("cos", x),
     "cos": lambda f, x, y: -f("sin", x),
@@ -96,9 +97,9 @@ SLOPES: dict[str, Callable[[Callable[[str, Any], Any], Any, Any], Any]] = {
     "atanh": lambda f, x, y: 1 / ((1 - x) * (1 + x)),
     "exp": lambda f, x, y: y,
     "log": lambda f, x, y: 1 / x,
-    "log10": lambda f, x, y: 1 / x / math.log(10),
+    "log10": lambda f, x, y: 1 / x / f("log", 10.0),
     "sqrt": lambda f, x, y: 0.5 / y,
-    "erf": lambda f, x, y: _erf_slope(f("exp", -(x * x))),
+    "erf": lambda f, x, y: f("exp", -(x * x)) / f("sqrt", f("atan", 1.0)),
     "sech²": lambda f, x, y: -2 * y * f("tanh", x),
 }
 

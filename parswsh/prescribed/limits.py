@@ -19,16 +19,16 @@ from parswsh.prescribed.functions import BRANCHED, DOMAINS
 
 # A context of our own leaves the precision of a user's mpmath alone.
 _MP = mpmath.mp.clone()
-_MP.prec = 1400
+_MP.prec = 1024
 
-#: The limit is taken this far from the point, where a zero of tenth order still leaves enough digits...
+#: The limit is taken this far from the point, where a zero of seventh order still leaves enough digits...
 _NEAR = 1e-36
 #: ...and it exists if the value is much the same this far away, which is beyond the round-off in the point itself.
 _FAR = 1e-14
 #: An argument that is outside a function's domain by no more than this is on its edge.
 _ROUND_OFF = 1e-14
 #: Beyond 2 to this power, the exponential or the sine of a number would take too long.
-_LARGEST_MAGNITUDE = 1000
+_LARGEST_MAGNITUDE = 800
 
 
 def _ordered(x: Any) -> Any:
@@ -126,7 +126,7 @@ class _Neighbourhood:
         """The value a little later or earlier, in a direction that is special in no way and stays on the sphere."""
         t, theta, phi = self._point
         inwards = abs(distance) * (0.83 if theta < 1.6 else -0.83)
-        moved = _decimal(t) + distance * (abs(t) or 1), _MP.mpf(theta) + inwards, _MP.mpf(phi) + 0.59 * distance
+        moved = _decimal(t) + distance * max(abs(t), 1), _MP.mpf(theta) + inwards, _MP.mpf(phi) + 0.59 * distance
         found = dict(self._constants)
         for index, node in enumerate(self._nodes):
             if node.name == "place":
@@ -142,12 +142,12 @@ class _Neighbourhood:
         for side in (1, -1):
             near = self.at(side * _NEAR)
             if cmath.isfinite(near):
-                gap = math.hypot((difference := near - self.at(side * _FAR)).real, difference.imag)
-                if gap <= 1e-3 * max(abs(near.real), abs(near.imag), scale or 1):
-                    # What is left of the displacement is no part of the value.
-                    return complex(
-                        *(0 if abs(part) < 1e-17 * min(scale, 1e9 * gap) else part for part in (near.real, near.imag))
-                    )
+                gap = np.abs(near - self.at(side * _FAR))
+                if gap <= 1e-3 * max(np.abs(near), scale or 1):
+                    trace = 1e-17 * min(scale, 1e9 * gap)  # of the displacement, which is no part of the value
+                    return complex(*(0 if abs(part) < trace else part for part in (near.real, near.imag)))
+                if cmath.isfinite(rough):  # it is only beside a pole
+                    return near
         return rough
 
 

@@ -13,9 +13,10 @@ from numpy.typing import NDArray
 
 from parswsh.arrays import Reals
 from parswsh.errors import InputError
-from parswsh.prescribed.evaluation import EPSILON, Point, Program, every_value
+from parswsh.prescribed.evaluation import Point, Program, every_value
 from parswsh.prescribed.expression import Node, in_order
 from parswsh.prescribed.functions import DOMAINS, KINKS, STEPS
+from parswsh.prescribed.rounding import EPSILON
 from parswsh.prescribed.sampling import SATURATION, sensitive_argument, telling_points
 from parswsh.prescribed.separation import switches
 
@@ -146,7 +147,7 @@ def inner_edges(name: str, root: Node, lows: Reals, highs: Reals, run: float) ->
     inspect, most = _Inspection(root, run), _MOST_SPATIAL_PANELS if root.spatial else MOST_PANELS
     levels: list[tuple[Reals, Flags, Flags]] = []
     count = 0
-    while len(lows) and not inspect.faults:
+    while len(lows):
         rough, hiding = inspect(lows, highs)
         wide = highs - lows > np.maximum(_NARROWEST * run, 256 * np.spacing(np.maximum(abs(lows), abs(highs))))
         cut = (rough | hiding) & wide

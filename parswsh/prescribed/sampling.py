@@ -4,7 +4,8 @@ One scheme serves every check. In time, the panels of the run's timeline say whe
 are three sets of points:
 
 - the probe mesh, which resolves degree 64, for spectra and extremes at a limited number of times;
-- a few hundred scattered points, cheap enough to follow a formula through every panel;
+- a few hundred scattered points, cheap enough to follow a formula through every panel (a callable may expect a
+  grid, and gets a coarse one instead);
 - a formula's hot spots, where the argument of one of its functions makes that function change fastest. A bump
   between the scattered points has a smooth argument that leads to it, however narrow the bump is.
 """
@@ -21,6 +22,8 @@ from parswsh.transform.mesh import Mesh
 
 #: Spectra are measured up to this degree.
 PROBE_DEGREE = 64
+#: What is smaller than this, relative to the rest, is not seen.
+ROUND_OFF = 1e-13
 
 _SPIRAL_POINTS = 126
 _CLIMB_LEVELS = 11
@@ -36,13 +39,18 @@ def probe_mesh(degree: int = PROBE_DEGREE) -> Mesh:
     return Mesh(2 * degree)
 
 
-def spiral(count: int) -> tuple[Reals, Reals]:
+def offset_grid(n_theta: int, n_phi: int, down: float, across: float) -> tuple[Reals, Reals]:
+    """A column of θ and a row of φ, even but for starting some share of a gap from zero."""
+    return np.pi * (np.arange(n_theta)[:, None] + down) / n_theta, 2 * np.pi * (np.arange(n_phi) + across) / n_phi
+
+
+def _spiral(count: int) -> tuple[Reals, Reals]:
     """θ and φ of points that cover the sphere evenly, and share no symmetry with any formula."""
     k = np.arange(count)
     return np.arccos(1 - (2 * k + 0.9) / count), (0.4 + k * np.pi * (3 - np.sqrt(5))) % (2 * np.pi)
 
 
-SCATTERED = np.append(spiral(_SPIRAL_POINTS)[0], [0, np.pi]), np.append(spiral(_SPIRAL_POINTS)[1], [0.3, 0.3])
+SCATTERED = np.append(_spiral(_SPIRAL_POINTS)[0], [0, np.pi]), np.append(_spiral(_SPIRAL_POINTS)[1], [0.3, 0.3])
 
 
 def sensitive_argument(node: Node) -> Node | None:

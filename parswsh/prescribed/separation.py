@@ -8,13 +8,14 @@ from parswsh.prescribed import expression as tree
 from parswsh.prescribed.evaluation import Program
 from parswsh.prescribed.expression import ONE, ZERO, Node, apply
 from parswsh.prescribed.functions import KINKS, STEPS
-from parswsh.prescribed.sampling import SCATTERED
+from parswsh.prescribed.sampling import SCATTERED, telling_points
 from parswsh.prescribed.sources import Values
 
 #: Beyond this, the terms would cost more than the formula.
 MOST_TERMS = 24
 
-#: exp(a(t) + b(x)) is split only if b varies by less than this, so that neither factor can overflow alone.
+#: exp(a(t) + b(x)) is split if b varies by less than this, or if a ≤ 0 and b stays below it. Then neither factor can
+#: overflow alone.
 _WIDEST_EXPONENT = 200
 
 #: Each g(x), with its f(t).
@@ -54,6 +55,19 @@ def _parts(node: Node) -> tuple[Node, Node]:
     return (node, ZERO) if node.real else (apply("real", node), apply("imag", node))
 
 
+def _sign(root: Node) -> int:
+    """1 or -1 if its form shows that it is never negative or never positive, and otherwise 0."""
+    signs: dict[Node, int] = {}
+    for node in tree.in_order(root, tree.is_constant):
+        if not node.real or tree.is_constant(node):
+            signs[node] = int(np.sign(node.constant)) if node.real else 0
+            continue
+        a, b = [*(signs[argument] for argument in node.arguments), 0, 0][:2]
+        rules = {"negative": -a, "*": a * b, "/": a * b, "+": a * (a == b), "-": a * (a == -b), "abs": 1}
+        signs[node] = int((node.whole_power or 1) % 2 == 0) or rules.get(node.name, 0)
+    return signs[root]
+
+
 def _of_a_sum(name: str, argument: Terms) -> Terms | None:
     """The addition theorems, for an argument a(t) + b(x)."""
     if any(f.timed and g.spatial for g, f in argument.items()):
@@ -64,8 +78,11 @@ def _of_a_sum(name: str, argument: Terms) -> Terms | None:
     if not np.isfinite(values).all():
         return None
     if name == "exp":
-        shift = round(values.real.max())
-        return {apply("exp", b - shift): apply("exp", a + shift)} if np.ptp(values.real) < _WIDEST_EXPONENT else None
+        if np.ptp(values.real) < _WIDEST_EXPONENT:
+            shift = round(values.real.max())
+            return {apply("exp", b - shift): apply("exp", a + shift)}
+        peaks = Program(b)((np.float64(0), *telling_points(apply("exp", b), np.zeros((1, 1)))))
+        return {apply("exp", b): apply("exp", a)} if _sign(a) < 0 and peaks.real.max() < _WIDEST_EXPONENT else None
     if np.abs(values.imag).max() > 1:  # the terms would be large, and cancel
         return None
     if name == "sin":
@@ -125,6 +142,8 @@ def separated(root: Node) -> list[tuple[Node, Node]] | None:
     merged: dict[Node, Node] = {}
     for g, f in terms.items():
         f, g = (f, g) if f.timed else (ONE, f * g)
+        while f.name == "negative" or (f.name == "*" and tree.is_constant(f.arguments[0])):
+            f, g = f.arguments[-1], -g if f.name == "negative" else f.arguments[0] * g
         merged[f] = merged.get(f, ZERO) + g
     return list(merged.items())
 

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import inspect
 import math
-import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import cached_property
@@ -99,7 +97,7 @@ class Source(ABC):
         return False
 
     def flaw_at(self, t: float, theta: float, phi: float) -> str | None:
-        """Why it is not finite at a point, if that can be told."""
+        """Why it is not finite, or not real, at a point, if that can be told."""
         return None
 
 
@@ -175,8 +173,7 @@ class Blend(Source):
 
     static = False
 
-    def __init__(self, first: Source, last: Source, start: float, end: float | None = None) -> None:
-        start, end = (0.0, start) if end is None else (start, end)
+    def __init__(self, first: Source, last: Source, start: float, end: float) -> None:
         self.first, self.last, self.start, self.end = first, last, start, end
         self.linear = first.static and last.static
         self.uniform = first.uniform and last.uniform
@@ -223,74 +220,3 @@ class Blend(Source):
 
     def flaw_at(self, t: float, theta: float, phi: float) -> str | None:
         return self.first.flaw_at(t, theta, phi) or self.last.flaw_at(t, theta, phi)
-
-
-class Function(Source):
-    """A Python callable of (theta, phi), or of (t, theta, phi), used between t = 0 and `end`.
-
-    Its time derivative comes from an imaginary step in t, which is exact to round-off for anything that
-    NumPy can continue to complex t. Otherwise it is a sixth-order difference.
-    """
-
-    _PROBE = (np.array([[0.7], [2.1]]), np.array([0.4, 3.9]))
-
-    def __init__(self, function: Callable[..., Any], end: float) -> None:
-        parameters = inspect.signature(function).parameters.values()
-        positional = [p for p in parameters if p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD]
-        if len(positional) not in (2, 3):
-            raise TypeError("it must take (theta, phi) or (t, theta, phi)")
-        self.static = self.linear = len(positional) == 2
-        self._function, self._end = function, end
-        self.uniform = all(self.at(t, *self._PROBE).ndim == 0 for t in np.linspace(0, end, 5))
-        self._analytic = not self.static and self._continues_to_complex_time()
-
-    def at(self, t: complex, theta: Reals, phi: Reals) -> Values:
-        angles = [np.array(angle) for angle in np.broadcast_arrays(theta, phi)]
-        with np.errstate(all="ignore"):
-            values = np.asarray(self._function(*angles) if self.static else self._function(np.asarray(t)[()], *angles))
-        return 1.0 * (np.broadcast_to(values, angles[0].shape) if values.ndim else values)
-
-    def rate_at(self, t: float, theta: Reals, phi: Reals) -> Values:
-        if self.static:
-            return np.zeros(())
-        return (self._complex_step if self._analytic else self._difference)(t, theta, phi)
-
-    def _complex_step(self, t: float, theta: Reals, phi: Reals) -> Values:
-        return np.asarray(np.imag(self.at(t + 1e-100j, theta, phi)) * 1e100)
-
-    def _difference(self, t: float, theta: Reals, phi: Reals) -> Values:
-        h = self._end / 8192
-        gaps = [self.at(t + k * h, theta, phi) - self.at(t - k * h, theta, phi) for k in (1, 2, 3)]
-        return np.asarray((45 * gaps[0] - 9 * gaps[1] + gaps[2]) / (60 * h))
-
-    def _continues_to_complex_time(self) -> bool:
-        times = self._end * (np.arange(16) + 0.382) / 16
-        try:
-            with warnings.catch_warnings(action="error"):
-                exact = [self._complex_step(t, *self._PROBE) for t in times]
-        except Exception:  # whatever the user's code raises for a complex t
-            return False
-        return all(
-            np.allclose(e, self._difference(t, *self._PROBE), 1e-7, 1e-9) for t, e in zip(times, exact, strict=True)
-        )
-
-    def fingerprint(self) -> str:
-        """Its name and a few digits of its values, by which a resumed run tells it from another."""
-        total = sum(np.abs(self.at(t, *self._PROBE) + 1 + 1j).sum() for t in np.linspace(0, self._end, 4))
-        return f"{getattr(self._function, '__name__', type(self._function).__name__)} {total:.9g}"
-
-
-class Packet(Source):
-    """A von Mises–Fisher density about x₀, in a phase that makes it symmetric about x₀ and carries no current."""
-
-    def __init__(self, theta: float, phi: float, kappa: float, spin2: int) -> None:
-        self._theta, self._phi, self._kappa, self._spin2 = theta, phi, kappa, spin2
-
-    def at(self, t: float, theta: Reals, phi: Reals) -> Values:
-        # u ∝ Σ_m conj(½Y_½m(x₀)) ½Y_½m(x), and |u| = cos(γ/2) at an angle γ from x₀.
-        turn = np.exp(0.5j * (phi - self._phi))
-        u = np.cos(theta / 2) * math.cos(self._theta / 2) * turn + np.sin(theta / 2) * math.sin(self._theta / 2) / turn
-        phase = np.exp(1j * self._spin2 * np.angle(u)) * ((np.abs(u) > 1e-14) | (self._spin2 == 0))
-        peak = self._kappa / -math.expm1(-2 * self._kappa) / (2 * math.pi) if self._kappa else 1 / (4 * math.pi)
-        values: Values = math.sqrt(peak) * np.exp(self._kappa * (np.abs(u) ** 2 - 1)) * phase
-        return values

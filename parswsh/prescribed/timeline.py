@@ -7,10 +7,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from parswsh.arrays import Reals
-from parswsh.prescribed.evaluation import EPSILON, Program
+from parswsh.prescribed.evaluation import Program
 from parswsh.prescribed.expression import Node
 from parswsh.prescribed.formula import Formula
 from parswsh.prescribed.panels import inner_edges, moments
+from parswsh.prescribed.rounding import EPSILON
 from parswsh.prescribed.sampling import telling_points
 from parswsh.prescribed.separation import separated, switches
 from parswsh.prescribed.sources import Source
@@ -19,7 +20,7 @@ from parswsh.prescribed.sources import Source
 _SIMULTANEOUS = 1e-13
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Timeline:
     """What a stepper must know so as not to step over anything.
 

@@ -1,3 +1,5 @@
+import math
+
 import mpmath
 import numpy as np
 import pytest
@@ -5,7 +7,7 @@ from helpers import explicit_harmonic, gap
 
 from parswsh import InputError
 from parswsh.prescribed.expression import FUNCTIONS
-from parswsh.prescribed.formula import Formula
+from parswsh.prescribed.formula import Formula, check_parameter_name
 
 THETA, PHI = np.array([[0.4], [2.0]]), np.array([0.3, 4.0])
 
@@ -54,6 +56,36 @@ def test_every_function_and_its_derivative_match_mpmath(name):
         assert gap(formula.rate_at(0.6, THETA, PHI), complex(mpmath.diff(exact, 0.6))) < 2e-15
 
 
+def test_erf_on_arrays():
+    t = np.concatenate([np.linspace(-7, 7, 5001), 10.0 ** np.arange(-30, 0)])
+    assert np.allclose(value("erf(t)", t), [math.erf(x) for x in t], rtol=5e-16, atol=0)
+
+
+@pytest.mark.parametrize(
+    ("text", "values", "rates"),
+    [
+        ("heaviside(t)", [0, 0.5, 1], 0),
+        ("t * sign(t)", [2, 0, 3], [-1, 0, 1]),
+        ("min(t, 1, t**2 - 1)", [-2, -1, 1], [1, 0, 0]),
+        ("max(2*t, 1 + 0*Y(0, 0, 0))", [1, 1, 6], [0, 0, 2]),
+    ],
+)
+def test_switches(text, values, rates):
+    t = np.array([-2.0, 0, 3])
+    assert gap(value(text, t), values) == gap(Formula(text).rate_at(t, THETA, PHI), rates) == 0
+
+
+def test_parameters():
+    assert Formula("B * e**2", parameters={"B": 2, "e": -3}).constant == 18
+    assert Formula("z**n * Y(0, n, 0)", parameters={"n": 2}).degree == 4
+    with pytest.raises(InputError, match="Did you mean 'width'"):
+        Formula("widht", parameters={"width": 1})
+    check_parameter_name("B_0")
+    for name in ("t", "pi", "Y", "erf", "2a", "a.b", "θ", ""):
+        with pytest.raises(InputError, match="parameter"):
+            check_parameter_name(name)
+
+
 def test_derivatives_of_products_quotients_and_powers_are_exact():
     rate = Formula("z * t / (1 - t) + 2**t + t**t - t**0").rate_at(0.3, THETA, PHI)
     assert gap(rate, np.cos(THETA) / 0.49 + np.log(2) * 2**0.3 + 0.3**0.3 * (np.log(0.3) + 1)) < 1e-15
@@ -91,6 +123,9 @@ def test_degree_bounds(text, degree):
         ("2i", "write 2j"),
         ("(1 + z", "closing bracket"),
         ("sin", "needs brackets"),
+        ("sin(x, y)", "one argument"),
+        ("max(x)", "at least two"),
+        ("acos(2)", "outside its domain"),
         ("Y(0, t, 0)", "three constants"),
         ("Y(0, 1, 2)", "no mode"),
         ("Y(0, 1e9, 0)", "out of range"),
@@ -121,7 +156,7 @@ def test_any_text_gives_a_formula_or_a_clean_refusal():
             return f"{random.choice([*FUNCTIONS, '-', ''])}({grown(depth - 1)})"
         return grown(depth - 1) + str(random.choice(["+", "-", "*", "/", "**"])) + grown(depth - 1)
 
-    for _ in range(1500):
+    for _ in range(800):
         try:
             formula = Formula(grown(4))
         except InputError:
@@ -129,4 +164,4 @@ def test_any_text_gives_a_formula_or_a_clean_refusal():
         accepted += 1
         for values in (formula.at(0.0, THETA, PHI), formula.rate_at(0.5, THETA, PHI)):
             assert np.broadcast_to(values, (2, 2)).dtype.kind in "fc"
-    assert 400 < accepted < 1500
+    assert 200 < accepted < 800

@@ -1,0 +1,139 @@
+import math
+from functools import partial
+
+import numpy as np
+import pytest
+from helpers import gap
+
+from parswsh import InputError
+from parswsh.prescribed.callables import Function
+
+THETA, PHI = np.linspace(0, np.pi, 5)[:, None], np.linspace(0, 6, 7)
+Z = np.cos(THETA) + 0 * PHI
+
+
+def scalar(t, theta, phi):
+    return 0 if theta > 3 or abs(theta - 0.7) < 1e-9 else t**2 * math.cos(theta)
+
+
+class Drive:
+    def __call__(self, t, theta, phi, power=2):
+        return np.where(theta > 3, 0, t**power * np.cos(theta))
+
+
+@pytest.mark.parametrize(
+    "given",
+    [
+        np.vectorize(scalar),
+        np.frompyfunc(scalar, 3, 1),
+        partial(np.vectorize(lambda a, t, theta, phi: a * scalar(t, theta, phi)), 1),
+        partial(Drive(), power=2),
+        Drive(),
+        lambda *arguments: Drive()(*arguments),
+        lambda t, theta, phi: np.ma.array(Drive()(t, theta[:, :1], phi)),
+    ],
+)
+def test_kinds_of_callable(given):
+    function, shape = Function(given, 0, 1), np.where(THETA > 3, 0, Z)
+    assert (function.static, function.uniform, function.degree, function.opaque) == (False, False, None, True)
+    assert gap(function.at(0.5, THETA, PHI), shape / 4) < 1e-16
+    assert gap(function.rate_at(0.5, THETA, PHI), shape) < 1e-11
+    assert function.at(0.5, THETA[:0], PHI).shape == (0, 7)
+
+
+def test_vectorize_does_not_take_its_type_from_a_first_integer():
+    function = Function(np.vectorize(lambda theta, phi: 0 if theta == 0 else math.sin(theta)), 0, 1)
+    assert function.static
+    assert gap(function.at(0, THETA, PHI), np.sin(THETA) + 0 * PHI) < 1e-15
+
+
+@pytest.mark.parametrize(
+    ("given", "message"),
+    [
+        (lambda t: t, "must take"),
+        (lambda theta, phi: math.cos(theta), "np.vectorize"),
+        (lambda theta, phi: theta.T, r"shape \(3, 2\)"),
+        (lambda theta, phi: theta[:, 0], r"shape \(2,\)"),
+        (lambda theta, phi: np.ma.masked_greater(theta, 1), "masked"),
+        (lambda theta, phi: None, "must return numbers"),
+    ],
+)
+def test_bad_callables(given, message):
+    with pytest.raises(InputError, match=message):
+        Function(given, 0, 1)
+
+
+def bump(theta, phi):
+    return np.exp(24 * (np.sin(theta) * np.cos(phi - 2.15) - 1))
+
+
+def pulse(t):
+    return math.exp(-(((t - 0.5) / 1e-3) ** 2))
+
+
+@pytest.mark.parametrize(
+    ("value", "rate"),
+    [
+        (lambda t: abs(np.sin(t)) ** 2, lambda t: np.sin(2 * t)),
+        (lambda t: np.sin(t) + 1e-7 * np.real(t) ** 2, lambda t: np.cos(t) + 2e-7 * t),
+        (lambda t: np.sin(t) if t.real < 0.7 else np.sin(np.conj(t)), np.cos),
+        (lambda t: 1e-3 * pulse(t), lambda t: -2e3 * (t - 0.5) * pulse(t)),
+        (lambda t: math.cos(4000 * math.pi * t) / 1e4, lambda t: -0.4 * math.pi * math.sin(4000 * math.pi * t)),
+        (lambda t: abs(t - 0.5), lambda t: np.sign(t - 0.5)),
+        (lambda t: math.exp(t) if 0 <= t <= 1 else math.nan, math.exp),
+    ],
+)
+def test_the_rate_is_right_whether_or_not_it_continues_to_complex_time(value, rate):
+    function = Function(lambda t, theta, phi: 1 + value(t) * bump(theta, phi), 0, 1)
+    for t in (0, 1e-6, 0.31, 0.4993, 0.5001, 0.8, 1):
+        assert gap(function.rate_at(t, THETA, PHI), rate(t) * bump(THETA, PHI)) < 5e-10
+
+
+def test_an_analytic_rate_is_exact_and_single_precision_is_allowed_for():
+    assert (
+        gap(
+            Function(lambda t, theta, phi: np.exp(t * np.cos(theta)), 0, 1).rate_at(0.3, THETA, PHI),
+            Z * np.exp(0.3 * Z),
+        )
+        < 1e-15
+    )
+    assert Function(lambda t, theta, phi: np.float32(math.exp(t)), 0, 1).rate_at(0.3, THETA, PHI) == pytest.approx(
+        math.exp(0.3), rel=2e-3
+    )
+
+
+def test_a_fingerprint_tells_callables_apart():
+    def variant(height=1.0, centre=0.5, place=2.15, extra=0.0):
+        def given(t, theta, phi):
+            if abs(t - centre) > 1e-3:
+                return 1 + extra
+            return 1 + extra + height * np.exp(200 * (np.sin(theta) * np.cos(phi - place) - 1))
+
+        return Function(given, 0, 1).fingerprint()
+
+    changes = [
+        {},
+        {"height": -1},
+        {"height": 1.0001},
+        {"height": 0},
+        {"centre": 0.501},
+        {"place": 2.16},
+        {"extra": 1e-8},
+    ]
+    assert len({variant(**change) for change in changes}) == len(changes)
+    shapes = [bump, lambda a, b: -bump(a, b), lambda a, b: 1j * bump(a, b), lambda a, b: bump(a, -b)]
+    assert len({Function(shape, 0, 1).fingerprint() for shape in shapes}) == len(shapes)
+
+
+def test_a_fingerprint_survives_a_rewrite_and_another_machine():
+    def rewritten(t, theta, phi):
+        return 2 * np.sin(t) * np.cos(t) * (1 - 2 * np.sin(theta / 2) ** 2)
+
+    first = Function(lambda t, theta, phi: np.sin(2 * t) * np.cos(theta), 0, 1).fingerprint()
+    assert first == Function(rewritten, 0, 1).fingerprint() == "5.452524078e-01 0.007784018 3.865170737 -0.017575779"
+
+
+def test_the_fingerprint_of_format_1():
+    assert Function(bump, 0, 2).released_fingerprint() == "bump 22.627417"
+    assert Function(lambda t, theta, phi: t, 0, 2).released_fingerprint() == "<lambda> 9.05873289"
+    assert Function(Drive(), 0, 2).released_fingerprint() == "Drive 29.8854652"
