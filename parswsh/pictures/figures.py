@@ -1,183 +1,121 @@
-"""Pictures of a result and of a sweep. They are drawn off screen, so no display is needed."""
+"""The pictures of one result, by their kinds."""
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
-import numpy as np
-from matplotlib import animation
-from matplotlib.axes import Axes
-from matplotlib.backends.backend_agg import FigureCanvasAgg
-from matplotlib.figure import Figure, SubFigure
+from matplotlib.figure import Figure
 
-from parswsh.campaign.convergence import Row, series
 from parswsh.errors import InputError
-from parswsh.harmonics.grid import Grid
+from parswsh.pictures import curves
+from parswsh.pictures.canvas import ANIMATIONS, Panel, animate, new_figure, save
+from parswsh.pictures.charts import ROW_HEIGHT, Chart, draw_charts, rows_for
+from parswsh.pictures.maps import draw_map
+from parswsh.pictures.samples import ColourRange, Sheet, sheets
+from parswsh.pictures.solid import draw_solid, place_of
 from parswsh.storage.result import Result
 
-ANIMATIONS = {".gif": "pillow", ".mp4": "ffmpeg"}
-
-_MAP_BAND2 = 2 * 158
-_MOST_LABELS = 12
-
-
-def new_figure(width: float, height: float) -> Figure:
-    figure = Figure(figsize=(width, height), layout="constrained")
-    FigureCanvasAgg(figure)
-    return figure
+#: The kinds that have colours, and can be animated.
+_ON_THE_SPHERE = ("density", "current", "surface")
+_WIDTH, _PANEL_SHAPE = 10.0, 0.48
 
 
-def save(figure: Figure, path: Path, dpi: int = 110) -> None:
-    kinds = [f".{kind}" for kind in figure.canvas.get_supported_filetypes()]
-    if path.suffix.lower() not in kinds:
-        raise InputError(f"cannot draw a picture as {path}. End its name with one of {', '.join(kinds)}.")
-    figure.savefig(path, dpi=dpi)
+def _why_not(result: Result, kind: str) -> str | None:
+    """Why a result cannot give a kind of picture, and the remedy."""
+    if kind == "levels" and result.kind != "eigen":
+        return "it holds a run, and no eigenmodes. Find them with `python -m parswsh.eigen`, and plot that file."
+    if kind in ("conservation", "series") and result.kind == "eigen":
+        return "it holds eigenmodes, which have no history. Use --kind levels, or start a run from one of them."
+    if kind in ("current", "series") and result.kind == "evolve":
+        return f"it comes from `evolve`, which knows no {kind}. Use --kind density, conservation or spectrum."
+    if kind == "series" and not result.series:
+        return "it has no time series. Run the case again with `series = 200`, say, under [output]."
+    if kind == "series" and len(result.series["time"]) < 2:
+        return "its time series has only just begun. Try again later."
+    return None
 
 
-def _literal(label: str) -> str:
-    """Users' text, which matplotlib must not take for TeX."""
-    return label[:60].replace("$", r"\$")
+def parts_of(result: Result, kind: str) -> list[str]:
+    """The kinds that make up a picture: itself, or for "all" those that the result can give."""
+    if kind == "all":
+        wanted = ("levels", "density", "conservation", "spectrum", "series")
+        return [part for part in wanted if not _why_not(result, part)]
+    if reason := _why_not(result, kind):
+        raise InputError(f"this file cannot give --kind {kind}: {reason}")
+    return [kind]
 
 
-def _log_plot(axes: Axes, x: Any, y: Any, style: str = ".-", **options: Any) -> None:
-    """Zeros have no place on a logarithmic axis, so they are left out."""
-    y = np.array(y, dtype=float)
-    axes.plot(x, np.where(y > 0, y, np.nan), style, **options)
-    if (y > 0).any():
-        axes.set_yscale("log")
-    axes.grid(alpha=0.3)
+def _sheets(result: Result, kind: str, snapshots: Sequence[int]) -> list[Sheet]:
+    arrows = kind == "current" or (result.kind == "dirac" and "current" in dir(result))
+    return [sheet for snapshot in snapshots for sheet in sheets(result, snapshot, arrows)]
 
 
-def _steps_axis(axes: Axes, rows: Sequence[Row]) -> None:
-    counts = sorted({row.steps for row in rows if row.result})
-    axes.set_xlabel("steps")
-    if counts:
-        axes.set_xscale("log")
-        axes.set_xticks([], minor=True)
-        axes.set_xticks(ticks := counts[:: len(counts) // 8 + 1], map(str, ticks))
+def _grid_for(result: Result, count: int) -> tuple[int, int]:
+    """Rows and columns for so many sheets. Two or three fields of one snapshot share a row."""
+    columns = min(count, 3 if result.kind == "evolve" and len(result.names) % 3 == 0 else 2)
+    return math.ceil(count / columns), columns
 
 
-def _legend(axes: Axes) -> None:
-    if 0 < len(axes.get_legend_handles_labels()[1]) <= _MOST_LABELS:
-        axes.legend(fontsize="x-small")
+def _draw_sheets(panel: Panel, result: Result, kind: str, shown: Sequence[Sheet], fixed: ColourRange) -> None:
+    place = place_of(result, shown[0]) if kind == "surface" else None
+    cells = panel.subfigures(*_grid_for(result, len(shown)), squeeze=False)
+    for cell, sheet in zip(cells.flat, shown, strict=False):
+        if place is None:
+            draw_map(cell, sheet, fixed)
+        else:
+            where = "" if hasattr(result, "surface") else ",  on the unit sphere"
+            draw_solid(cell, replace(sheet, title=sheet.title + where), place, fixed)
 
 
-def draw_map(axes: Axes, result: Result, snapshot: int) -> None:
-    """j⁰ in the Hammer projection, with φ = 0 in the middle. It comes from ψ, on a grid fine enough to look smooth."""
-    grid = Grid.for_band(max(_MAP_BAND2, round(2 * result.lmax)))
-    density = sum(np.abs(field.values(grid.n_theta, grid.n_phi)) ** 2 for field in result.fields(snapshot))
-    rows, columns = (np.unique(np.linspace(0, n, 500).round().astype(int)) for n in (grid.n_theta - 1, grid.n_phi))
-    shown = np.asarray(density)[np.ix_(rows, (columns + grid.n_phi // 2) % grid.n_phi)]
-    longitude, latitude = 2 * np.pi * columns / grid.n_phi - np.pi, np.pi / 2 - grid.theta[rows]
-    mesh = axes.pcolormesh(longitude, latitude, shown, shading="gouraud", cmap="magma", vmin=0, rasterized=True)
-    axes.set(xticklabels=[], yticklabels=[], title=f"t = {result.time[snapshot]:.4g}")
-    axes.grid(alpha=0.2)
-    axes.figure.colorbar(mesh, ax=axes, shrink=0.7, label="$j^0$")
+def _charts(result: Result, kind: str, snapshots: Sequence[int]) -> list[Chart]:
+    if kind == "spectrum":
+        return curves.spectrum_charts(result, snapshots)
+    makers = {"conservation": curves.accuracy_charts, "series": curves.series_charts, "levels": curves.level_charts}
+    return makers[kind](result)
 
 
-def draw_maps(figure: Figure | SubFigure, snapshots: Sequence[tuple[Result, int]]) -> None:
-    columns = min(2, len(snapshots))
-    for place, (result, snapshot) in enumerate(snapshots, start=1):
-        draw_map(
-            figure.add_subplot(-(-len(snapshots) // columns), columns, place, projection="hammer"),
-            result,
-            snapshot,
-        )
+def result_figure(result: Result, parts: Sequence[str], snapshots: Sequence[int], fixed: ColourRange = None) -> Figure:
+    """Some kinds of picture, one above the other."""
+    shown = {part: _sheets(result, part, snapshots) for part in parts if part in _ON_THE_SPHERE}
+    charts = {part: _charts(result, part, snapshots) for part in parts if part not in shown}
 
+    def height(part: str) -> float:
+        if part in charts:
+            return ROW_HEIGHT * rows_for(len(charts[part]))
+        rows, columns = _grid_for(result, len(shown[part]))
+        return rows * _PANEL_SHAPE * _WIDTH / columns
 
-def draw_conservation(figure: Figure | SubFigure, results: Mapping[str, Result]) -> None:
-    divergence, charge = figure.subplots(1, 2)
-    for label, result in results.items():
-        _log_plot(divergence, result.time, result.divergence, label=_literal(label))
-        _log_plot(charge, result.time[1:], np.abs(result.charge[1:] / result.charge[0] - 1))
-    divergence.set(xlabel="t", ylabel=r"max $|\nabla \cdot j|$")
-    charge.set(xlabel="t", ylabel="$|Q / Q_0 - 1|$")
-    _legend(divergence)
-
-
-def draw_spectra(figure: Figure | SubFigure, result: Result, snapshots: Sequence[int]) -> None:
-    pair = figure.subplots(1, 2, sharey=True)
-    for snapshot in snapshots:
-        for axes, field, sign in zip(pair, result.fields(snapshot), "-+", strict=True):
-            _log_plot(axes, np.unique(field.l), field.mean_magnitudes(), label=f"t = {result.time[snapshot]:.4g}")
-            axes.set(xlabel="l", ylabel=rf"$A_l$ of $\psi_{sign}$")
-    _legend(pair[0])
-
-
-def result_figure(result: Result, parts: Sequence[str], snapshots: Sequence[int]) -> Figure:
-    """Any of "density", "conservation" and "spectrum", one above the other."""
-    heights = [2.5 * -(-len(snapshots) // 2) + (len(snapshots) == 1) * 2 if part == "density" else 3 for part in parts]
-    figure = new_figure(9, sum(heights))
+    heights = [height(part) for part in parts]
+    figure = new_figure(_WIDTH, sum(heights))
+    if not charts:
+        figure.set_layout_engine("none")
     for part, panel in zip(
         parts, figure.subfigures(len(parts), squeeze=False, height_ratios=heights).flat, strict=True
     ):
-        if part == "density":
-            draw_maps(panel, [(result, snapshot) for snapshot in snapshots])
-        elif part == "conservation":
-            draw_conservation(panel, {"": result})
+        if part in charts:
+            draw_charts(panel, charts[part])
         else:
-            draw_spectra(panel, result, snapshots)
+            _draw_sheets(panel, result, part, shown[part], fixed)
     return figure
 
 
-def animate(result: Result, snapshots: Sequence[int], path: Path) -> None:
-    """One map for each snapshot."""
-    kind = ANIMATIONS.get(path.suffix.lower(), "")
-    if not animation.writers.is_available(kind):
-        raise InputError(
-            f"cannot write an animation as {path}. End its name with .gif, or with .mp4 if you have ffmpeg."
-        )
-    figure, writer = new_figure(6.4, 3.2), animation.writers[kind](fps=min(20, max(2, len(snapshots) // 5)))
-    with writer.saving(figure, path, dpi=100):
-        for snapshot in snapshots:
-            figure.clear()
-            figure.set_layout_engine("none")  # or the map would jump about as the colour bar's labels change
-            draw_map(figure.add_axes((0.02, 0.02, 0.94, 0.88), projection="hammer"), result, snapshot)
-            writer.grab_frame()
+def is_animation(kind: str, path: Path) -> bool:
+    return kind == "animation" or (kind in ("all", *_ON_THE_SPHERE) and path.suffix.lower() in ANIMATIONS)
 
 
-def draw_time_convergence(axes: Axes, rows: Sequence[Row], measures: Mapping[str, str]) -> None:
-    """Some of the rows' errors against the number of steps, each in its own line style, and a slope of order 4."""
-    points = []
-    for colour, (label, group) in enumerate(series(rows, along="steps").items()):
-        for position, (measure, style) in enumerate(measures.items()):
-            errors = [getattr(row, measure) for row in group]
-            options = {"color": f"C{colour}", "label": None if position else _literal(label)}
-            _log_plot(axes, [row.steps for row in group], errors, style, **options)
-            points += [(row.steps, error) for row, error in zip(group, errors, strict=True) if error]
-    if points:
-        steps, errors = np.array(points).T
-        ends = np.array([steps.min(), steps.max()])
-        axes.plot(ends, 3 * np.median(errors * steps**4) / ends**4, "k", linewidth=2, label="order 4")
-    _steps_axis(axes, rows)
-    _legend(axes)
-
-
-def sweep_figure(rows: Sequence[Row]) -> Figure:
-    figure = new_figure(10, 10)
-    top, middle, bottom = figure.subfigures(3, squeeze=False).flat
-    l2, pointwise = top.subplots(1, 2)
-    draw_time_convergence(l2, rows, {"error": "o-"})
-    draw_time_convergence(pointwise, rows, {"epsilon_minus": "<--", "epsilon_plus": ">-"})
-    l2.set_ylabel("relative L2 error")
-    pointwise.set_ylabel(r"$\epsilon_r$ of $\psi_-$ (dashed) and $\psi_+$")
-
-    in_lmax, drift = middle.subplots(1, 2)
-    for label, group in series(rows, along="lmax").items():
-        _log_plot(
-            in_lmax,
-            [row.finished.lmax for row in group],
-            [row.lmax_error for row in group],
-            label=_literal(label),
-        )
-    in_lmax.set(xlabel="lmax", ylabel="L2 distance from the highest lmax")
-    _legend(in_lmax)
-    by_steps = series(rows, along="steps")
-    for group in by_steps.values():
-        _log_plot(drift, [row.steps for row in group], [row.finished.charge_drift for row in group])
-    _steps_axis(drift, rows)
-    drift.set_ylabel("charge drift")
-
-    bottom.suptitle("with the most steps", fontsize="medium")
-    draw_conservation(bottom, {label: group[-1].finished for label, group in by_steps.items()})
-    return figure
+def draw(result: Result, kind: str, snapshots: Sequence[int], fixed: ColourRange, path: Path) -> None:
+    """Writes a picture, or an animation with a frame for each snapshot."""
+    moving = is_animation(kind, path)
+    parts = parts_of(result, "density" if moving and kind not in _ON_THE_SPHERE else kind)
+    if fixed and not set(parts) & set(_ON_THE_SPHERE):
+        raise InputError(f"--kind {kind} has no colour scale for --range to fix. Leave --range out.")
+    if not moving:
+        save(result_figure(result, parts, snapshots, fixed), path)
+        return
+    rows, columns = _grid_for(result, len(result.names) if result.kind == "evolve" else 1)
+    width = 7.2 if columns == 1 else 5.0
+    figure = new_figure(columns * width, rows * round(_PANEL_SHAPE * width, 1))
+    animate(
+        figure, lambda i: _draw_sheets(figure, result, parts[0], _sheets(result, parts[0], [i]), fixed), snapshots, path
+    )
