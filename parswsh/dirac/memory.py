@@ -3,7 +3,7 @@
 from parswsh.dirac.setup import Setup
 from parswsh.harmonics.grid import Grid
 
-_INTERPRETER_BYTES = 100e6
+INTERPRETER_BYTES = 100e6
 
 
 def memory_needed(setup: Setup, rank: int) -> int:
@@ -24,7 +24,7 @@ def memory_needed(setup: Setup, rank: int) -> int:
     scalar = 2 * (setup.bands["geometry.factor"].degree is None)
     # The pair of order 8, which also checks RK4, holds two dozen states of 32 bytes a mode.
     total = (
-        _INTERPRETER_BYTES
+        INTERPRETER_BYTES
         + (900 + 32 * len(problem.probes)) * modes
         + mesh(setup.output_grid, 2 + scalar, 7 + 1.5 * changing)
     )

@@ -16,8 +16,8 @@ def in_bytes(count: float) -> str:
     return f"{count / 1000**unit:.3g} {('bytes', 'kB', 'MB', 'GB', 'TB')[unit]}"
 
 
-def _memory_limits() -> list[int]:
-    """What the node has free, what SLURM grants, and what the control groups of this process allow."""
+def available_memory() -> int:
+    """The least of what the node has free, what SLURM grants, and what the control groups of this process allow."""
     limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), granted_memory() or 2**62]
     with contextlib.suppress(OSError, IndexError):
         limits.append(1024 * int(Path("/proc/meminfo").read_text().split("MemAvailable:")[1].split()[0]))
@@ -30,7 +30,7 @@ def _memory_limits() -> list[int]:
                 ):
                     with contextlib.suppress(OSError, ValueError):
                         limits.append(int(Path(name).read_text()))
-    return limits
+    return min(limits)
 
 
 def check_memory(needed: int, team: Team) -> None:
@@ -39,7 +39,7 @@ def check_memory(needed: int, team: Team) -> None:
     on_node, remedy = int(node.sum(needed)), "Use more nodes, ask for more memory, or lower lmax."
 
     def check() -> None:
-        if on_node > (available := min(_memory_limits())):
+        if on_node > (available := available_memory()):
             raise InputError(
                 f"the run needs about {in_bytes(on_node)} of memory on a node with {node.size} rank(s), "
                 f"and only {in_bytes(available)} is available. {remedy}"

@@ -1,40 +1,36 @@
-import csv
+"""Running a sweep: its members, their names, and what passes for finished."""
+
 import re
+import shutil
 from pathlib import Path
 
-import numpy as np
+import h5py
 import pytest
-from helpers import ROOT, assert_same_result, coarse_on_purpose, run, small
+from campaign.sweeping import column, launch, numbers, sweep, write_sweep
+from helpers import DATA, ROOT, assert_same_result, coarse_on_purpose, final, gap, small
 
 from parswsh import Case, open_result, solve
-from parswsh.campaign.convergence import self_consistent_order
+from parswsh.campaign import dispatch
+from parswsh.campaign.columns import column_names
 from parswsh.campaign.members import check_members, read_members
+from parswsh.campaign.rounds import Nodes, working_memory
+from parswsh.dirac.memory import INTERPRETER_BYTES
+from parswsh.errors import InputError
 
-pytestmark = coarse_on_purpose
+pytestmark = [coarse_on_purpose, pytest.mark.usefixtures("without_pictures")]
 
-
-def write_sweep(preset, vary, encoding="utf-8", **changes):
-    Path("study").mkdir(exist_ok=True)
-    Path("study/case.toml").write_text(small(preset, **{"output.snapshots": 2} | changes).to_toml())
-    Path("study/sweep.toml").write_text(f'case = "case.toml"\n[vary]\n{vary}\n', encoding=encoding)
-
-
-def sweep(*arguments, **options):
-    return run("study/sweep.toml", "--output", "out", *arguments, module="sweep", **options)
+ONE_MODE = 'lmax = "9/2"\ninitial = { plus = [["1/2", "1/2", 1]] }\noutput = { snapshots = 1 }\n'
+SEEDED = 'lmax = "9/2"\ntime = { end = 0.1, steps = 10 }\ninitial = { file = "seed.h5" }\n'
 
 
-def column(name):
-    with Path("out/convergence.csv").open(encoding="utf-8") as file:
-        return [row[name] for row in csv.DictReader(file)]
-
-
-def numbers(name):
-    return [float(cell) if cell else None for cell in column(name)]
+def seed(path, mass=0):
+    Path(path).parent.mkdir(exist_ok=True, parents=True)
+    solve(small("round", lmax=4.5, mass=mass, output={"snapshots": 1}), path, overwrite=True)
 
 
 def test_a_sweep_in_uneven_groups_measures_order_four_for_any_ratio_of_steps():
     write_sweep("static", 'lmax = ["9/2", "17/2"]\n"time.steps" = [2, 20, 30, 70]', encoding="utf-16")
-    done = sweep("--ranks-per-run", 2, ranks=3)
+    done = launch("--ranks-per-run", 2, ranks=3)
     assert numbers("lmax") == [4.5] * 4 + [8.5] * 4
     assert column("status") == ["finished"] * 4 + ["unstable"] + ["finished"] * 3
     assert column("reference")[5:] == ["self", "self", ""]
@@ -47,38 +43,36 @@ def test_a_sweep_in_uneven_groups_measures_order_four_for_any_ratio_of_steps():
     assert_same_result("out/lmax=8.5_steps=70.h5", "alone.h5")
 
 
-@pytest.mark.parametrize(("preset", "changes"), [("round", {"potential": "sin(t)"}), ("collapse", {"mass": 0})])
-def test_the_exact_solution_is_used_and_no_order_is_given_at_round_off(preset, changes):
-    write_sweep(preset, "time.steps = [40, 100, 2e4, 3e4]", lmax=3.5, **changes)
-    sweep()
-    assert column("reference") == ["exact"] * 4
-    assert numbers("order") == [None, pytest.approx(4, abs=0.1), None, None]
-    assert numbers("error")[-1] < 1e-13
-
-
-def test_tasks_reports_and_running_again():
-    write_sweep("static", '"time.steps" = [10, 20, 40]')
-    sweep("--task", 0, ranks=2)
+def test_tasks_reports_and_running_again(capsys):
+    write_sweep("round", '"time.steps" = [10, 20, 40]', lmax=4.5)
+    sweep("--task", 0)
     sweep("--report")
     assert column("status") == ["finished", "pending", "pending"]
-    run("study/case.toml", "--output", "out/steps=40.h5", "--max-walltime", "0:00.001", status=75)
+    with pytest.raises(ZeroDivisionError):
+        solve(Case.load("study/case.toml"), "out/steps=40.h5", callback=lambda t, *_: 1 / (t == 0))
     sweep("--report")
     assert column("status") == ["finished", "pending", "stopped"]
     sweep("--max-walltime", "0:00.001", status=75)
 
-    untouched = Path("out/steps=10.h5").stat().st_mtime_ns
-    assert re.findall(r"steps=(\d+): finished (\w+)", sweep().stdout) == [("40", "in"), ("20", "in"), ("10", "already")]
+    untouched, _ = Path("out/steps=10.h5").stat().st_mtime_ns, capsys.readouterr()
+    sweep()
+    said = re.findall(r"steps=(\d+): finished (\w+)", capsys.readouterr().out)
+    assert said == [("40", "in"), ("20", "in"), ("10", "already")]
     assert Path("out/steps=10.h5").stat().st_mtime_ns == untouched
-    assert open_result("out/steps=40.h5").finished
 
-    write_sweep("static", '"time.steps" = [10, 20, 40]', mass=2)
-    sweep("--report")
+    write_sweep("round", '"time.steps" = [10, 20, 40]', lmax=4.5, mass=2)
+    sweep(status=1)
+    sweep("--report", status=1)
     assert all("another case" in note for note in column("note"))
+    write_sweep("round", '"time.steps" = [10, 20, 40]', lmax=4.5)
+    sweep("--report")
+    assert column("status") == ["finished"] * 3
 
 
 def test_failures_do_not_stop_the_rest_and_text_stays_text():
-    write_sweep("static", '"geometry.factor" = ["+1 + z/9", "-1", "=cmd|../../$(x)", "1 + z / 9", "1 + z * 0.1"]')
-    sweep(ranks=2, status=1)
+    factors = '["+1 + z/9", "-1", "=cmd|../../$(x)", "1 + z / 9", "1 + z * 0.1"]'
+    write_sweep("static", f'"geometry.factor" = {factors}', lmax=4.5)
+    sweep(status=1)
     assert column("status") == ["finished", "failed", "failed", "finished", "finished"]
     assert column("factor")[:3] == ["'+1 + z/9", "-1.0", "'=cmd|../../$(x)"]
     assert "finite and positive" in column("note")[1]
@@ -86,11 +80,154 @@ def test_failures_do_not_stop_the_rest_and_text_stays_text():
     assert len(list(Path("out").glob("*.h5"))) == 3
 
 
-@pytest.mark.parametrize("order", [1, 2.5, 4])
-def test_the_self_consistent_order_is_exact_for_a_power_law(order):
-    steps = np.array([30, 40, 110])
-    first, second = np.diff(steps ** -float(order))
-    assert self_consistent_order(steps, first / second) == pytest.approx(order, abs=1e-9)
+def test_the_threads_reach_each_run(monkeypatch):
+    seen, simulate = [], dispatch.simulate
+    monkeypatch.setattr(dispatch, "simulate", lambda *a, threads: seen.append(threads) or simulate(*a, threads=threads))
+    write_sweep(f"{ONE_MODE}time = {{ end = 1 }}", "mass = [1]")
+    sweep("--threads", 0, status=2)
+    sweep("--threads", 2)
+    assert seen == [2]
+
+
+def test_a_member_whose_steps_were_deleted_is_not_finished():
+    write_sweep(f"{ONE_MODE}time = {{ end = 5, steps = 12 }}", "mass = [1]")
+    sweep()
+    write_sweep(f"{ONE_MODE}time = {{ end = 5 }}", "mass = [1]")
+    sweep(status=1)
+    assert "time.steps is not set here" in column("note")[0]
+
+
+def test_a_member_that_ends_too_soon_is_made_longer():
+    write_sweep(f"{ONE_MODE}time = {{ end = 1 }}", "mass = [1]")
+    sweep()
+    write_sweep(f"{ONE_MODE}time = {{ end = 2 }}", "mass = [1]")
+    sweep("--report")
+    assert (column("status"), column("error")) == (["stopped"], [""])
+    sweep()
+    assert list(open_result("out/mass=1.0.h5").time) == [0, 1, 2]
+    assert numbers("error")[0] < 1e-8
+
+
+def test_a_damaged_member_is_not_finished_and_is_mended():
+    write_sweep(f"{ONE_MODE}time = {{ end = 1 }}", "mass = [1]")
+    sweep()
+    with h5py.File("out/mass=1.0.h5", "r+") as file:
+        file["psi_plus"][-1, 1] = 0
+    sweep("--report")
+    assert column("status") == ["stopped"]
+    sweep()
+    assert numbers("error")[0] < 1e-8
+
+
+def test_a_member_whose_source_has_changed_is_not_finished():
+    seed("study/seed.h5")
+    write_sweep(SEEDED, "mass = [1, 2]")
+    sweep("--task", 0)
+    seed("study/seed.h5", mass=3)
+    sweep(status=1)
+    assert column("status") == ["failed", "finished"]
+    assert "initial.file has changed" in column("note")[0]
+
+
+@pytest.mark.parametrize("vary", ["mass = [1, 2]", '"initial.file" = ["seed.h5", "b/seed.h5"]'])
+def test_a_moved_folder_keeps_its_members(monkeypatch, capsys, vary):
+    top = Path.cwd()
+    seed("old/study/seed.h5")
+    seed("old/study/b/seed.h5", mass=3)
+    monkeypatch.chdir("old")
+    write_sweep(SEEDED, vary)
+    sweep()
+    before = column("result"), column("energy")
+    monkeypatch.chdir((top / "old").rename(top / "new"))
+    sweep()
+    assert capsys.readouterr().out.count("finished already") == 2
+    assert (column("result"), column("energy")) == before
+
+
+def test_a_dry_run_checks_the_sources_and_the_times(capsys):
+    write_sweep(SEEDED, '"initial.file" = ["seed.h5", "typo.h5"]')
+    sweep("--dry-run", status=2)
+    assert "initial.file: there is no result file" in capsys.readouterr().err
+    seed("study/seed.h5")
+    sweep("--dry-run")
+    listed, warned = capsys.readouterr()
+    assert [line[0] for line in listed.splitlines()] == ["0", "1"]
+    assert re.fullmatch(r"warning: \S+typo\S+ will fail: initial.file: .*\n", warned)
+    write_sweep(ONE_MODE, "mass = [1]")
+    sweep("--dry-run", status=2)
+    assert "time.end is missing" in capsys.readouterr().err
+    assert not Path("out").exists()
+
+
+def test_parameters_are_varied_whatever_their_names(capsys):
+    case = f'{ONE_MODE}potential = "B + steps * error"\ntime = {{ end = 1 }}\n'
+    names = {"B": [1, 2], "steps": [3], "error": [0.5], "idle": [0]}
+    write_sweep(case, "\n".join(f'"parameters.{name}" = {values}' for name, values in names.items()))
+    sweep()
+    assert column("result")[0] == "B=1.0_parameters.steps=3.0_parameters.error=0.5_idle=0.0.h5"
+    assert (numbers("parameters.steps"), numbers("steps")) == ([3, 3], [1, 1])
+    assert numbers("energy") == pytest.approx([2.5, 3.5])
+    assert max(numbers("error")) < 1e-8
+    assert re.findall(r"(\S+) is in no formula", capsys.readouterr().err) == ["parameters.idle"]
+
+
+def test_a_key_of_the_case_keeps_its_name_in_a_clash():
+    keys = ["time.end", "parameters.end", "time.steps", "parameters.a", "output.observe.a"]
+    assert list(column_names(keys).values()) == ["end", "parameters.end", "steps", "parameters.a", "output.observe.a"]
+
+
+def test_members_keep_their_released_names():
+    vary = '"initial.packet" = [{theta = 1, phi = "pi", kappa = 3}]\n"time.steps" = ["20"]\npotential = ["sin(t)"]'
+    write_sweep("round", vary)
+    (member,) = read_members(Path("study/sweep.toml"))
+    assert member.name == "packet=~theta~=~1~phi~=~pi~kappa~=~3~_steps=20_potential=sin~t~_2913dc4ee7"
+    write_sweep("round", 'mass = ["Y(0,1,0)", 1]\nmonopole = ["1/2"]\nlmax = [5]')
+    names = [member.name for member in read_members(Path("study/sweep.toml"))]
+    assert (names[0][:-10], names[1]) == ("mass=~0~1~0~_monopole=0.5_lmax=5.0_", "mass=1.0_monopole=0.5_lmax=5.0")
+
+
+def test_a_released_sweep_reports_and_grows():
+    shutil.copytree(DATA / "format-1-sweep", "out")
+    case = Path("out/case.toml").read_text()
+    write_sweep(case, 'lmax = ["9/2", "17/2"]')
+    released = {name: numbers(name) for name in ("error", "epsilon_plus", "charge_drift")}
+    sweep()
+    assert numbers("steps") == [100, 200]
+    for name, values in released.items():
+        assert numbers(name) == pytest.approx(values, rel=1e-6)
+    assert column("time_error") == column("lmax_error") == ["", ""]
+    write_sweep(case, 'lmax = ["9/2", "11/2"]')
+    sweep()
+    assert [open_result(f"out/{name}").format_version for name in column("result")] == [1, 2]
+
+
+def test_a_released_member_resumes():
+    Path("out").mkdir()
+    shutil.copy(DATA / "format-1-banded.h5", "out/steps=4.h5")
+    write_sweep(open_result("out/steps=4.h5").case, '"time.steps" = [4]')
+    sweep("--report")
+    assert column("status") == ["stopped"]
+    sweep()
+    assert gap(final(open_result("out/steps=4.h5")), final(solve("study/case.toml"))) < 1e-13
+
+
+def test_memory_is_counted_by_the_node():
+    idle = INTERPRETER_BYTES
+    nodes = Nodes([0] * 4 + [4] * 4, [4 * idle + 1000] * 8, ranks_per_run=2)
+    assert [nodes.stride_for(working) for working in (500, 501, 1000)] == [1, 2, 2]
+    assert isinstance(nodes.stride_for(1001), InputError)
+    # The odd rank is a group of its own, and holds a whole member.
+    assert [Nodes([0, 0, 2], [2 * idle + 99, 0, idle + room], 2).stride_for(99) for room in (99, 98)] == [1, 2]
+
+
+def test_a_sweep_runs_fewer_at_once_or_is_refused_for_lack_of_memory():
+    write_sweep(f"{ONE_MODE}time = {{ end = 1 }}", "mass = [1, 2, 3]")
+    working = working_memory(read_members(Path("study/sweep.toml"))[0], 1)
+    megabytes = [str(int((3 * INTERPRETER_BYTES + share * working) / 2**20)) for share in (0.9, 1.9)]
+    assert "even with one member at a time" in launch(ranks=3, status=2, SLURM_MEM_PER_NODE=megabytes[0]).stderr
+    assert not Path("out").exists()
+    assert "3 member(s) run 1 at a time" in launch(ranks=3, SLURM_MEM_PER_NODE=megabytes[1]).stdout
+    assert column("status") == ["finished"] * 3
 
 
 @pytest.mark.parametrize("name", ["round", "static", "morphing", "collapse"])
