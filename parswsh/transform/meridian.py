@@ -7,15 +7,14 @@ one series, z = even + odd = Σ Z_q e^{iqθ} with q = -band, ..., band, since z(
 """
 
 import math
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from parswsh.arrays import Complexes, Integers, Reals
+from parswsh.arrays import Complexes, Integers, Reals, aligned_zeros
 from parswsh.harmonics.grid import Grid
 from parswsh.harmonics.modes import projections
-from parswsh.transform.ffts import pyfftw
+from parswsh.transform.ffts import Fft
 
 Flags = NDArray[np.bool_]
 Arcs = list[tuple[slice, slice]]
@@ -67,20 +66,20 @@ class RowFfts:
     """
 
     def __init__(self, points: int, sign: int) -> None:
-        self._points, self._direction = points, "FFTW_FORWARD" if sign < 0 else "FFTW_BACKWARD"
-        self._plans: dict[int, Any] = {}
+        self._points, self._forward = points, sign < 0
+        self._plans: dict[int, tuple[Complexes, Fft, Complexes]] = {}
 
     def source(self, rows: int) -> Complexes:
         if rows not in self._plans:
-            arrays = (pyfftw.zeros_aligned((rows, self._points), dtype=complex, n=64) for _ in range(2))
-            self._plans[rows] = pyfftw.FFTW(*arrays, direction=self._direction, flags=("FFTW_ESTIMATE",), threads=1)
-        source: Complexes = self._plans[rows].input_array
-        return source
+            size, shape = 2 * rows * self._points, (rows, self._points)
+            source, target = (aligned_zeros(size).view(complex).reshape(shape) for _ in range(2))
+            self._plans[rows] = source, Fft(source, target, self._forward, tuned=False), target
+        return self._plans[rows][0]
 
     def __call__(self, rows: int) -> Complexes:
-        self._plans[rows].execute()
-        result: Complexes = self._plans[rows].output_array
-        return result
+        _, fft, target = self._plans[rows]
+        fft.execute()
+        return target
 
 
 class Meridian:

@@ -20,6 +20,7 @@ import numpy as np
 
 from parswsh.arrays import Complexes, Integers, Reals, aligned_zeros
 from parswsh.harmonics.grid import Grid, fast_length, gauss_legendre, sine_series
+from parswsh.transform.ffts import fft, ifft
 from parswsh.transform.meridian import Flags, Meridian, is_odd
 from parswsh.transform.reach import first_plain_order, plain_weights
 from parswsh.transform.resampling import Interpolation, Resampling, ThroughSeries, carry
@@ -86,10 +87,10 @@ class _OnCc:
     def _sine(self) -> Complexes:
         """What convolves a series with that of |sin θ|, by FFTs."""
         reach = (self._whole2 + self._lmax2) // 2
-        return np.fft.fft(sine_series(np.arange(-reach, reach + 1)), fast_length(2 * reach + 1))
+        return fft(sine_series(np.arange(-reach, reach + 1)), fast_length(2 * reach + 1))
 
     def _times_sine(self, spectra: Complexes) -> Complexes:
-        product = np.fft.ifft(np.fft.fft(spectra, len(self._sine)) * self._sine)
+        product = ifft(fft(spectra, len(self._sine)) * self._sine)
         return product[:, self._lmax2 : self._lmax2 + self._whole2 + 1]
 
     def _weighted(self, series: Reals, rings: Complexes, spin2: int, eth: int) -> None:

@@ -20,8 +20,8 @@ def rotated(
     where = (m - orders[0]).astype(int)
 
     def about_z(angle: float, quarters: int) -> Complexes:
-        phases: Complexes = np.exp(-1j * angle * orders) * power_of_i(quarters * np.floor(orders))
-        return phases.take(where)
+        phases = np.exp(-1j * angle * orders) * power_of_i(quarters * np.floor(orders))
+        return np.asarray(phases[where])
 
     if beta == 0:
         return np.asarray(modes * about_z(alpha, 0) * about_z(gamma, 0))
