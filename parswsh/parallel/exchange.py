@@ -142,11 +142,13 @@ class _Hop:
     def __init__(self, team: Team, name: str, going: Sequence[int], coming: Sequence[int]) -> None:
         self._team, self._name = team, name
         self._counts = [[int(size) for size in sizes] for sizes in (going, coming)]
+        self._buffers = [np.zeros(sum(counts), dtype=complex) for counts in self._counts]
 
-    def __call__(self, packed: Complexes, back: bool = False) -> Complexes:
-        sent, received = self._counts[back], self._counts[not back]
-        arrived = np.empty(sum(received), dtype=complex)
-        self._team.comm.Alltoallv([packed, sent], [arrived, received])
+    def __call__(self, source: Complexes, indices: Integers, back: bool = False) -> Complexes:
+        """Sends the items of `source` that `indices` list. What it returns lasts until the next call."""
+        packed, arrived, sent = self._buffers[back], self._buffers[not back], self._counts[back]
+        source.take(indices, out=packed, mode="clip")  # the default mode would copy twice
+        self._team.comm.Alltoallv([packed, sent], [arrived, self._counts[not back]])
         own = sent[self._team.rank]
         bytes_sent[self._name] += 16 * (len(packed) - own)
         messages_sent[self._name] += len(sent) - sent.count(0) - (own > 0)
@@ -189,12 +191,12 @@ class RelayedExchange:
         self._along_column = _Hop(column_team, name, relayed.sum(axis=0), [len(of) for of in from_rows])
 
     def there(self, near: Complexes, far: Complexes) -> None:
-        relayed = self._along_row(near.take(self._near))
-        far.reshape(-1)[self._far] = self._along_column(relayed.take(self._by_receiver))
+        relayed = self._along_row(near, self._near)
+        far.reshape(-1)[self._far] = self._along_column(relayed, self._by_receiver)
 
     def back(self, far: Complexes, near: Complexes) -> None:
-        relayed = self._along_column(far.take(self._far), back=True)
-        near.reshape(-1)[self._near] = self._along_row(relayed.take(self._by_sender), back=True)
+        relayed = self._along_column(far, self._far, back=True)
+        near.reshape(-1)[self._near] = self._along_row(relayed, self._by_sender, back=True)
 
 
 def _indices(messages: Sequence[Message], ranks: Integers) -> Integers:

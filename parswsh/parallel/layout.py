@@ -4,7 +4,7 @@ Degrees and orders count up from the lowest, l = degree + half/2 and |m| = order
 grid of L × M ranks, rank i M + j sums slice i of the degrees over group j of the orders. For 2 × 2:
 
         the modes that it holds        the patch that it sums        the orders of its FFTs in θ
-    l ↑ 3 3 3 3 3 3 3 3                2 3 3 2 2 3 3 2               0 1 3 2 2 3 1 0
+    l ↑ 3 3 3 3 3 3 3 3                2 3 3 2 2 3 3 2               2 3 1 0 0 1 3 2
       | 2 2 2 2 2 2 2    slice 1       2 3 3 2 2 3 3                 ----------------→ |m|
       | 1 1 1 1 1 1                    0 1 1 0 0 1
       | 1 1 1 1 1        slice 0       0 1 1 0 0
@@ -38,7 +38,7 @@ MOST_FIELDS = 8
 FEWEST_RANKS_TO_TRIM = 8
 
 # Copies and FFTs cost a degree as much as this many more frequencies would cost its sums.
-_OVERHEAD_FREQUENCIES = 64
+_OVERHEAD_FREQUENCIES = 112
 
 # Each run of orders has its own table of start values for Δ, and its own FFT buffers. Thinner runs do not repay them.
 _FEWEST_PAIRS_IN_RUN = 4
@@ -61,10 +61,18 @@ def even(count: int, parts: int, part: int) -> slice:
 def folded(items: Integers, parts: int, part: int, folds: int = 1) -> Integers:
     """One part's runs, when runs are dealt out to the parts forth and back, `folds` times.
 
+        0 0 1 1 2 2 2 2 1 1 0 0 0       13 items, for 3 parts
+
     The work of an order falls almost linearly with m, so this evens out both the work and the count.
     """
-    turns = [2 * parts * fold + place for fold in range(folds) for place in (part, 2 * parts - 1 - part)]
-    return np.concatenate([items[even(len(items), 2 * parts * folds, turn)] for turn in turns])
+    counts = len(items) // parts + (np.arange(parts) < len(items) % parts)
+    found, first = [], 0
+    for turn in range(2 * folds):
+        lengths = counts * (turn + 1) // (2 * folds) - counts * turn // (2 * folds)
+        start = first + (lengths[part + 1 :] if turn % 2 else lengths[:part]).sum()
+        found.append(items[start : start + lengths[part]])
+        first += lengths.sum()
+    return np.concatenate(found)
 
 
 def runs(indices: Integers) -> list[range]:
@@ -170,9 +178,12 @@ class Layout:
         return folded(np.arange(self.pairs), self.groups, group, self._folds)
 
     def own_pairs(self, rank: int) -> Integers:
-        """The pairs of orders whose FFTs in θ a rank does: its share of its group's."""
+        """The pairs of orders whose FFTs in θ a rank does: its share of its group's.
+
+        The top slice takes the highest orders, to which the others add nothing, and the lowest.
+        """
         row, group = divmod(rank, self.groups)
-        return self.fft_share(self.group_pairs(group), self.slices, row)
+        return self.fft_share(self.group_pairs(group), self.slices, self.slices - 1 - row)
 
     def fft_share(self, pairs: Integers, parts: int, part: int) -> Integers:
         """One part's share of the FFTs in θ of some pairs.
@@ -180,6 +191,8 @@ class Layout:
         About 3 √lmax of the lowest orders need the exact quadrature, which has four FFTs for one. Where there are
         enough of them, they are shared out separately.
         """
+        if len(pairs) < 2 * parts:  # too few to fold: the first parts take the lowest
+            return pairs[even(len(pairs), parts, part)]
         costly = int(np.searchsorted(pairs, math.isqrt(2 * self.degrees)))
         if costly < 2 * _FEWEST_PAIRS_IN_RUN * parts:
             return folded(pairs, parts, part)

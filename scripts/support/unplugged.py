@@ -12,11 +12,8 @@ class _Nowhere:
     def __init__(self, rank, size):
         self.Get_rank, self.Get_size = lambda: rank, lambda: size
         self.allgather, self.bcast = lambda value: [value] * size, lambda value: value
-        for name in ("Allgatherv", "Allreduce", "Alltoallw", "Barrier", "Sendrecv"):
+        for name in ("Allgatherv", "Allreduce", "Alltoallv", "Alltoallw", "Barrier", "Sendrecv"):
             setattr(self, name, lambda *_, **__: None)
-
-    def Alltoallv(self, _, received):
-        received[0].fill(0)  # or stray bits could be slow to compute with
 
     def Reduce_scatter(self, partial, total, _):
         """The additions are this rank's work, so they are done, on its own numbers."""

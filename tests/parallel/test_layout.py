@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from parswsh.harmonics.modes import LARGEST_LMAX
-from parswsh.parallel.layout import MOST_FIELDS, Layout, choose_process_grid, ring_share
+from parswsh.parallel.layout import MOST_FIELDS, Layout, choose_process_grid, folded, ring_share
 from parswsh.parallel.reduction import ROUND_DOUBLES
 from parswsh.transform.kernels import available_kernels
 
@@ -53,3 +53,13 @@ def test_every_ring_has_one_owner(n_theta, ranks, interleaved):
     shares = [range(n_theta)[ring_share(n_theta, ranks, rank, interleaved)] for rank in range(ranks)]
     assert sorted(ring for share in shares for ring in share) == list(range(n_theta))
     assert max(map(len, shares)) - min(map(len, shares)) <= 1
+
+
+@pytest.mark.parametrize("folds", [1, 2])
+def test_folded_shares_differ_by_at_most_one_item(folds):
+    for count in range(40):
+        for parts in range(1, 10):
+            shares = [folded(np.arange(count), parts, part, folds).tolist() for part in range(parts)]
+            assert sorted(item for share in shares for item in share) == list(range(count))
+            assert all(share == sorted(share) for share in shares)
+            assert max(map(len, shares)) - min(map(len, shares)) <= 1
