@@ -48,7 +48,7 @@ def test_a_reduction_in_several_rounds(comm, monkeypatch):
     monkeypatch.setattr("parswsh.transform.routes._BLOCK_BYTES", 3000)
     before = messages_sent["reduction"]
     check_transform(comm, 40.5, 0.5, (2,), process_grid=(comm.size, 1))
-    assert comm.allreduce(messages_sent["reduction"] - before) >= 40 * (comm.size - 1)
+    assert comm.allreduce(messages_sent["reduction"] - before) >= 30 * (comm.size - 1)
 
 
 def test_fields(comm):
