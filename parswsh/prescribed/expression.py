@@ -14,6 +14,7 @@ from weakref import WeakValueDictionary
 
 import numpy as np
 
+from parswsh.harmonics.wigner import harmonic
 from parswsh.prescribed.functions import BRANCHED, SLOPES, STEPS, principal
 
 #: The functions that a user may write, each with the operation that it names.
@@ -52,7 +53,9 @@ class Node:
         if self.arguments:
             with np.errstate(all="ignore"):
                 return np.asarray(principal(self.name, *(argument.constant for argument in self.arguments)))[()]
-        return np.asarray({"pi": math.pi, "Y": 1 / math.sqrt(4 * math.pi)}.get(self.name, self.label))[()]
+        if self.name == "Y":
+            return harmonic(0, 0, 0, 0.0, 0.0)
+        return np.asarray(math.pi if self.name == "pi" else self.label)[()]
 
     def _is_real(self) -> bool:
         if self.constant is not None:

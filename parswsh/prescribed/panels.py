@@ -17,7 +17,7 @@ from parswsh.prescribed.evaluation import Point, Program, every_value
 from parswsh.prescribed.expression import Node, in_order
 from parswsh.prescribed.functions import DOMAINS, KINKS, STEPS
 from parswsh.prescribed.rounding import EPSILON
-from parswsh.prescribed.sampling import SATURATION, sensitive_argument, telling_points
+from parswsh.prescribed.sampling import SATURATION, SCATTERED, sensitive_argument, telling_points
 from parswsh.prescribed.separation import switches
 
 Flags = NDArray[np.bool_]
@@ -28,6 +28,8 @@ NODES = (1 - np.cos(np.pi * np.arange(17) / 16)) / 2
 _TAIL = np.linalg.inv(chebyshev.chebvander(2 * NODES - 1, 16))[9:]
 #: ...which may be this large, relative to the formula's variation. Those of cos νt are, at νh = 1.5.
 _TOLERANCE = 1e-9
+#: No panel resolves a cusp that moves, such as that of a distance. Fine panels need only do this well beside it.
+_AT_A_CUSP = 1e-3
 
 MOST_PANELS = 2**21
 #: A formula that does not separate is sampled at hundreds of points in each panel.
@@ -49,8 +51,24 @@ def _enclosure(samples: Reals) -> tuple[Reals, Reals]:
     gaps = np.diff(NODES)[:, None]
     bends = np.abs(np.diff(np.diff(samples, axis=1) / gaps, axis=1)) / (gaps[1:] + gaps[:-1])
     bends = np.concatenate([bends[:, :1], np.maximum(bends[:, 1:], bends[:, :-1]), bends[:, -1:]], axis=1)
-    bulge = bends * (gaps**2 / 2)
+    bulge = 2 * bends * gaps**2  # eight times that of a parabola, which allows for a corner
     return np.minimum(samples[:, 1:], samples[:, :-1]) - bulge, np.maximum(samples[:, 1:], samples[:, :-1]) + bulge
+
+
+def _is_high_power(node: Node) -> bool:
+    exponent = node.arguments[-1].constant
+    return node.name == "**" and (exponent is None or abs(exponent) > 4)
+
+
+def _finest_search(node: Node, argument: Node) -> float:
+    """The share of the run down to which panels are searched for what a function may hide."""
+    is_switch = node.name in (*STEPS, *KINKS)
+    if not argument.mixed:
+        return _NARROWEST_SEARCHED if argument.timed and not is_switch else 1
+    if is_switch or node.name in SATURATION or _is_high_power(node):
+        return _SEVERAL_PASSAGES
+    # A moving singularity is always near some point, and its tails fall too slowly to hide from a short search.
+    return 2.0**-4
 
 
 def _may_hide(node: Node, argument: Reals) -> Flags:
@@ -64,8 +82,8 @@ def _may_hide(node: Node, argument: Reals) -> Flags:
     elif name in ("atan", "asinh"):
         low, high = _enclosure(argument.real)
         change = np.arcsinh(high) - np.arcsinh(low)
-    elif name == "**" and power is not None and power.real > 4:
-        low, high = (np.maximum(power.real * np.log(np.abs(end)), -45) for end in _enclosure(np.abs(argument)))
+    elif _is_high_power(node) and power is not None:
+        low, high = (np.clip(power.real * np.log(np.abs(end)), -45, 45) for end in _enclosure(np.abs(argument)))
         change = np.abs(high - low)
     else:  # it is singular where this vanishes
         distance = np.cos(argument) if name == "tan" else 1 - argument**2 if name in DOMAINS else argument
@@ -74,17 +92,54 @@ def _may_hide(node: Node, argument: Reals) -> Flags:
     return np.asarray((change > 2).any(axis=(1, 2)))
 
 
+def _passages(switch: Node, point: Point) -> Reals:
+    """How often a moving switch is seen to pass each point in each panel."""
+    sides = np.real(every_value(switch, point)[switch]) > 0
+    return np.asarray((sides[:, 1:] != sides[:, :-1]).sum(axis=1))
+
+
+def _may_touch(switch: Reals) -> Flags:
+    """Whether a moving switch could pass a point and come back between two samples."""
+    low, high = _enclosure(switch)
+    one_sided: Any = (switch > 0).all(axis=1) | (switch < 0).all(axis=1)
+    return np.asarray((((low < 0) & (high > 0)).any(axis=1) & one_sided).any(axis=1))
+
+
+def _is_near_edge(node: Node, point: Point) -> Flags:
+    """At which points, in each panel, the argument of a root or the like comes close to the edge of its domain."""
+    argument = every_value(node.arguments[0], point)[node.arguments[0]]
+    distance = np.abs(1 - argument**2 if node.name in DOMAINS else argument)
+    reach = np.minimum(100 * np.ptp(distance, axis=1), 0.01 * distance.max(axis=(1, 2))[:, None])
+    return np.asarray(distance.min(axis=1) < reach)
+
+
+def _distinct(moving: list[Node]) -> list[Node]:
+    """Without those that are multiples of another, and so pass each point together with it."""
+    point = np.array([[0.37], [-1.9], [23.1]]), *SCATTERED
+    kept: dict[Node, Reals] = {}
+    for switch in moving:
+        values = np.real(every_value(switch, point)[switch]).ravel()
+        values = values / values[np.abs(values).argmax()]
+        if not any(np.allclose(values, other, rtol=0, atol=1e-13) for other in kept.values()):
+            kept[switch] = values
+    return list(kept)
+
+
 class _Inspection:
     """Judges panels of one formula, and learns its size as it goes."""
 
     def __init__(self, root: Node, run: float) -> None:
         self._root, self._run, self._program = root, run, Program(root)
-        self._moving = [switch for switch in switches(root) if switch.mixed]
+        self._moving = _distinct([switch for switch in switches(root) if switch.mixed])
         self._sensitive = [
-            (node, argument)
+            (node, argument, finest)
             for node in in_order(root)
-            if (argument := sensitive_argument(node)) is not None and argument.timed
-            if argument.mixed or node.name not in (*STEPS, *KINKS)
+            if (argument := sensitive_argument(node)) is not None and (finest := _finest_search(node, argument)) < 1
+        ]
+        self._pointed = [
+            node
+            for node in in_order(root)
+            if node.name in ("sqrt", "**", "abs", *DOMAINS) and node.whole_power is None and node.arguments[0].mixed
         ]
         self._variation = 0.0
         #: Times at which it is not finite.
@@ -112,33 +167,24 @@ class _Inspection:
         errors = self._program.bounded((times[:, 3::5, None], point[1], point[2]), forgiving=False)[1]
         errors = np.broadcast_to(np.nan_to_num(errors, nan=0, posinf=0), values[:, 3::5].shape)
         noise = np.median(errors, axis=1) + variation * (np.abs(times).max(axis=1) / (highs - lows))[:, None]
-        rough = np.abs(_TAIL @ values).max(axis=1) > _TOLERANCE * self._variation + 8 * EPSILON * noise
+        tolerance: Any = _TOLERANCE
+        for node in self._pointed:
+            tolerance = np.where(_is_near_edge(node, point) & (shares[:, None] <= _ONE_PASSAGE), _AT_A_CUSP, tolerance)
+        rough = np.abs(_TAIL @ values).max(axis=1) > tolerance * self._variation + 8 * EPSILON * noise
 
+        hiding = np.zeros(len(lows), dtype=bool)
         if self._moving:
-            passages = np.sum(np.broadcast_arrays(*(self._passages(switch, point) for switch in self._moving)), axis=0)
+            passages = np.sum(np.broadcast_arrays(*(_passages(switch, point) for switch in self._moving)), axis=0)
             rough &= ~((passages > 0) & (shares[:, None] <= np.where(passages == 1, _ONE_PASSAGE, _SEVERAL_PASSAGES)))
-        rough, hiding = rough.any(axis=1), np.zeros(len(lows), dtype=bool)
+            hiding |= (passages > 1).any(axis=1) & (shares > _SEVERAL_PASSAGES)  # one may undo the other
+        rough = rough.any(axis=1)
         if self._sensitive and not rough.all():
             inner = every_value(self._root, point)
-            for node, argument in self._sensitive:
+            for node, argument, finest in self._sensitive:
                 samples = inner[argument] if argument in inner else every_value(argument, point)[argument]
-                finest = _SEVERAL_PASSAGES if argument.mixed else _NARROWEST_SEARCHED
-                if argument.mixed and node.name in (*STEPS, *KINKS):
-                    hiding |= self._may_touch(samples.real) & (shares > finest)
-                else:
-                    hiding |= _may_hide(node, samples) & (shares > finest)
+                is_switch = node.name in (*STEPS, *KINKS)
+                hiding |= (_may_touch(samples.real) if is_switch else _may_hide(node, samples)) & (shares > finest)
         return rough, hiding & sound
-
-    @staticmethod
-    def _passages(switch: Node, point: Point) -> Reals:
-        sides = np.real(every_value(switch, point)[switch]) > 0
-        return np.asarray((sides[:, 1:] != sides[:, :-1]).sum(axis=1))
-
-    def _may_touch(self, switch: Reals) -> Flags:
-        """Whether a moving switch could pass a point and come back between two samples."""
-        low, high = _enclosure(switch)
-        one_sided: Any = (switch > 0).all(axis=1) | (switch < 0).all(axis=1)
-        return np.asarray((((low < 0) & (high > 0)).any(axis=1) & one_sided).any(axis=1))
 
 
 @np.errstate(all="ignore")

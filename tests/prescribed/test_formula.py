@@ -27,6 +27,7 @@ def value(text, t=0.3):
         ("2**-1", 0.5),
         ("(1 + 1j)**2", 2j),
         ("sqrt(-4)", 2j),
+        ("sqrt(-(4 + 0j))", 2j),
         (".5e1 + 5.", 10),
         ("2 × 3² − π", 18 - np.pi),
         ("x**2 + y**2 + z**2", 1),
@@ -73,6 +74,12 @@ def test_erf_on_arrays():
 def test_switches(text, values, rates):
     t = np.array([-2.0, 0, 3])
     assert gap(value(text, t), values) == gap(Formula(text).rate_at(t, THETA, PHI), rates) == 0
+
+
+def test_a_harmonic_is_never_a_real_constant():
+    """A case stores a real constant as its number and anything else as text, and must match the stored ones."""
+    assert isinstance(Formula("4 * Y(0, 0, 0)").constant, complex)
+    assert isinstance(Formula("pi / 3").constant, float)
 
 
 def test_parameters():

@@ -82,6 +82,16 @@ def test_a_pulse_that_is_local_in_space_too(text):
     assert integral(text, 0, 3, (math.acos(0.8), 0)) == pytest.approx(1e-4 * math.sqrt(math.pi), rel=1e-7)
 
 
+def test_a_smooth_function_of_a_moving_distance_needs_few_panels():
+    assert len(of("exp(-acos(sin(theta)*cos(phi - t))**2/0.05)", 0, 1).edges) < 20
+
+
+def test_a_boxcar_that_moves():
+    edges = of("heaviside(t - 2.1 - 1e-4*z) * heaviside(2.101 + 1e-4*z - t)", 0, 5).edges
+    assert ((edges > 2.1) & (edges < 2.101)).sum() >= 2
+    assert len(of("max(z, 9*t) + min(9*t, z)", 0, 5).edges) < 30
+
+
 def test_a_narrow_bump_that_moves():
     found = integral("exp(2000*(sin(theta)*cos(phi - t) - 1))", 0, 1, (np.pi / 2, 0.4321))
     assert found == pytest.approx(math.sqrt(2 * math.pi / 2000) * (1 + 1 / 16000 + 9 / 128 / 2000**2), rel=1e-9)
