@@ -17,7 +17,7 @@ bytes_sent: Counter[str] = Counter()
 #: Its messages likewise: one for each other rank that gets anything from it in a collective.
 messages_sent: Counter[str] = Counter()
 
-#: An all-to-all is relayed if it has this many ranks, and its mean message is shorter than this many bytes.
+#: An all-to-all is relayed from this many ranks on, which halves its messages, if they are shorter than this.
 #: On a network of 2 µs and 2 GB/s, starting a message costs as much as 4 kB, and congestion adds to that.
 FEWEST_RANKS_TO_RELAY, SHORT_MESSAGE_BYTES = 16, 8 * 1024
 
@@ -204,10 +204,11 @@ def _indices(messages: Sequence[Message], ranks: Integers) -> Integers:
 
 
 def all_to_all(
-    team: Team, name: str, near: Sequence[Message], far: Sequence[Message], sizes: Sizes, total: int
+    team: Team, name: str, near: Sequence[Message], far: Sequence[Message], sizes: Sizes, total: int, partners: int
 ) -> AllToAll:
-    """The faster way to move about `total` items between all the ranks, each of which gives the same total."""
-    if team.size >= FEWEST_RANKS_TO_RELAY and 16 * total < SHORT_MESSAGE_BYTES * team.size**2:
+    """The faster way to move about `total` items, from each rank to about `partners` others. All give the same two."""
+    relays_save_messages = partners**2 >= FEWEST_RANKS_TO_RELAY * team.size
+    if relays_save_messages and 16 * total < SHORT_MESSAGE_BYTES * team.size * partners:
         return RelayedExchange(team, name, near, far, sizes)
     return Exchange(team, name, near, far)
 

@@ -14,7 +14,7 @@ grid of L × M ranks, rank i M + j sums slice i of the degrees over group j of t
       | 0                              0
       +----------------→ |m|
 
-So the ranks of a slice trade modes, and the ranks of a group add up their sums and share out the result.
+So modes move mostly within a row, and the ranks of a group add up their sums and share out the result.
 """
 
 import math
@@ -37,8 +37,8 @@ MOST_FIELDS = 8
 #: unbroken message is copied faster than a shorter one with gaps.
 FEWEST_RANKS_TO_TRIM = 8
 
-# Copies and FFTs cost a degree as much as this many more frequencies would cost its sums.
-_OVERHEAD_FREQUENCIES = 112
+# Copying and stepping a mode costs as much as summing this many more frequencies for it.
+_OVERHEAD_FREQUENCIES = 88
 
 # Each run of orders has its own table of start values for Δ, and its own FFT buffers. Thinner runs do not repay them.
 _FEWEST_PAIRS_IN_RUN = 4
@@ -139,19 +139,26 @@ class Layout:
     def modes_below(self, degree: int) -> int:
         return degree * (degree + self.half)
 
+    def _slice_bounds(self, pairs: Integers) -> list[int]:
+        """The degrees that cut the sums over some pairs of orders into slices of equal work."""
+        l, work = np.arange(self.degrees) + 1.0, np.zeros(self.degrees)
+        for run in runs(pairs):
+            for order, sign in ((2 * run.stop, 1), (2 * run.start, -1)):
+                m = np.minimum(order, l)  # the area of the disc q² + m² ≤ l², up to this order
+                work += sign * ((m * np.sqrt(l**2 - m**2) + l**2 * np.arcsin(m / l)) / 2 + m * _OVERHEAD_FREQUENCIES)
+        return [0, *balanced(work, self.slices)[1:-1].tolist(), self.degrees]
+
     @cached_property
     def _degree_bounds(self) -> list[int]:
-        """Slices have equal work, and the ranks of a slice hold equally many modes."""
+        """The ranks of a row share a slice of the whole pyramid, and hold equally many of its modes."""
         modes = 2 * np.arange(self.degrees) + 1 + self.half
-        sums = modes**2 / 2
-        if self.groups > 2 and self._folds == 1:
-            # The busiest group counts. The orders m and lmax - m have √(l² - m²) + √(l² - (lmax - m)²) frequencies,
-            # which for low l is greatest at m = 0, and for high l near lmax / 2.
-            frequencies = np.maximum(modes / 2, np.sqrt(np.maximum(modes**2 - self.degrees**2, 0)))
-            sums = 4 / np.pi * self.degrees * frequencies
-        slices = balanced(sums + modes * _OVERHEAD_FREQUENCIES, self.slices)
-        shares = [first + balanced(modes[first:end], self.groups)[:-1] for first, end in pairwise(slices)]
+        slices = pairwise(self._slice_bounds(np.arange(self.pairs)))
+        shares = [first + balanced(modes[first:end], self.groups)[:-1] for first, end in slices]
         return [*np.concatenate(shares).tolist(), self.degrees]
+
+    @cached_property
+    def _summed_bounds(self) -> list[list[int]]:
+        return [self._slice_bounds(self.group_pairs(group)) for group in range(self.groups)]
 
     def own_degrees(self, rank: int) -> range:
         """The degrees whose coefficients a rank holds."""
@@ -164,18 +171,19 @@ class Layout:
         return self.modes_of(self.own_degrees(rank))
 
     def summed_degrees(self, rank: int) -> range:
-        """The slice of the pyramid that a rank sums: the degrees of its row of the process grid."""
-        first = rank - rank % self.groups
-        return range(self._degree_bounds[first], self._degree_bounds[first + self.groups])
-
-    @property
-    def _folds(self) -> int:
-        """A low slice has no work at high m, which is further from linear, and so needs finer runs if there is room."""
-        return 2 if self.slices > 1 and self.pairs >= 4 * _FEWEST_PAIRS_IN_RUN * self.groups else 1
+        """The slice of the pyramid that a rank sums. Each group cuts its own orders into equal work, so this is
+        near the degrees that the rank's row holds; with one group, it is the rank's own.
+        """
+        row, group = divmod(rank, self.groups)
+        return range(*self._summed_bounds[group][row : row + 2])
 
     def group_pairs(self, group: int) -> Integers:
-        """The pairs of orders that the ranks of a group sum."""
-        return folded(np.arange(self.pairs), self.groups, group, self._folds)
+        """The pairs of orders that the ranks of a group sum.
+
+        With slices, four runs in place of two give all groups nearly the same series to reduce.
+        """
+        finer = self.slices > 1 and self.pairs >= 4 * _FEWEST_PAIRS_IN_RUN * self.groups
+        return folded(np.arange(self.pairs), self.groups, group, folds=1 + finer)
 
     def own_pairs(self, rank: int) -> Integers:
         """The pairs of orders whose FFTs in θ a rank does: its share of its group's.

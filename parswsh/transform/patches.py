@@ -1,6 +1,7 @@
 """The modes that a rank sums, and how they reach it from the ranks that hold them."""
 
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
@@ -26,20 +27,19 @@ class PatchModes:
     """
 
     def __init__(self, layout: Layout, team: Team) -> None:
-        self._layout, self._rank = layout, team.rank
-        row, self._group = divmod(team.rank, layout.groups)
-        self._slice_team = team.split(("slice", layout.groups), row)
+        self._layout, self._team = layout, team
         self._degrees = layout.summed_degrees(team.rank)
-        self.pairs = layout.group_pairs(self._group)
+        self.pairs = layout.group_pairs(team.rank % layout.groups)
         self.orders = orders_of(self.pairs)
-        self._starts = self._degree_starts(self._group)
+        self._starts = self._degree_starts(team.rank)
         self.count = int(self._starts[-1])
         self._exchanges: dict[int, AllToAll] = {}
 
-    def _degree_starts(self, group: int) -> Integers:
-        """Where each degree starts in a group's patch of this slice, and where the last one ends."""
-        orders = orders_of(self._layout.group_pairs(group))
-        counts = 2 * np.searchsorted(orders, self._degrees, side="right") - self._has_zero(orders)
+    def _degree_starts(self, rank: int) -> Integers:
+        """Where each degree starts in a rank's patch, and where the last one ends."""
+        layout = self._layout
+        orders = orders_of(layout.group_pairs(rank % layout.groups))
+        counts = 2 * np.searchsorted(orders, layout.summed_degrees(rank), side="right") - self._has_zero(orders)
         return np.concatenate([[0], np.cumsum(counts)])
 
     def _has_zero(self, orders: Integers) -> int:
@@ -70,7 +70,7 @@ class PatchModes:
         return found
 
     def fetch(self, own: Complexes, patch: Complexes) -> None:
-        """Fills the patch, (fields, count), from the own modes of the slice's ranks."""
+        """Fills the patch, (fields, count), from the modes that the ranks hold."""
         self._exchange(len(own)).there(own, patch)
 
     def hand_back(self, patch: Complexes, own: Complexes) -> None:
@@ -82,20 +82,30 @@ class PatchModes:
         return self._exchanges[fields]
 
     def _new_exchange(self, fields: int) -> AllToAll:
-        layout, groups = self._layout, range(self._layout.groups)
+        layout, ranks = self._layout, range(self._team.size)
         group_of_pair = np.empty(layout.pairs, dtype=np.int32)
-        for group in groups:
+        for group in range(layout.groups):
             group_of_pair[layout.group_pairs(group)] = group
-        own_m = mode_labels(layout.own_degrees(self._rank), layout.half)[1]
+        own = layout.own_modes(self._team.rank)
+        own_m = mode_labels(layout.own_degrees(self._team.rank), layout.half)[1]
         group_of_mode = group_of_pair[np.abs(own_m).astype(int) // 2]
-        near = [Part(runs(np.flatnonzero(group_of_mode == group)), fields, len(own_m)) for group in groups]
 
-        # Rank j of the slice holds the degrees from firsts[j] up to firsts[j + 1], counted within the slice.
-        firsts = [layout.own_degrees(self._rank - self._group + group).start for group in groups]
-        bounds = np.array([*firsts, self._degrees.stop]) - self._degrees.start
-        far = [Part([range(*self._starts[bounds[j : j + 2]])], fields, self.count) for j in groups]
+        def own_modes_in(summer: int) -> list[range]:
+            summed = layout.modes_of(layout.summed_degrees(summer))
+            first, end = (max(mode - own.start, 0) for mode in (summed.start, summed.stop))
+            return runs(first + np.flatnonzero(group_of_mode[first:end] == summer % layout.groups))
+
+        held_from = np.array([*(layout.own_degrees(rank).start for rank in ranks), layout.degrees])
+
+        def shares_of(summer: int) -> Integers:
+            """Where the modes of each rank start in a patch, and where those of the last end."""
+            degrees = layout.summed_degrees(summer)
+            return self._degree_starts(summer).take(held_from - degrees.start, mode="clip")
 
         def sizes(holders: Integers, summers: Integers) -> Integers:
-            return fields * np.transpose([np.diff(self._degree_starts(group)[bounds])[holders] for group in summers])
+            return fields * np.transpose([np.diff(shares_of(summer))[holders] for summer in summers])
 
-        return all_to_all(self._slice_team, "modes", near, far, sizes, fields * len(layout.modes_of(self._degrees)))
+        near = [Part(own_modes_in(rank), fields, len(own)) for rank in ranks]
+        far = [Part([range(first, end)], fields, self.count) for first, end in pairwise(shares_of(self._team.rank))]
+        total = fields * layout.modes_below(layout.degrees)
+        return all_to_all(self._team, "modes", near, far, sizes, total, partners=layout.groups)

@@ -1,6 +1,6 @@
 """How the arrays of a transform travel between its stages, and the memory that they travel in.
 
-    own modes → all-to-all in the slice → patch → sums → partial series → reduction in the group
+    own modes → all-to-all → patch → sums → partial series → reduction in the group
     → series of the own orders → FFT in θ → columns → all-to-all → own rings → FFT in φ
 
 Where a step has one rank, the arrays on its two sides are the same array. `patches.py` draws the first all-to-all,

@@ -108,10 +108,11 @@ class Transposition:
 
         memory = allocate(end)
         total = fields * _COLUMNS * sum(last - first for first, last in bands)
+        ranks = self._team.size
         return RingRoute(
             sheets=[sheet.reshape(self._n_theta, fields, -1) for sheet in np.split(memory, own_starts[1:])[:-1]],
             departures=memory[:arrivals_start],
-            exchange=all_to_all(self._team, "rings", near, far, sizes, total) if self._team.size > 1 else None,
+            exchange=all_to_all(self._team, "rings", near, far, sizes, total, ranks) if ranks > 1 else None,
             arrivals=memory[arrivals_start:],
             rings=Rings(memory, np.array(sorted(pieces), dtype=np.int64).ravel(), fields),
         )

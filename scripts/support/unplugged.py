@@ -30,10 +30,9 @@ class Unplugged(Team):
         self.groups = groups
 
     def split(self, name, colour):
-        slices, groups = np.divmod(np.arange(self.size), self.groups)
         rows, columns = relay_places(self.size)
-        colours = {("slice", self.groups): slices, ("group", self.groups): groups}
-        colours = (colours | {"relay row": rows, "relay column": columns})[name]
+        groups = np.arange(self.size) % self.groups
+        colours = {("group", self.groups): groups, "relay row": rows, "relay column": columns}[name]
         members = np.flatnonzero(colours == colours[self.rank]).tolist()
         return Unplugged(members.index(self.rank), len(members))
 

@@ -13,13 +13,17 @@ def test_everything_has_exactly_one_owner(seed):
     layout, ranks = Layout(degrees, half, slices, groups), range(slices * groups)
     assert [degree for rank in ranks for degree in layout.own_degrees(rank)] == list(range(degrees))
     assert sorted(pair for rank in ranks for pair in layout.own_pairs(rank)) == list(range(layout.pairs))
+    for group in range(groups):
+        assert [degree for rank in ranks[group::groups] for degree in layout.summed_degrees(rank)] == list(
+            range(degrees)
+        )
     assert [ring for rank in ranks for ring in range(11)[layout.own_rings(11, rank)]] == list(range(11))
 
 
-@pytest.mark.parametrize("grid", [(64, 1), (2, 32), (4, 16), (1, 64)])
+@pytest.mark.parametrize("grid", [(64, 1), (2, 32), (4, 16), (1, 64), (4, 256)])
 def test_the_sums_are_balanced_by_work(grid):
     layout, work = Layout(2049, 1, *grid), []
-    for rank in range(64):
+    for rank in range(layout.ranks):
         l = np.array(layout.summed_degrees(rank))[:, None]
         work.append(np.sqrt(np.maximum(l**2 - (2 * layout.group_pairs(rank % grid[1])) ** 2, 0)).sum())
     assert max(work) < 1.1 * np.mean(work)

@@ -20,7 +20,7 @@ def route(request, monkeypatch):
     if request.param != "direct":
         monkeypatch.setattr(layout, "FEWEST_RANKS_TO_TRIM", 2)
     if request.param == "relayed":
-        monkeypatch.setattr(exchange, "FEWEST_RANKS_TO_RELAY", 2)
+        monkeypatch.setattr(exchange, "FEWEST_RANKS_TO_RELAY", 0)
         monkeypatch.setattr(exchange, "SHORT_MESSAGE_BYTES", np.inf)
     return request.param
 
