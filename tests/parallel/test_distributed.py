@@ -93,15 +93,15 @@ def test_either_writer_gives_the_serial_file(comm, writer, monkeypatch):
 
 
 def test_the_banded_step_sends_only_neighbouring_degrees(comm):
-    def sent(steps):
-        before = bytes_sent.copy()
-        solve(small(lmax=40.5, method="banded", time={"end": 0.01, "steps": steps}, output={"snapshots": 1}), comm=comm)
-        return bytes_sent - before
+    def cost(steps):
+        case = small(lmax=40.5, method="banded", time={"end": 0.01, "steps": steps}, output={"snapshots": 1})
+        before, evaluations = bytes_sent.copy(), solve(case, comm=comm).evaluations[-1]
+        return bytes_sent - before, evaluations
 
-    sent(1)
-    per_step = sent(2) - sent(1)
-    assert set(per_step) == ({"degrees"} if comm.size > 1 else set())
-    assert comm.allreduce(per_step.total()) <= 4 * (comm.size - 1) * 8 * 82 * 32
+    cost(1)
+    (less, fewer), (more, evaluations) = cost(1), cost(2)
+    assert set(more - less) == ({"degrees"} if comm.size > 1 else set())
+    assert comm.allreduce((more - less).total()) <= (evaluations - fewer) * (comm.size - 1) * 8 * 82 * 32
 
 
 def test_a_grid_that_does_not_fit_is_refused_on_every_rank(comm):
