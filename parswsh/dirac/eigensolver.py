@@ -28,7 +28,7 @@ ROUND_OFF = 1e-14
 #: The most modes in the core, unless very many levels are wanted. Its matrix then takes 100 MB.
 LARGEST_CORE = 2600
 
-#: The search fails when so many steps together have neither halved the largest residual nor lowered the block.
+#: The search fails when its last half, and so many steps more, have neither halved the residual nor lowered the block.
 PATIENCE = 400
 
 _CORE_MARGIN, _GUARDS, _SCOUTS = 3, 4, 3
@@ -76,9 +76,9 @@ class _Search:
         self._near = min(max(near, lowest - self._norm / 8), highest + self._norm / 8)
         self._model = RoundModel(background, top.spins2, self._near)
         #: Levels whose squares are closer than this are one cluster, whatever their spread.
-        self._least_gap = 0.02 * self._model.factor**2
+        self._least_gap = 0.02 * self._natural_gap()
         self._core: Core | None = None
-        self._drawn = 0
+        self._drawn = self._steps = 0
 
     def levels(self) -> Levels:
         if self._background.uniform:
@@ -87,14 +87,24 @@ class _Search:
             space, vectors = self._start()
             complete = self._core is not None and self._core.lmax2 == self._top.lmax2
         while True:
-            block = Block(space, vectors, self._near, self._count)
-            if not (complete and block.residuals.max() <= 2 * self._tolerance(block)):
+            block = Block(space, vectors, self._near, self._count, all_held=complete)
+            if complete and block.residuals.max() <= 2 * self._tolerance(block):
+                vectors = block.vectors
+            else:
                 complete = self._converge(block)
+                vectors = block.held_vectors(self._tolerance(block)) if complete else block.vectors
             if space is self._top:
-                return self._canonical(block)
+                return self._canonical(block, vectors)
             wider = self._space(2 * space.lmax2)
-            vectors = wider.taken_from(space, block.vectors[: len(block.residuals) if complete else block.size])
+            vectors = wider.taken_from(space, vectors)
             space = wider
+
+    def _natural_gap(self) -> float:
+        """By how much (ω - near)² rises from one degree to the next in the round model, about its nearest level."""
+        offsets, branches, places = self._round_levels(1)
+        l = math.isqrt(int(places[0])) + self._top.layout.half / 2 + np.array([1, 2])
+        spacing = abs(np.diff(self._model.offsets(l)[branches[0]])[0])
+        return float(spacing * (spacing + abs(offsets[0])))
 
     def _band(self, least2: float) -> int:
         """A doubled lmax of at least this much, or the case's own if that is not much more."""
@@ -174,7 +184,7 @@ class _Search:
         squares = self._model.squares(space.l)
         floor = -float(space.team.max(-squares.min(initial=np.inf)))
         smooth = Preconditioner(space, self._model, None)
-        return smooth(space.noise(self._drawn - count, count), floor, floor + 4 * self._model.factor**2)
+        return smooth(space.noise(self._drawn - count, count), floor, floor + 200 * self._least_gap)
 
     def _converge(self, block: Block) -> bool:
         """Refines a block as far as its band is worth. Returns whether it has converged, and lacks no level."""
@@ -198,21 +208,21 @@ class _Search:
         precondition = Preconditioner(space, self._model, self._core)
         edge = np.tile(2 * space.l > space.lmax2 - 4, 2)
         edge_energy = self._model.factor * space.lmax2 / 2
-        best, lowest, idle, steps = np.inf, np.inf, 0, 0
+        best, lowest, idle = np.inf, np.inf, 0
         while block.step(precondition, self._tolerance(block), self._least_gap):
-            worst, steps = block.residuals.max(), steps + 1
+            worst, self._steps = block.residuals.max(), self._steps + 1
             if space is not self._top:
                 cut_off = edge_energy * space.norms(block.vectors[: len(block.residuals), edge]).max()
                 if self._tolerance(block) < worst < 0.3 * cut_off:
                     return False
-            if steps % 10 == 0 and block.squares[-1] < self._clearance(block.squares, 0.5):
+            if self._steps % 10 == 0 and block.squares[-1] < self._clearance(block.squares, 0.5):
                 block.add(self._noise(space, block.size // 2))
             if self._core and self._widen_core(self._core, space):
                 precondition = Preconditioner(space, self._model, self._core)
             idle += 1
             if worst < best / 2 or block.squares.sum() < 0.99 * lowest:
                 best, lowest, idle = worst, block.squares.sum(), 0
-            if idle > PATIENCE or not np.isfinite(worst):
+            if idle > PATIENCE + self._steps / 2 or not np.isfinite(worst):
                 raise ConvergenceError(
                     f"the search for eigenmodes did not converge: after {self._applications()} applications of H, "
                     f"the largest residual is {worst:.1e}, and it no longer falls. The levels are too dense there, "
@@ -223,11 +233,11 @@ class _Search:
     def _applications(self) -> int:
         return sum(space.applications for space in self._spaces.values())
 
-    def _canonical(self, block: Block) -> Levels:
+    def _canonical(self, block: Block, vectors: Complexes) -> Levels:
         """The wanted levels, in a basis and with phases that round-off does not choose. Residuals are taken anew."""
         space, tolerance = block.space, self._tolerance(block)
         order = np.argsort(block.offsets, kind="stable")
-        offsets, vectors = block.offsets[order], block.vectors[order]
+        offsets, vectors = block.offsets[order], vectors[order]
         # Within a degenerate level, go by m: about an axis of symmetry, each mode then has one m.
         label = np.concatenate([space.m + np.sqrt(space.l + shift) / 16 for shift in (1, 2)])
         for level in np.split(np.arange(len(order)), np.flatnonzero(np.diff(offsets) > tolerance) + 1):

@@ -35,16 +35,27 @@ class Block:
     The held ones are Ritz vectors of H, with the energies near + `offsets` and the norms `residuals` of Hχ - ωχ.
     """
 
-    def __init__(self, space: Space, vectors: Complexes, near: float, count: int) -> None:
+    def __init__(self, space: Space, vectors: Complexes, near: float, count: int, all_held: bool = False) -> None:
         self.space, self._near, self._count = space, near, count
         # The vectors come first, and then the directions of their last steps.
         self._basis, self._images, self.size = vectors, space.apply(vectors, near), len(vectors)
         self._resting: Reals
-        self._choose(np.arange(0))
+        self._choose(np.arange(0), all_held)
 
     @property
     def vectors(self) -> Complexes:
         return self._basis[: self.size]
+
+    def held_vectors(self, tolerance: float) -> Complexes:
+        """The eigenvectors of H, once the block has converged.
+
+        Deep in a gap, round-off in the squares leaves each a trace of the levels at 2 near - ω. The factor
+        H + ω - 2 near removes that.
+        """
+        vectors = self._basis[: len(self.residuals)].copy()
+        for i in np.flatnonzero(self.residuals > tolerance):
+            vectors[i] = (vectors[i] + self._images[i] / self.offsets[i]) / 2
+        return vectors
 
     def add(self, vectors: Complexes) -> None:
         """Makes the block larger."""
@@ -56,13 +67,16 @@ class Block:
     def step(self, precondition: Preconditioner, tolerance: float, least_width: float) -> bool:
         """Moves the vectors that have not converged, for two applications of H each. Returns whether any moved."""
         space, held = self.space, len(self.residuals)
-        unsettled = np.flatnonzero(np.concatenate([self.residuals > tolerance, ~self._resting[held:]]))
+        unsettled = np.flatnonzero(
+            np.append(self.residuals > tolerance, np.ones(self.size - held, bool)) & ~self._resting
+        )
         if not len(unsettled):
             return False
         gradients = space.apply(self._images[unsettled], self._near)
         gradients -= space.overlaps(gradients, self.vectors) @ self.vectors
-        heights = self.squares[unsettled] - self.squares[self._count - 1]
-        rests = (unsettled >= held) & (space.norms(gradients) < _GUARD_RESIDUAL * heights)
+        enough = _GUARD_RESIDUAL * (self.squares - self.squares[self._count - 1])
+        enough[:held] = np.abs(self.offsets) * tolerance  # `held_vectors` does the rest
+        rests = space.norms(gradients) < enough[unsettled]
         self._resting[unsettled[rests]] = True
         if not rests.all():
             width = max((self.squares[held - 1] - self.squares[0]) / 2, least_width)
@@ -71,6 +85,7 @@ class Block:
             self._choose(unsettled[~rests])
             # A guard wakes when another vector overtakes it.
             self._resting = resting & (before - self.squares <= 0.01 * (before - before[self._count - 1]))
+            self._resting[: len(self.residuals)] = False
         return True
 
     def _widen(self, directions: Complexes) -> None:
@@ -78,11 +93,11 @@ class Block:
         self._basis = np.concatenate([self._basis, directions])
         self._images = np.concatenate([self._images, self.space.apply(directions, self._near)])
 
-    def _choose(self, moving: Reals) -> None:
+    def _choose(self, moving: Reals, all_held: bool = False) -> None:
         """Keeps the best vectors of the basis, and the directions in which some of them have just moved."""
         space, size = self.space, self.size
         squares, mixing = space.diagonalised(space.overlaps(self._images, self._images))
-        held = held_count(squares[:size], self._count)
+        held = size if all_held else held_count(squares[:size], self._count)
         hamiltonian = mixing[:held] @ space.overlaps(self._images, self._basis) @ mixing[:held].conj().T
         offsets, separating = space.diagonalised(hamiltonian)
         order = np.argsort(np.abs(offsets), kind="stable")

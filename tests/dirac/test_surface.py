@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from helpers import gap
 
-from parswsh import Field
+from parswsh import Case, Field, solve
 from parswsh.dirac import conformal, embedding, surface
 from parswsh.errors import InputError
 from parswsh.prescribed.formula import Formula
@@ -79,6 +79,22 @@ def test_the_coordinates_are_found_again_and_keep_the_symmetries():
     theta, phi = np.array([0, np.pi / 2, np.pi / 2, np.pi]), np.array([0, 0, np.pi / 2, 0])
     assert gap(np.array(again.conformal_angles(theta, phi)), np.array([theta, phi, 0 * phi])) < 1e-12
     assert first.factor.lmax < 64
+
+
+def test_a_packet_starts_at_the_image_of_its_point_and_moves_along_the_image_of_its_direction():
+    """On this twisted ball, (θ, φ) = (π/2, 0) stays at (1, 0, 0), and its meridian runs along (0, -1, -1)."""
+    case = Case(
+        lmax="57/2",
+        geometry={"surface": ["x*cos(z) - y*sin(z)", "x*sin(z) + y*cos(z)", "z"]},
+        time={"end": 0.3},
+        initial={"packet": {"theta": np.pi / 2, "phi": 0, "kappa": 12, "momentum": [4, 0]}},
+        output={"snapshots": 1, "series": 1, "observe": {"a": "x", "b": "y", "c": "z"}},
+    )
+    x, y, z = map(solve(case).series.get, "abc")
+    assert x[0] > 0.9
+    assert gap(y, z) < 1e-9
+    assert abs(y[0]) < 1e-9
+    assert y[1] < -0.1
 
 
 def test_the_error_bounds_what_too_few_modes_lose(monkeypatch):
