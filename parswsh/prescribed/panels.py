@@ -37,7 +37,7 @@ _MOST_SPATIAL_PANELS = 2**16
 
 # Widths, as shares of the run. Halving ends at the first, and the search for hidden features at the second.
 _NARROWEST, _NARROWEST_SEARCHED = 2.0**-44, 2.0**-18
-# The panels in which one moving switch passes a point, and those in which several do.
+# The panels in which one moving switch passes a point, and those in which several do or one passes many points.
 _ONE_PASSAGE, _SEVERAL_PASSAGES = 2.0**-9, 2.0**-14
 
 
@@ -175,15 +175,17 @@ class _Inspection:
         hiding = np.zeros(len(lows), dtype=bool)
         if self._moving:
             passages = np.sum(np.broadcast_arrays(*(_passages(switch, point) for switch in self._moving)), axis=0)
-            rough &= ~((passages > 0) & (shares[:, None] <= np.where(passages == 1, _ONE_PASSAGE, _SEVERAL_PASSAGES)))
+            is_sudden = (passages[:, : len(SCATTERED[0])] > 0).mean(axis=1, keepdims=True) > 1 / 8
+            finest = np.where((passages > 1) | is_sudden, _SEVERAL_PASSAGES, _ONE_PASSAGE)
+            rough &= ~((passages > 0) & (shares[:, None] <= finest))
             hiding |= (passages > 1).any(axis=1) & (shares > _SEVERAL_PASSAGES)  # one may undo the other
         rough = rough.any(axis=1)
         if self._sensitive and not rough.all():
             inner = every_value(self._root, point)
-            for node, argument, finest in self._sensitive:
+            for node, argument, least in self._sensitive:
                 samples = inner[argument] if argument in inner else every_value(argument, point)[argument]
                 is_switch = node.name in (*STEPS, *KINKS)
-                hiding |= (_may_touch(samples.real) if is_switch else _may_hide(node, samples)) & (shares > finest)
+                hiding |= (_may_touch(samples.real) if is_switch else _may_hide(node, samples)) & (shares > least)
         return rough, hiding & sound
 
 
