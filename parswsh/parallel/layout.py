@@ -42,7 +42,7 @@ _OVERHEAD_FREQUENCIES = 88
 
 # Each run of orders has its own table of start values for Δ, and its own FFT buffers. Thinner runs do not repay them.
 _FEWEST_PAIRS_IN_RUN = 4
-# Below this, those tables cost more than further slices do.
+# In thinner groups than this, those tables cost more than further slices do.
 _FEWEST_ORDERS_IN_GROUP = 8
 
 
@@ -137,6 +137,7 @@ class Layout:
         return (self.degrees + 1) // 2
 
     def modes_below(self, degree: int) -> int:
+        """The index of a degree's first mode, among those of all ranks."""
         return degree * (degree + self.half)
 
     def _slice_bounds(self, pairs: Integers) -> list[int]:
@@ -168,6 +169,7 @@ class Layout:
         return range(self.modes_below(degrees.start), self.modes_below(degrees.stop))
 
     def own_modes(self, rank: int) -> range:
+        """The indices of the coefficients that a rank holds."""
         return self.modes_of(self.own_degrees(rank))
 
     def summed_degrees(self, rank: int) -> range:
@@ -207,4 +209,5 @@ class Layout:
         return np.concatenate([pairs[even(costly, parts, parts - 1 - part)], folded(pairs[costly:], parts, part)])
 
     def own_rings(self, n_theta: int, rank: int) -> slice:
+        """The rings whose values a rank holds, in a `Transform`, a `Field` or a result."""
         return ring_share(n_theta, self.ranks, rank)
