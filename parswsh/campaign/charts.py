@@ -1,11 +1,13 @@
 """The pictures of a sweep. It needs matplotlib, so it is imported only to draw."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
 
+from parswsh.arrays import Reals
+from parswsh.campaign.branches import links
 from parswsh.campaign.convergence import STEPS, TOLERANCE, Row, series
 from parswsh.campaign.members import shown
 from parswsh.pictures.canvas import literal, save
@@ -14,7 +16,7 @@ from parswsh.pictures.curves import conservation_charts
 
 Measure = Callable[[Row], float | None]
 
-_ERROR = "relative L2 error"
+_ERROR = "relative L2 error (dotted: estimate)"
 
 
 def _value(row: Row, key: str) -> object:
@@ -67,7 +69,7 @@ def _step_charts(rows: Sequence[Row]) -> list[Chart]:
     errors = _curves(rows, STEPS, {"o-": lambda row: row.error, ":": _final("time_error")})
     drifts = _curves(rows, STEPS, {".-": lambda row: row.finished.charge_drift})
     return [
-        Chart("steps", f"{_ERROR} (dotted: estimate)", _with_order_four(errors), log_x=True, own_ticks=True),
+        Chart("steps", _ERROR, _with_order_four(errors), log_x=True, own_ticks=True),
         epsilon_chart(rows),
         Chart("steps", "charge drift", drifts, log_x=True, own_ticks=True),
     ]
@@ -75,11 +77,11 @@ def _step_charts(rows: Sequence[Row]) -> list[Chart]:
 
 def _tolerance_charts(rows: Sequence[Row]) -> list[Chart]:
     measures: dict[str, Measure] = {"o-": lambda row: row.error, ":": _final("time_error")}
-    errors, label = _curves(rows, TOLERANCE, measures), f"{_ERROR} (dotted: estimate)"
+    errors = _curves(rows, TOLERANCE, measures)
     asked = np.unique([x for curve in errors for x in curve.x])
     return [
-        Chart("tolerance", label, [*errors, Curve(asked, asked, "the tolerance", "k-")], log_x=True),
-        Chart("right-hand sides", label, _curves(rows, TOLERANCE, measures, x=_final("evaluations"))),
+        Chart("tolerance", _ERROR, [*errors, Curve(asked, asked, "the tolerance", "k-")], log_x=True),
+        Chart("right-hand sides", _ERROR, _curves(rows, TOLERANCE, measures, x=_final("evaluations"))),
     ]
 
 
@@ -122,11 +124,25 @@ def draw_convergence(rows: Sequence[Row], path: Path) -> None:
     save(charts_figure([chart for chart in charts if not chart.is_empty] or charts[:1]), path)
 
 
+def _branches(family: Sequence[Row], places: Sequence[float]) -> tuple[Reals, Reals]:
+    """The x and y of lines that join the levels of neighbouring members, with a NaN after each."""
+    points = [
+        [(left, one), (right, other), (np.nan, np.nan)]
+        for (first, second), (left, right) in zip(pairwise(family), pairwise(places), strict=True)
+        for one, other in links(first.finished, second.finished)
+    ]
+    x, y = np.reshape(points, (-1, 2)).T
+    return x, y
+
+
 def draw_levels(rows: Sequence[Row], path: Path) -> None:
-    """Every level against the key with the most values. No lines join them, since levels cross, enter and leave."""
+    """Every level against the key with the most values."""
     key, curves = _main_key(rows, list(rows[0].member.varied)), []
     for colour, (label, family) in enumerate(series(rows, key).items()):
-        places = np.repeat(_places(family, key, rows), [len(row.finished) for row in family])
-        curve = Curve(places, np.concatenate([row.finished.energies for row in family]), literal(label))
-        curves.append(replace(curve, style=".x+12"[colour % 5], colour=colour))
+        places = np.array(_places(family, key, rows))
+        if places.dtype == float:
+            curves.append(Curve(*_branches(family, places.tolist()), style="-", colour=colour))
+        x = np.repeat(places, [len(row.finished) for row in family])
+        y = np.concatenate([row.finished.energies for row in family])
+        curves.append(Curve(x, y, literal(label), ".x+12"[colour % 5], colour))
     save(charts_figure([Chart(literal(rows[0].member.columns[key]), "energy", curves, log_y=False)]), path)

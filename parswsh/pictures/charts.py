@@ -58,7 +58,7 @@ def draw_chart(axes: Axes, chart: Chart) -> None:
     for curve in chart.curves:
         label = None if np.isnan(y := chart.shown(curve)).all() else curve.label
         colour = {} if curve.colour is None else {"color": f"C{curve.colour}"}
-        axes.plot(curve.x, y, curve.style, label=label, markersize=5, **colour)  # type: ignore[arg-type]
+        axes.plot(curve.x, y, curve.style, label=label, markersize=5, linewidth=1.2, **colour)  # type: ignore[arg-type]
     if chart.log_y:
         axes.set_yscale("log")
     if chart.log_x:

@@ -52,7 +52,7 @@ def series_charts(result: Result) -> list[Chart]:
 
     def chart(name: str, y: Reals) -> Chart:
         if 0 < np.ptp(y) < _STEADY * abs(y[0]):
-            name, y = f"{name} − {y[0]:.6g}".replace("− -", "+ "), y - y[0]
+            name, y = f"change in {name}, from {y[0]:.6g}", y - y[0]
         return Chart("t", name, [Curve(t, y, style="-")], log_y=False)
 
     charts = [chart(literal(name), y) for name, y in series.items()]
@@ -60,8 +60,7 @@ def series_charts(result: Result) -> list[Chart]:
         densities = np.sum(np.abs(probes) ** 2, axis=2).T
         curves = [Curve(t, y, f"probe {i}", "-") for i, y in enumerate(densities)]
         charts.append(Chart("t", "$j^0$ at the probes", curves, log_y=False))
-    parts = [Curve(t, np.abs(overlap), "modulus", "-"), Curve(t, overlap.real, "real part", ":")]
-    return [*charts, Chart("t", "overlap", parts, log_y=False), chart("energy", energy), chart("charge", charge)]
+    return [*charts, chart("|overlap|", np.abs(overlap)), chart("energy", energy), chart("charge", charge)]
 
 
 def level_charts(result: Result) -> list[Chart]:

@@ -67,7 +67,7 @@ def _draw_side(axes: Axes, place: Reals, sheet: Sheet, paint: Reals) -> None:
     """`place` is in the camera's axes, and within the unit ball."""
     along_theta, along_phi, normal = _frames(place)
     lit = np.clip(normal @ _LIGHT, 0, 1)[..., None]
-    colour = np.clip(paint * (0.62 + 0.3 * lit) + 0.16 * lit**2 + 0.08 * lit**24, 0, 1)
+    colour = np.clip(paint * (0.8 + 0.05 * lit) + 0.15 * lit**2 + 0.05 * lit**24, 0, 1)
     x, y, depth = place.reshape(-1, 3).T
     triangles = _triangles(*sheet.values.shape)
     triangles = triangles[(normal[..., 2].ravel()[triangles] > -0.05).any(axis=1)]

@@ -7,7 +7,8 @@ import pytest
 from campaign.sweeping import column, launch, numbers, sweep, write_sweep
 from helpers import ROOT
 
-from parswsh import Case
+from parswsh import Case, eigenmodes
+from parswsh.campaign.branches import links
 from parswsh.campaign.members import check_members, read_members
 
 pytestmark = pytest.mark.usefixtures("without_pictures")
@@ -38,6 +39,12 @@ def test_a_search_is_kept_varied_and_never_taken_for_another(capsys):
     sweep(status=1)
     assert column("status", "levels") == ["failed"] * 2
     assert column("energy", "levels") == ["", ""]
+
+
+def test_a_branch_is_followed_by_its_modes_and_not_by_its_place():
+    # A uniform V shifts each level and keeps its modes. Here 1 and 2 leave the window, and -3 enters it.
+    first, second = (eigenmodes(Case(lmax=3.5, potential=v), count=12) for v in (0, 1.2))
+    assert sorted(links(first, second)) == [pytest.approx((-2, -0.8)), pytest.approx((-1, 0.2))]
 
 
 def test_the_warnings_of_a_search_reach_the_table():

@@ -181,9 +181,9 @@ def test_members_keep_their_released_names():
     write_sweep("round", vary)
     (member,) = read_members(Path("study/sweep.toml"))
     assert member.name == "packet=~theta~=~1~phi~=~pi~kappa~=~3~_steps=20_potential=sin~t~_2913dc4ee7"
-    write_sweep("round", 'mass = ["Y(0,1,0)", 1]\nmonopole = ["1/2"]\nlmax = [5]')
+    write_sweep("round", 'mass = ["Y(0,0,0)", 1]\nmonopole = ["1/2"]\nlmax = [5]')
     names = [member.name for member in read_members(Path("study/sweep.toml"))]
-    assert (names[0][:-10], names[1]) == ("mass=~0~1~0~_monopole=0.5_lmax=5.0_", "mass=1.0_monopole=0.5_lmax=5.0")
+    assert (names[0][:-10], names[1]) == ("mass=~0~0~0~_monopole=0.5_lmax=5.0_", "mass=1.0_monopole=0.5_lmax=5.0")
 
 
 def test_a_released_sweep_reports_and_grows():
