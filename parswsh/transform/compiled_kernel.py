@@ -19,7 +19,8 @@ from parswsh.transform.ffts import Fft, aligned_rows, equal_turns, row_buffer
 from parswsh.transform.reach import backward_reach, first_plain_order, forward_reach, plain_weights, series_reach
 from parswsh.transform.stages import Band, Patch, Products, Rings
 
-_POLAR_POINTS = 8192
+#: Of a buffer for FFTs. Larger ones crowd the second cache, and smaller ones call back too often.
+_POLAR_POINTS = 4096
 _AZIMUTHAL_POINTS = 8192
 #: Fewer orders at a time would fetch too little from each ring.
 _FEWEST_ORDERS = 8
@@ -117,6 +118,8 @@ class _PolarCalls:
 
 
 class _Polar:
+    """The FFTs in θ. Its calls are worked out once for each spin, as a small transform cannot spare the time."""
+
     def __init__(
         self, instruction_set: str, lmax2: int, grid: Grid, orders: Integers, tuned: bool, trimmed: bool
     ) -> None:
@@ -173,6 +176,8 @@ class _AzimuthalCalls:
 
 
 class _Azimuthal:
+    """The FFTs in φ, and the products between them."""
+
     def __init__(
         self, instruction_set: str, lmax2: int, grid: Grid, theta: Reals, share: slice, tuned: bool, trimmed: bool
     ) -> None:
@@ -226,6 +231,10 @@ class CompiledKernel:
 
     def quarter_turn(self, degrees: range, half: int, modes: Complexes) -> None:
         _native.quarter_turn(self.name, (degrees.start, degrees.stop), half, modes)
+
+    def spin_fma(self, rounds: int) -> float:
+        """Runs nothing but independent FMAs, for a measure of the core's peak. Returns how many."""
+        return _native.spin_fma(self.name, rounds)
 
 
 def compiled_kernels() -> list[CompiledKernel]:

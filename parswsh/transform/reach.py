@@ -103,6 +103,12 @@ def backward_reach(lmax2: int, theta: Reals, spin2: int) -> Integers:
         S = m artanh(r / m|cos θ|) - l artanh(r / l|cos θ|).
     """
     orders = lmax2 // 2 + 1
+    return np.minimum(_ring_reach(orders, np.asarray(theta, dtype=float).tobytes()) + abs(spin2) // 2, orders)
+
+
+@lru_cache(maxsize=32)
+def _ring_reach(orders: int, theta_bytes: bytes) -> Integers:
+    theta = np.frombuffer(theta_bytes)
     l, cosine = orders + 0.5, np.maximum(np.abs(np.cos(theta)), 1e-9)
     turning = l * np.sin(theta)
 
@@ -111,8 +117,7 @@ def backward_reach(lmax2: int, theta: Reals, spin2: int) -> Integers:
         decays: Reals = m * _artanh(r / m) - l * _artanh(r / l)
         return decays
 
-    reach = np.where(turning > 1e-9, _first_dead(exponent, turning, l) + 1, 1).astype(np.int64)
-    return np.minimum(reach + abs(spin2) // 2, orders)
+    return np.where(turning > 1e-9, _first_dead(exponent, turning, l) + 1, 1).astype(np.int64)
 
 
 def forward_reach(lmax2: int, n_theta: int, spin2: int, theta: Reals | None = None) -> Integers:

@@ -45,7 +45,7 @@ def shares(action, repeats):
     parts = dict.fromkeys(("sums", "FFTs", "copies", "communication"), 0.0)
     for (file, _, name), (_, _, own, _, _) in pstats.Stats(profile).stats.items():
         fft = file.endswith("ffts.py")
-        sums, messages = "run_sums" in name or "couple" in name, file.endswith("exchange.py")
+        sums, messages = "run_sums" in name or "couple" in name, file.endswith(("exchange.py", "reduction.py"))
         parts["sums" if sums else "FFTs" if fft else "communication" if messages else "copies"] += own / repeats
     return parts
 

@@ -10,92 +10,111 @@
 #include "delta.h"
 #include "vectors.h"
 
-/* One degree of one field. */
-typedef struct {
-    Complex *plus, *minus;
-    Both sign; /* at the first order. For a negative spin it alternates from there */
-} Degree;
-
-/* Some orders of one field. */
+/* Some orders of one field, from an even one up. */
 typedef struct {
     Complex *modes;
     int negative; /* its spin */
     Index first, end;
 } Orders;
 
+/* One degree of those. Its arrays are indexed by the order, or by its negative. */
+typedef struct {
+    Complex *plus, *minus;
+    Both sign[2];           /* for even and odd orders */
+    Index to_plus, to_minus; /* bytes to the same orders a few degrees further down, which are announced */
+} Degree;
+
+enum { DEGREES_AHEAD = 4 };
+
 INLINE int holds(const Sums *sums, Index degree)
 {
     return degree >= sums->first_degree && degree < sums->end_degree && degree >= sums->spin2 / 2;
 }
 
-INLINE Degree degree_of(const Sums *sums, Orders orders, Index degree)
+INLINE Degree degree_of(const Sums *sums, Orders orders, Index degree, double weight)
 {
-    Index i = degree - sums->first_degree;
-    double mirror = (degree - sums->spin2 / 2) % 2 ? -1 : 1, flip = sums->spin2 / 2 % 2 ? -1 : 1;
+    Index i = degree - sums->first_degree, later = larger(i - DEGREES_AHEAD, 0), spin_order = sums->spin2 >> 1;
+    double mirror = (degree - spin_order) & 1 ? -1 : 1;
+    Both sign = weight * factors(1, mirror);
     /* d(-s, -m) = (-1)^(s-m) d(s, m), where -m has the other parity if it is a half-integer. */
-    Both sign = orders.negative ? flip * factors(sums->spin2 % 2 ? -mirror : mirror, 1) : factors(1, mirror);
-    return (Degree){orders.modes + sums->plus[i], orders.modes + sums->minus[i], sign};
+    if (orders.negative)
+        sign = (spin_order & 1 ? -weight : weight) * factors(sums->spin2 & 1 ? -mirror : mirror, 1);
+    return (Degree){orders.modes + sums->plus[i], orders.modes + sums->minus[i], {sign, orders.negative ? -sign : sign},
+                    ((size_t)sums->plus[later] - sums->plus[i]) * sizeof(Complex),
+                    ((size_t)sums->minus[later] - sums->minus[i]) * sizeof(Complex)};
 }
 
-/* Announces the same orders a few degrees further down. */
-INLINE void announce_degree(const Sums *sums, Orders orders, Index degree)
+INLINE void announce(const Degree *own, Index k, const double *later_scale)
 {
-    enum { DEGREES_AHEAD = 3 };
-    Index i = degree - DEGREES_AHEAD - sums->first_degree;
-    for (Index k = orders.first; i >= 0 && k < orders.end + 3; k += LINE / sizeof(Complex)) {
-        SOON(orders.modes, ((uintptr_t)sums->plus[i] + k) * sizeof(Complex));
-        SOON(orders.modes, ((uintptr_t)sums->minus[i] - k) * sizeof(Complex));
-    }
+    SOON(own->plus + k, own->to_plus);
+    SOON(own->minus - k, own->to_minus);
+    SOON(later_scale, 0);
+}
+
+INLINE const double *later_scale(const Sums *sums, Index depth)
+{
+    return sums->scale[smaller(depth + DEGREES_AHEAD, sums->depths - 1)];
+}
+
+INLINE Both read_mode(const Degree *own, const Degree *below, const double *root, Index k, int odd, int lifted)
+{
+    Both z = own->sign[odd] * both(own->plus[k], own->minus[-k]);
+    return lifted ? root[-k] * z - root[k + 1] * below->sign[odd] * both(below->plus[k], below->minus[-k]) : z;
 }
 
 /* The row of the sums' input for one depth: its columns for each order, `step` doubles apart. */
 INLINE void read_depth(const Sums *sums, Orders orders, Index depth, double *row, Index step, int lifted)
 {
-    Index summed = sums->highest - depth, k = orders.first;
+    Index summed = sums->highest - depth, k = orders.first, end = smaller(orders.end, summed + 1 - lifted);
 
-    if (depth < sums->depths && summed >= k + lifted) {
+    if (depth < sums->depths && k < end) {
         /* A degree that belongs to another slice is replaced by its neighbour, with no weight. */
         int has_own = holds(sums, summed), has_below = lifted && holds(sums, summed - 1);
-        if (has_own || has_below) {
-            Degree own = degree_of(sums, orders, summed - !has_own), below = degree_of(sums, orders, summed - has_below);
-            Both own_sign = own.sign * (double)has_own, below_sign = below.sign * (double)has_below;
-            const double *scale = sums->scale[depth], *root = sums->root;
-            double flip = orders.negative ? -1 : 1;
+        const Degree own = degree_of(sums, orders, summed - !has_own, has_own);
+        const Degree below = degree_of(sums, orders, summed - has_below, has_below);
+        const double *scale = sums->scale[depth], *later = later_scale(sums, depth), *root = sums->root + summed;
+        Index at = k - sums->first_order;
 
-            announce_degree(sums, orders, summed);
-            for (Index end = smaller(orders.end, summed + 1 - lifted), at = k - sums->first_order; k < end;
-                 k++, at++, row += step) {
-                Both z = own_sign * both(own.plus[k], own.minus[-k]);
-                if (lifted)
-                    z = root[summed - k] * z - root[summed + k + 1] * below_sign * both(below.plus[k], below.minus[-k]);
-                *(Both *)row = (k % 2 ? flip : 1) * scale[at] * z;
-            }
+        for (; k + 1 < end; k += 2, at += 2, row += 2 * step) {
+            announce(&own, k, later + at);
+            *(Both *)row = scale[at] * read_mode(&own, &below, root, k, 0, lifted);
+            *(Both *)(row + step) = scale[at + 1] * read_mode(&own, &below, root, k + 1, 1, lifted);
+        }
+        if (k < end) {
+            *(Both *)row = scale[at] * read_mode(&own, &below, root, k++, 0, lifted);
+            row += step;
         }
     }
     for (; k < orders.end; k++, row += step)
         *(Both *)row = (Both){0};
 }
 
+INLINE void write_mode(const Degree *own, const Both *sum, double scale, double scale_above, const double *root, Index k,
+                       int odd, int lifted)
+{
+    Both z = own->sign[odd] * (lifted ? root[-k] * scale * sum[0] - root[k + 2] * scale_above * sum[-1] : scale * sum[0]);
+    own->minus[-k] = minus_of(z);
+    own->plus[k] = plus_of(z); /* last, since the integer m = -0 has the same place */
+}
+
 /* The transpose: sets one degree from the sums' output for its depth, which follows that of the degree above. */
 INLINE void write_depth(const Sums *sums, Orders orders, Index depth, const double *row, Index step, int lifted)
 {
-    Index degree = sums->highest - depth;
-    if (!holds(sums, degree) || degree < orders.first)
+    Index degree = sums->highest - depth, k = orders.first, end = smaller(orders.end, degree + 1);
+    if (!holds(sums, degree) || k >= end)
         return;
-    Degree own = degree_of(sums, orders, degree);
-    const double *scale = sums->scale[depth], *scale_above = sums->scale[depth - lifted], *root = sums->root;
-    double flip = orders.negative ? -1 : 1;
+    const Degree own = degree_of(sums, orders, degree, 1);
+    const double *scale = sums->scale[depth], *above = sums->scale[depth - lifted], *later = later_scale(sums, depth);
+    const double *root = sums->root + degree;
+    Index at = k - sums->first_order;
 
-    announce_degree(sums, orders, degree);
-    for (Index k = orders.first, end = smaller(orders.end, degree + 1), at = k - sums->first_order; k < end;
-         k++, at++, row += step) {
-        Both z = scale[at] * *(const Both *)row;
-        if (lifted)
-            z = root[degree - k] * z - root[degree + k + 2] * scale_above[at] * *(const Both *)(row - COLUMNS);
-        z *= (k % 2 ? flip : 1) * own.sign;
-        own.minus[-k] = minus_of(z);
-        own.plus[k] = plus_of(z); /* last, since the integer m = -0 has the same place */
+    for (; k + 1 < end; k += 2, at += 2, row += 2 * step) {
+        announce(&own, k, later + at);
+        write_mode(&own, (const Both *)row, scale[at], above[at], root, k, 0, lifted);
+        write_mode(&own, (const Both *)(row + step), scale[at + 1], above[at + 1], root, k + 1, 1, lifted);
     }
+    if (k < end)
+        write_mode(&own, (const Both *)row, scale[at], above[at], root, k, 0, lifted);
 }
 
 /* There is no harmonic with l < |s|. */

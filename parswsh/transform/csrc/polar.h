@@ -138,10 +138,7 @@ INLINE Ring ring_of(const Polar *polar, Index ring, double weight)
 }
 
 /* Rings lie a whole row apart, so each visit takes every order at hand, and announces a later one. */
-#ifndef TUNE_AHEAD
-#define TUNE_AHEAD 8
-#endif
-enum { RINGS_AHEAD = TUNE_AHEAD };
+enum { RINGS_AHEAD = 8 };
 
 /* Circles to rings. Orders that a ring cannot hold are set to zero, or if `trimmed` left alone. */
 static TARGET void unpair(const Polar *given, Index first, Index count, int eth, int trimmed)

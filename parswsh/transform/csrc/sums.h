@@ -10,13 +10,7 @@
 #include "modes.h"
 #include "sweep.h"
 
-#ifndef TUNE_STAGE
-#define TUNE_STAGE 16
-#endif
-#ifndef TUNE_PANEL
-#define TUNE_PANEL 16
-#endif
-enum { STAGE_PAIRS = TUNE_STAGE, PANEL_STRIPS = TUNE_PANEL };
+enum { STAGE_PAIRS = 16, PANEL_STRIPS = 16 };
 
 /* Turns a strip of both parities, in place, from [parity][column][lane] into [2 lane + parity][column]. */
 INLINE void turn_strip(double *strip)
@@ -26,11 +20,6 @@ INLINE void turn_strip(double *strip)
     transpose(strip + CHUNK, turned + COLUMNS, 2 * COLUMNS, STRIP);
     UNROLLED for (int i = 0; i < 2 * STRIP; i++)
         ((Both *)strip)[i] = ((Both *)turned)[i];
-}
-
-INLINE double *of_order(Operand operand, Index order, Index field)
-{
-    return operand.data + order * operand.order + field * operand.field;
 }
 
 /* Where the panel holds the n-th of its depths or frequencies. */
@@ -111,7 +100,7 @@ static TARGET void pack_series(const Sweep *sweep, Operand series)
         }
 }
 
-static TARGET void finish_series(const Sweep *sweep)
+static TARGET void finish_series(const Sweep *sweep, Index width)
 {
     const Sums *sums = sweep->sums;
     Index all = 2 * STRIP * series_strips(sums->highest);
@@ -126,25 +115,19 @@ static TARGET void finish_series(const Sweep *sweep)
                     UNROLLED for (int n = 0; n < 2 * STRIP; n++)
                         terms[first + n] *= sums->q[first + n];
             }
-            memset(terms + kept, 0, (all - kept) * sizeof(Both));
+            memset(terms + kept, 0, (width / COLUMNS - kept) * sizeof(Both));
         }
-}
-
-static TARGET void clear(Operand operand, Index first, Index end, Index fields, Index count)
-{
-    for (Index k = first; k < end; k++)
-        for (Index field = 0; field < fields; field++)
-            memset(of_order(operand, k, field), 0, count * sizeof(double));
 }
 
 static __attribute__((noinline)) TARGET void sweep_backward(Sweep *sweep)
 {
-    sweep_panel(sweep, sweep->sums->strips[0], series_strips(sweep->sums->highest), 0);
+    Index frequency_strips = series_strips(sweep->sums->highest);
+    sweep_panel(sweep, sweep->sums->strips[0], frequency_strips, frequency_strips, 0);
 }
 
 static __attribute__((noinline)) TARGET void sweep_forward(Sweep *sweep)
 {
-    sweep_panel(sweep, series_strips(sweep->sums->highest), sweep->sums->strips[0], 1);
+    sweep_panel(sweep, series_strips(sweep->sums->highest), sweep->sums->strips[0], live_strips(sweep), 1);
 }
 
 /* Sets `series` (orders, fields, width) going backward, and the plan's part of `modes` (fields, count) going forward. */
@@ -155,8 +138,9 @@ static TARGET int sums_run(const Sums *sums, int forward, const Array *modes, co
 
     for (Index field = 0; forward && field < fields; field++)
         clear_low_degrees(sums, complex_row(modes, field));
-    if (!forward)
-        clear(terms, 2 * sums->pairs, series->shape[0], fields, series->shape[2]);
+    for (Index k = 2 * sums->pairs; !forward && k < series->shape[0]; k++)
+        for (Index field = 0; field < fields; field++)
+            memset(of_order(terms, k, field), 0, series->shape[2] * sizeof(double));
     if (!stage || !fields)
         return 1;
 
@@ -184,8 +168,6 @@ static TARGET int sums_run(const Sums *sums, int forward, const Array *modes, co
         sweep.state = sweep.in.data + in_size + out_size;
         if (!forward)
             sweep.out = (Operand){of_order(terms, 2 * sweep.first_pair, 0), terms.order, terms.field};
-        clear(sweep.out, 0, 2 * (sweep.end_pair - sweep.first_pair), fields,
-              forward ? 2 * CHUNK * live_strips(&sweep) : series->shape[2]);
 
         for (sweep.first_strip = 0; sweep.first_strip < row_strips; sweep.first_strip += sweep.panel)
             if (forward) {
@@ -199,7 +181,7 @@ static TARGET int sums_run(const Sums *sums, int forward, const Array *modes, co
         if (forward)
             unpack_modes(&sweep, modes, spins2);
         else
-            finish_series(&sweep);
+            finish_series(&sweep, series->shape[2]);
     }
     free(scratch);
     return 1;

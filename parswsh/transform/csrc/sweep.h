@@ -13,11 +13,8 @@
 #include "delta.h"
 #include "vectors.h"
 
-#ifndef TUNE_ROWS
-#define TUNE_ROWS 8
-#endif
 enum {
-    ROW_STRIPS = TUNE_ROWS,
+    ROW_STRIPS = 8,
     LANE_STRIPS = WIDTH == 8 ? 2 : 1,
     LANES = LANE_STRIPS * STRIP,
     VECTORS = LANES / WIDTH,
@@ -30,6 +27,11 @@ typedef struct {
     Index order, field; /* steps, in doubles */
 } Operand;
 
+INLINE double *of_order(Operand operand, Index order, Index field)
+{
+    return operand.data + order * operand.order + field * operand.field;
+}
+
 typedef struct {
     const Sums *sums;
     Index fields;
@@ -39,6 +41,7 @@ typedef struct {
     Operand out;                    /* [...] is [strip][parity][column][lane] */
     double *state;                  /* the next block of u: [row][lower, upper][lane] */
     int keeps_state;                /* for a later stage */
+    Index unset_strips;             /* of the lanes at hand, while their output has yet to be set to zero */
 } Sweep;
 
 /* What one pair of orders of one field needs of a block. */
@@ -48,7 +51,8 @@ typedef struct {
     const double *x, *q_squared, *in;
     double *out;
     Index in_step, out_step; /* from the lower order to the upper */
-    uintptr_t upcoming;
+    Index next_out;          /* bytes to the output of the next pair */
+    uintptr_t upcoming;      /* a part of the next block */
 } Work;
 
 /* The sums of the orders from `lowest` to `highest`, where 0 is the lower of the pair and 1 the upper.
@@ -64,24 +68,18 @@ INLINE void accumulate(Work work, int lowest, int highest, int vectors, int forw
         UNROLLED for (int v = 0; v < vectors; v++) {
             lane_factor[k][v] = *(const Vector *)(forward ? work.x + k * STRIP + AT(v, 2 * STRIP)
                                                           : work.q_squared + v * WIDTH);
-            UNROLLED for (int c = 0; c < COLUMNS; c++) {
+            UNROLLED for (int c = 0; c < COLUMNS; c++)
                 sum[k][c][v] = (Vector){0};
-#ifndef NO_OUT_PF
-                if (v * WIDTH % STRIP == 0)
-                    SOON(work.out + k * work.out_step + c * STRIP + AT(v, 2 * CHUNK), 0);
-#endif
-            }
         }
     ROLLED for (Index strip = 0; strip < work.strips; strip++) {
-#ifndef NO_STATE_PF
-        if (advance && lowest == 0) {
-            UNROLLED for (int i = 0; i < LANE_STRIPS; i++)
-                LATER(work.upcoming, i * LINE);
-            work.upcoming += LANE_STRIPS * LINE;
-        }
-#endif
+        const double *next_out = work.out + (strip / COLUMNS & 1) * work.out_step + strip % COLUMNS * STRIP;
         UNROLLED for (int r = 0; r < STRIP; r++, u += 2 * VECTORS) {
             Vector delta[2][VECTORS];
+            /* One line at a time, since a burst would hold up the sums. */
+            if (lowest == 0 && r % 4 == 0 && r / 4 < LANE_STRIPS)
+                LATER(next_out + r / 4 * 2 * CHUNK, work.next_out);
+            if (advance && highest == 1 && r % 4 == 2 && r / 4 < LANE_STRIPS)
+                LATER(work.upcoming, (strip * LANE_STRIPS + r / 4) * LINE);
             UNROLLED for (int v = 0; v < vectors; v++) {
                 Vector lower = u[v], upper = u[VECTORS + v];
                 if (advance && highest == 1)
@@ -103,6 +101,9 @@ INLINE void accumulate(Work work, int lowest, int highest, int vectors, int forw
         in[0] += CHUNK;
         in[1] += CHUNK;
     }
+    for (Index line = work.strips; lowest == 0 && line < 2 * COLUMNS; line++)
+        UNROLLED for (int i = 0; i < LANE_STRIPS; i++)
+            LATER(work.out + line / COLUMNS * work.out_step + line % COLUMNS * STRIP + i * 2 * CHUNK, work.next_out);
     UNROLLED for (int k = lowest; k <= highest; k++)
         UNROLLED for (int v = 0; v < vectors; v++)
             UNROLLED for (int c = 0; c < COLUMNS; c++)
@@ -149,6 +150,16 @@ INLINE void place_tile(const Tile *tile, double *state, int forward)
                         tile ? *(const Vector *)&tile->u[k][r][j] : (Vector){0};
 }
 
+/* The output is set to zero as it is first needed, when the sums have already asked for its memory. */
+INLINE void clear_pairs(const Sweep *sweep, Index first, Index end, Index at, Index strips)
+{
+    for (Index order = 2 * (first - sweep->first_pair); strips && order < 2 * (end - sweep->first_pair); order++)
+        for (Index field = 0; field < sweep->fields; field++)
+            for (Index strip = 0; strip < strips; strip++)
+                UNROLLED for (int i = 0; i < CHUNK; i += WIDTH)
+                    *(Vector *)(of_order(sweep->out, order, field) + at + 2 * strip * CHUNK + i) = (Vector){0};
+}
+
 /* Runs one block, named by its first strips of rows and of lanes, through the stage. */
 INLINE void sweep_block(Sweep *sweep, int depth_parity, int parity, Index row_strip, Index lane_strip, int forward)
 {
@@ -173,14 +184,22 @@ INLINE void sweep_block(Sweep *sweep, int depth_parity, int parity, Index row_st
     Work work = {.state = sweep->state,
                  .q_squared = sums->q_squared[parity] + frequency_strip * STRIP,
                  .in_step = sweep->in.order,
-                 .out_step = sweep->out.order};
+                 .out_step = sweep->out.order,
+                 .next_out = -2 * sweep->out.order * (Index)sizeof(double)};
     sweep->state += sweep->keeps_state * height * STRIP * 2 * LANES;
     work.upcoming = (uintptr_t)sweep->state;
 
     Index in_at = ((forward ? parity : depth_parity) * sweep->panel + row_strip - sweep->first_strip) * CHUNK;
     Index out_at = (2 * lane_strip + (forward ? depth_parity : parity)) * CHUNK;
     Index pair = smaller(highest, sweep->end_pair - 1), next_start = pair, lane_strips = 0;
+    if (pair < sweep->first_pair)
+        return;
+    Index unset_strips = sweep->unset_strips;
+    sweep->unset_strips = 0;
+    clear_pairs(sweep, pair + 1, sweep->end_pair, out_at, unset_strips);
+
     for (; pair >= sweep->first_pair; pair--) {
+        clear_pairs(sweep, pair, pair + 1, out_at, unset_strips);
         if (pair == next_start) {
             next_start = -1;
             for (Index row = 0; row < height; row++)
@@ -213,17 +232,23 @@ INLINE void sweep_block(Sweep *sweep, int depth_parity, int parity, Index row_st
     }
 }
 
-/* Every stage visits the blocks in the same order, which is how each finds its state again. */
-INLINE void sweep_panel(Sweep *sweep, Index row_strips, Index lane_strips, int forward)
+/* Every stage visits the blocks in the same order, which is how each finds its state again.
+ * The first panel sets the `wanted` strips of the output, and later ones add to them. */
+INLINE void sweep_panel(Sweep *sweep, Index row_strips, Index lane_strips, Index wanted, int forward)
 {
     Index end = smaller(row_strips, sweep->first_strip + sweep->panel);
 
-    for (int depth_parity = 0; depth_parity < 2; depth_parity++)
-        for (int parity = 0; parity < 2; parity++) {
-            if (!sweep->sums->strips[depth_parity] || !sweep->sums->tiles[depth_parity]->tiles[parity])
-                continue;
-            for (Index lane_strip = 0; lane_strip < lane_strips; lane_strip += LANE_STRIPS)
+    for (int lane_parity = 0; lane_parity < 2; lane_parity++)
+        for (Index lane_strip = 0; lane_strip < lane_strips; lane_strip += LANE_STRIPS) {
+            sweep->unset_strips = sweep->first_strip ? 0 : larger(0, smaller(LANE_STRIPS, wanted - lane_strip));
+            for (int row_parity = 0; row_parity < 2; row_parity++) {
+                int depth_parity = forward ? lane_parity : row_parity, parity = forward ? row_parity : lane_parity;
+                if (!sweep->sums->strips[depth_parity] || !sweep->sums->tiles[depth_parity]->tiles[parity])
+                    continue;
                 for (Index row_strip = sweep->first_strip; row_strip < end; row_strip += ROW_STRIPS)
                     sweep_block(sweep, depth_parity, parity, row_strip, lane_strip, forward);
+            }
+            clear_pairs(sweep, sweep->first_pair, sweep->end_pair, (2 * lane_strip + lane_parity) * CHUNK,
+                        sweep->unset_strips);
         }
 }
