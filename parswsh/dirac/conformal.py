@@ -99,8 +99,9 @@ class ConformalMap:
 
     def nearest_origins(self, targets: Complexes) -> Complexes:
         """For each of a few thousand targets, the point of a coarse grid whose image is nearest to it."""
-        theta, phi = points_of(Grid(41, 80))
-        images = direction_of(np.array([part.at(theta, phi) for part in self.pair]))
+        grid = Grid(33, 32)
+        theta, phi = points_of(grid)
+        images = direction_of(np.array([part.at(grid.theta[:, None], grid.phi).ravel() for part in self.pair]))
         nearest = (direction_of(targets).T @ images).argmax(axis=1)
         return pair_of(theta[nearest], phi[nearest])
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from parswsh.arrays import Complexes, Reals
 from parswsh.dirac.lobpcg import Block
-from parswsh.dirac.preconditioner import Background, Core, Preconditioner, RoundModel, wavenumber
+from parswsh.dirac.preconditioner import Background, Core, Preconditioner, RoundModel
 from parswsh.dirac.space import Space, dimension_of
 from parswsh.errors import ConvergenceError
 from parswsh.parallel.layout import Layout
@@ -70,7 +70,7 @@ class _Search:
         self._space_at, self._background, self._count = space_at, background, count
         self._top = top = space_at(lmax2)
         self._spaces = {lmax2: top}
-        lowest, highest = background.energy_range(float(wavenumber(lmax2 / 2, top.spins2)))
+        lowest, highest = background.energy_range((lmax2 + 1) / 2)
         self._norm = max(-lowest, highest)
         # Far outside the spectrum, the same levels are nearest, and squares would lose their digits.
         self._near = min(max(near, lowest - self._norm / 8), highest + self._norm / 8)

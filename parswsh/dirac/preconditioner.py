@@ -12,11 +12,8 @@ import numpy as np
 
 from parswsh.arrays import Complexes, Reals
 from parswsh.dirac.space import Space, dimension_of
+from parswsh.harmonics.modes import eth_prime_factor
 from parswsh.parallel.team import Team
-
-
-def wavenumber(l: Reals | float, spins2: tuple[int, int]) -> Reals:
-    return np.asarray(np.sqrt(np.maximum((l + 0.5) ** 2 - (sum(spins2) / 4) ** 2, 0)))
 
 
 @dataclass(frozen=True)
@@ -62,24 +59,24 @@ class RoundModel:
 
     def __init__(self, background: Background, spins2: tuple[int, int], near: float) -> None:
         factor, mass, offset = background.factor, background.mass, background.potential - near
-        self._spins2 = spins2
+        self._spins2, self._spin = spins2, spins2[1] / 2
         self.factor, self._mass, self._offset = map(background.mean, (factor, mass, offset))
         self._constant = background.mean(offset**2 + mass**2 + (factor * background.gauge) ** 2)
         self._moments = [background.mean(values) for values in (factor**2, 2 * offset * mass, 2 * offset * factor)]
 
     def _angle(self, l: Reals) -> Reals:
-        k = wavenumber(l, self._spins2)
+        k = eth_prime_factor(l, self._spin)
         return np.where(k > 0, np.arctan2(self.factor * k, self._mass), 0)
 
     def offsets(self, l: Reals) -> Reals:
         """Energy less `near`, with shape (2, len(l)). A branch that does not exist is infinitely far."""
         angle = self._angle(l)
-        free = self._mass * np.cos(angle) + self.factor * wavenumber(l, self._spins2) * np.sin(angle)
+        free = self._mass * np.cos(angle) + self.factor * eth_prime_factor(l, self._spin) * np.sin(angle)
         return self._where_modes(l, self._offset + np.outer([1, -1], free))
 
     def squares(self, l: Reals) -> Reals:
         """The mean of (H - near)² in each branch, the variation of the fields included."""
-        k, angle, (kinetic, with_mass, with_factor) = wavenumber(l, self._spins2), self._angle(l), self._moments
+        k, angle, (kinetic, with_mass, with_factor) = eth_prime_factor(l, self._spin), self._angle(l), self._moments
         cross = with_mass * np.cos(angle) + with_factor * k * np.sin(angle)
         return self._where_modes(l, self._constant + kinetic * k**2 + np.outer([1, -1], cross))
 
