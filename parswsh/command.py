@@ -43,7 +43,7 @@ def say_error(message: object) -> None:
 
 
 def load_figures() -> ModuleType:
-    """`campaign.figures`, which needs the optional matplotlib."""
+    """`pictures.figures`, which needs the optional matplotlib."""
     try:
         return import_module("parswsh.pictures.figures")
     except ImportError as error:
@@ -99,7 +99,7 @@ def _run(action: Action, arguments: argparse.Namespace, team: Team, alarm: Alarm
         if stop_file := getattr(arguments, "stop_file", None):
             team.on_root(lambda: _clear(stop_file))
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_place: LogReporter().warn(str(message))  # type: ignore[assignment]
+            warnings.showwarning = lambda message, *_place: LogReporter().warn(str(message))
             status = action(arguments, team, alarm)
         if stop_file and status == STOPPED and team.is_root:
             stop_file.touch()

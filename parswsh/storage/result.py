@@ -218,12 +218,13 @@ class _FileBlocks:
 
     def _holds_the_same(self, new: Header) -> bool:
         old, rows = self._header, slice(self._complete)
-        names = ["time", *old.contents.numbers, old.tables.snapshots.checksums]
+        # A case of the Dirac equation fixes its fields, but a repeated run gives them only to round-off.
+        repeated = old.contents.kind == "dirac" and old.contents.case == new.contents.case
+        names = ["time"] if repeated else ["time", *old.contents.numbers, old.tables.snapshots.checksums]
         return (old.contents.fields, old.contents.grid) == (new.contents.fields, new.contents.grid) and all(
             name in new.columns and new.columns[name][rows].tobytes() == old.columns[name][rows].tobytes()
             for name in names
-            # A run that is repeated gives the same fields, but only to round-off.
-            if name in old.columns and (name == "time" or old.contents.case != new.contents.case)
+            if name in old.columns
         )
 
 

@@ -32,19 +32,27 @@ def writer_name(ranks: int) -> str:
     return name if ranks > 1 else "serial"
 
 
+def _read_by_one_rank(access: Any) -> Any:
+    """Has one rank read the metadata that an access list leads to. h5py has no switch for it, so this asks HDF5."""
+    with contextlib.suppress(OSError, AttributeError):
+        ctypes.CDLL(h5py.h5p.__file__).H5Pset_all_coll_metadata_ops(ctypes.c_int64(access.id), ctypes.c_bool(True))
+    return access
+
+
 class _Hdf5File(TeamFile):
     """Through h5py's mpio driver. Its writes are independent, for the reasons that `MpiFile` gives."""
 
     def __init__(self, team: Team, path: Path, datasets: Iterable[str]) -> None:
         super().__init__(team, path)
-        access = h5py.h5p.create(h5py.h5p.FILE_ACCESS)
+        access = _read_by_one_rank(h5py.h5p.create(h5py.h5p.FILE_ACCESS))
         access.set_fapl_mpio(team.comm, mpi().INFO_NULL)
         access.set_libver_bounds(h5py.h5f.LIBVER_EARLIEST, h5py.h5f.LIBVER_LATEST)
-        with contextlib.suppress(OSError, AttributeError):  # one rank reads the metadata; h5py has no switch for it
-            ctypes.CDLL(h5py.h5p.__file__).H5Pset_all_coll_metadata_ops(ctypes.c_int64(access.id), ctypes.c_bool(True))
+        lookup = _read_by_one_rank(h5py.h5p.create(h5py.h5p.DATASET_ACCESS))
         with self._guarded():
             self._file = h5py.File(h5py.h5f.open(os.fsencode(self._mpi_name), h5py.h5f.ACC_RDWR, access))
-            self._datasets = {name: self._file[name] for name in datasets}
+            self._datasets = {
+                name: h5py.Dataset(h5py.h5d.open(self._file.id, name.encode(), lookup)) for name in datasets
+            }
         self._agree()
         self._opened.callback(self._file.close)
 

@@ -78,6 +78,11 @@ def test_a_result_whose_file_holds_another_run_says_so():
     run("a.h5", plan(case="other = 1"), stop=2)
     with pytest.raises(InputError, match="replaced by another run"):
         before.fields()
+    before, _ = run("a.h5", plan())
+    damage("a.h5", "checksums/snapshots", (0, 0))  # as if the same plan had given other fields
+    Path(shutil.copy("a.h5", "b.h5")).replace("a.h5")
+    with pytest.raises(InputError, match="replaced by another run"):
+        before.fields()
 
 
 @pytest.mark.parametrize(
