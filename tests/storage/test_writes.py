@@ -55,14 +55,14 @@ def test_each_write_and_each_sync_fails_in_turn():
 @pytest.mark.mpi
 @pytest.mark.parametrize("writer", WRITERS)
 def test_each_write_and_each_sync_of_one_rank_fails_in_turn_and_all_ranks_know(comm, writer, monkeypatch):
-    if comm.size != 4:
-        pytest.skip("once is enough, and Open MPI hides failures only from three ranks up")
+    if comm.size == 1:
+        pytest.skip("one rank has the serial writer")
     monkeypatch.setenv("PARSWSH_WRITER", writer)
     team = team_of(comm)
     seen = team.gather(operations(lambda: run("a.h5", plan(0), team)))
     assert min(ranks.count("sync") for ranks in seen) >= 4
     team.on_root(Path("a.h5").unlink)
-    for rank, when in [(0, seen[0].index("time")), *((3, when) for when in range(len(seen[3])))]:
+    for rank, when in [(0, seen[0].index("time")), *((team.size - 1, when) for when in range(len(seen[-1])))]:
         fault = failing(when if team.rank == rank else None, faults.KINDS[when % 2])
         with fault, pytest.raises((WriteError, InputError), match=f"on rank {rank}"):
             run("a.h5", plan(0), team)
