@@ -33,12 +33,12 @@ def allowance(schedule: Schedule, position: Position, share: float) -> float:
 class Pair:
     """One step, and an estimate of its relative error."""
 
-    def __init__(self, equation: Equation, blind: bool) -> None:
+    def __init__(self, equation: Equation, opaque: bool) -> None:
         self._equation = equation
         self._stages, self._weights = [np.array(row) for row in dop853.STAGES], np.array(dop853.WEIGHTS)
         # The usual blend of the two estimates assumes a smooth rate: a weak, sharp feature hides in it behind the
         # smooth part. This share of the sharper estimate always counts.
-        self._least_share = 0.03 if blind else 0.003
+        self._least_share = 0.03 if opaque else 0.003
 
     def step(self, t: float, end: float, state: Complexes) -> Generator[tuple[()], None, tuple[Complexes, float]]:
         h, slopes = end - t, np.empty((len(self._stages), len(state)), dtype=complex)
@@ -99,7 +99,7 @@ class Adaptive:
 
     def __init__(self, equation: Equation, schedule: Schedule, pace: Pace, error_per_time: float) -> None:
         self._equation, self._pace = equation, pace
-        self._pair, self._controller = Pair(equation, pace.blind), Controller(schedule, error_per_time)
+        self._pair, self._controller = Pair(equation, pace.opaque), Controller(schedule, error_per_time)
         self._first_step = min(schedule.span / 10, relative(1, equation.frequency))
 
     @classmethod

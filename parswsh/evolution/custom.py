@@ -54,7 +54,8 @@ class FieldEquation:
         self.layouts: Sequence[Layout] = [layout_for(spec.lmax2, self.team.size) for spec in self.specs]
         self._start, self.witness_interval = schedule.start, np.inf
         self._witnessed, self._witness, self._witness_size = 0, 0.0, 0.0
-        self.timeline = Timeline(np.array([schedule.start, schedule.end]), np.zeros((0, 2)), np.zeros(0, bool), True)
+        whole = np.array([schedule.start, schedule.end])
+        self.timeline = Timeline(whole, np.zeros((0, 2)), np.zeros(0, bool), opaque=True, unresolved=whole[None])
 
     def _fields(self, state: Complexes) -> list[Field]:
         """Copies, since a Field is immutable and the user may keep it."""
@@ -100,7 +101,7 @@ class FieldEquation:
         if _signature(self._initial)[1]:
             return 0.0
         times = np.linspace(self.timeline.start, self.timeline.end, WITNESS_TIMES + 1).tolist()
-        return 1e-3 * (times[1] - times[0]) * max(_signature(self.rates(t, self._initial))[1] for t in times)
+        return 0.1 * (times[1] - times[0]) * max(_signature(self.rates(t, self._initial))[1] for t in times)
 
     def initial_state(self) -> tuple[Complexes, float]:
         return self.as_state([field.coefficients for field in self._initial]), 0.0

@@ -1,12 +1,13 @@
 """How far a step may reach, so that it jumps over no feature of a drive."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from parswsh.arrays import Reals
 from parswsh.prescribed.timeline import Timeline
 
-#: Nothing is known of a callable, so it gets at least so many steps. The pair's nodes are at most 0.27 of a step
-#: apart, and so no feature longer than a 750th of the run fits between them.
+#: Where nothing is known of the rate, a step is at most the run over this. The pair's nodes are at most 0.27 of a
+#: step apart, so no feature longer than a 750th of the run fits between them.
 FEWEST_BLIND_STEPS = 200
 
 
@@ -19,11 +20,20 @@ class Pace:
 
     def __init__(self, timeline: Timeline, max_step: float | None) -> None:
         self._edges, self._breaks, self._jumps = timeline.edges, timeline.breaks, timeline.jumps
-        #: Whether the rate may hide features that the timeline does not show.
-        self.blind = timeline.opaque
-        span = self._edges[-1] - self._edges[0]
-        longest = max_step or (span / FEWEST_BLIND_STEPS if self.blind else span)
-        self._ticks = np.concatenate([[0], np.cumsum(np.maximum(1, np.diff(self._edges) / longest))])
+        #: Whether the rate may jump where the timeline has no break.
+        self.opaque = timeline.opaque
+        lengths, blind_step = np.diff(self._edges), (timeline.end - timeline.start) / FEWEST_BLIND_STEPS
+        # A short max_step says that a callable has features which its samples may have missed.
+        unknown = np.full(len(lengths), self.opaque and (max_step or np.inf) < blind_step)
+        for begin, end in timeline.unresolved:
+            unknown |= (self._edges[:-1] >= begin) & (self._edges[1:] <= end)
+        #: Whether nothing is known anywhere.
+        self.blind = bool(unknown.all())
+        longest = np.where(unknown, blind_step, np.inf)
+        if max_step:  # where nothing at all is known, the user's word goes, even for longer steps
+            longest = np.full_like(longest, max_step) if self.blind else np.minimum(longest, max_step)
+        self._ticks = np.concatenate([[0], np.cumsum(np.maximum(1, lengths / longest))])
+        self._unknown = np.concatenate([[0], np.cumsum(unknown)])
 
     def ticks(self, t: Reals | float) -> Reals:
         return np.asarray(np.interp(t, self._edges, self._ticks))
@@ -35,9 +45,10 @@ class Pace:
         """So many ticks after t, or the end."""
         return float(self.time(self.ticks(t) + ticks))
 
-    def breaks_before(self, t: Reals) -> Reals:
-        """How many breaks have begun before each time, plus how many have ended: it changes where there is one."""
-        return np.searchsorted(self._breaks.ravel(), t).astype(float)
+    def is_sharp(self, times: Reals) -> NDArray[np.bool_]:
+        """For each step between these times, whether it is long for its panel, or may hold a break."""
+        roughness = np.searchsorted(self._breaks.ravel(), times) + np.interp(times, self._edges, self._unknown)
+        return np.asarray((np.diff(self.ticks(times)) > 0.5) | (np.diff(roughness) > 0))
 
     def leg(self, t: float, until: float, kinks: bool = True) -> tuple[float, bool]:
         """Where the next leg from t towards `until` ends, and whether it is smooth.

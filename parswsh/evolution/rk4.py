@@ -76,14 +76,13 @@ class RungeKutta:
         """
         steps = np.arange(checked - 1, checked + self._stride + 2)
         times = self._schedule.time_at(steps / self._steps)
-        ticks = self._pace.ticks(times)
-        sharp = (np.diff(ticks) > 0.5) | (np.diff(self._pace.breaks_before(times)) > 0)
+        ticks, sharp = self._pace.ticks(times), self._pace.is_sharp(times)
         due = sharp[:-2] | sharp[1:-1] | sharp[2:] | (ticks[2:-1] - ticks[1] >= 1)
         due[-1] = True
         return checked + 1 + int(due.argmax()) if checked else 1
 
     def _block_end(self, step: int) -> int:
-        """A callable may hide a pulse anywhere, so all its steps are checked, in blocks that span a tick."""
+        """Where a pulse may hide anywhere, all steps are checked, in blocks that span a tick."""
         last = int(self._schedule.steps_to(self._pace.later(self._time(step))))
         return min(max(last, step + 1), step + _LONGEST_BLOCK)
 

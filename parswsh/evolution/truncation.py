@@ -27,7 +27,7 @@ class LeakGauge:
     def __init__(self, equation: Equation, schedule: Schedule, pace: Pace, position: Position) -> None:
         self._equation, self._pace = equation, pace
         self._interval = min(schedule.span / _FEWEST_SAMPLES, relative(_PHASE_PER_SAMPLE, equation.frequency))
-        self._ticks = 0.4 if pace.blind else 1.0  # for a callable, a 500th of the run
+        self._ticks = 0.4 if pace.opaque else 1.0  # for a callable, a 500th of the run
         self._due = self._after(position.leak_time)
 
     def _after(self, t: float) -> float:

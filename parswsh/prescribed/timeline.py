@@ -13,6 +13,7 @@ from parswsh.prescribed.formula import Formula
 from parswsh.prescribed.panels import inner_edges, moments
 from parswsh.prescribed.rounding import EPSILON
 from parswsh.prescribed.sampling import telling_points
+from parswsh.prescribed.scanning import scan
 from parswsh.prescribed.separation import separated, switches
 from parswsh.prescribed.sources import Source
 
@@ -35,8 +36,10 @@ class Timeline:
     breaks: Reals
     #: For each break, whether a value jumps there, and not only a slope.
     jumps: NDArray[np.bool_]
-    #: Whether a callable depends on time. Nothing is known of its features.
+    #: Whether a callable depends on time. Its panels come from samples, and its jumps are not among the breaks.
     opaque: bool
+    #: [from, to] for each stretch in which nothing is known of a callable. Both ends are edges.
+    unresolved: Reals
 
     @property
     def start(self) -> float:
@@ -64,8 +67,9 @@ def timeline(sources: Mapping[str, Source], start: float, end: float) -> Timelin
     jumps = np.zeros(len(breaks), dtype=bool)
     for drive in drives if len(breaks) else ():
         jumps |= _jumps(drive, breaks)
-    edges = np.unique(np.concatenate([[start, end], at_breaks, *cuts]))
-    return Timeline(edges, breaks, jumps, any(piece.opaque for _, piece in pieces))
+    scans = [scan(piece, start, end) for _, piece in pieces if piece.opaque]
+    edges = np.unique(np.concatenate([[start, end], at_breaks, *cuts, *(edges for edges, _ in scans)]))
+    return Timeline(edges, breaks, jumps, bool(scans), np.vstack([np.empty((0, 2)), *(rough for _, rough in scans)]))
 
 
 def _drives(root: Node) -> list[Node]:

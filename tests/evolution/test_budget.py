@@ -190,7 +190,7 @@ def switched(t, theta, phi):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_a_callable_that_is_switched_on_midway_is_not_taken_for_uniform(method):
-    case = Case(lmax=6.5, method=method, time={"end": 1, "steps": 200, "max_step": 0.1}, initial=MODE)
+    case = Case(lmax=6.5, method=method, time={"end": 1, "steps": 200}, initial=MODE)
     formula = "3 * z * sin(pi * (t - 0.3) / 0.15)**4 * heaviside(t - 0.3) * heaviside(0.45 - t)"
     right = solve(case.replace(potential=formula, time={"tolerance": 1e-8}))
     assert errors_of(solve(case.replace(potential=switched)), right).max() < 1e-6
@@ -206,6 +206,6 @@ def test_a_callable_that_is_switched_on_midway_is_not_taken_for_uniform(method):
 )
 def test_a_callable_is_checked_as_the_run_goes(changes, message):
     """The flaw is at one instant, which no sample beforehand meets."""
-    case = Case(lmax=2.5, time={"end": 0.77, "max_step": 1}, initial=MODE, output={"times": [0.1, 0.25]}, **changes)
+    case = Case(lmax=2.5, time={"end": 0.77}, initial=MODE, output={"times": [0.1, 0.25]}, **changes)
     with pytest.raises(InputError, match=f"{message}.*keeps its 2 earlier"):
         solve(case, "a.h5")

@@ -105,6 +105,26 @@ def test_rk4_owns_up_to_a_drive_that_it_misses(name):
     assert not any("lmax" in str(warning.message) for warning in said)
 
 
+@coarse_on_purpose
+def test_a_smooth_callable_takes_few_steps_and_a_local_pulse_in_it_is_found():
+    def potential(height):
+        def at(t, theta, phi):
+            return np.sin(t) * np.cos(theta) + height * np.exp(-(((t - 0.61) / 1e-3) ** 2) + 30 * (np.cos(theta) - 1))
+
+        return at
+
+    assert solve(uniform(potential(0))).step[-1] < 30
+    formula = "sin(t) * z + 0.01 * exp(-((t - 0.61) / 1e-3)**2 + 30 * (z - 1))"
+    assert errors_of(solve(uniform(potential(0.01))), solve(uniform(formula))).max() < 1e-8
+
+
+def test_rk4_with_short_steps_sees_the_jump_of_a_callable():
+    potential, end, phase = DRIVES["callable jump"]
+    with pytest.warns(RuntimeWarning, match="the time step is too long"):
+        result = solve(uniform(potential, end, method="banded", time={"steps": 1111}))
+    assert 1e-4 < phase_error(result, phase) < 2 * result.time_error[-1]
+
+
 def test_max_step_finds_a_briefer_pulse_of_a_callable():
     def pulse(t, theta, phi):
         return 100 * np.sin(np.pi * (t - 0.6137) / 3e-4) ** 4 * (0.6137 < t < 0.614)
