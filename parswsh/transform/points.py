@@ -67,8 +67,13 @@ def _window_spectrum(lmax2: int, frequencies: Reals, circle: int) -> Reals:
     return np.asarray(np.cos(angles) @ _window(lmax2))
 
 
-def _waves(angles: Reals, frequencies: Reals) -> Complexes:
-    return np.exp(1j * np.multiply.outer(angles, frequencies))
+def _waves(angles: Reals, frequencies: Reals | float) -> Complexes:
+    """exp(i angle frequency) for every pair. A cosine and a sine take half the time of NumPy's complex exp."""
+    phases = np.multiply.outer(angles, frequencies)
+    waves = np.empty(phases.shape, dtype=complex)
+    np.cos(phases, out=waves.real)
+    np.sin(phases, out=waves.imag)
+    return waves
 
 
 def _split(count: int, parts: int) -> list[range]:
@@ -155,7 +160,7 @@ class FourierSeries:
             share = self._table(theta.ravel(), phi.ravel())[rows, columns]
         else:
             method = self._summed if (by_ring + _WAVE_NS * terms) * count < by_window else self._interpolated
-            share = method(*(angle.ravel() for angle in np.broadcast_arrays(theta, phi))).reshape(shape)
+            share = method(*(np.broadcast_to(angle, shape).ravel() for angle in (theta, phi))).reshape(shape)
         return self._team.sum(share) if self._team.size > 1 else share
 
     def _runs(self, count: int) -> list[range]:
@@ -218,7 +223,7 @@ class FourierSeries:
             factor = alternating(half * turns) * power_of_i(self._spin2 * (theta < 0))
             theta, phi = np.minimum(np.abs(theta), np.pi), phi - np.pi * (theta < 0)
         if half:
-            factor = factor * np.exp(0.5j * phi)
+            factor = factor * _waves(phi, 0.5)
         return theta, phi - 2 * np.pi * np.round(phi / (2 * np.pi)), factor
 
     def _on_fine_rings(self, circle: int, rings: Sequence[range]) -> Complexes:
