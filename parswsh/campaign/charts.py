@@ -90,9 +90,13 @@ def _lmax_chart(rows: Sequence[Row]) -> Chart:
     return Chart("lmax", "lmax_error (dotted: estimate)", curves, own_ticks=True)
 
 
+def _count(rows: Sequence[Row], key: str) -> int:
+    return len({shown(row.member.varied[key]) for row in rows})
+
+
 def _main_key(rows: Sequence[Row], keys: Sequence[str]) -> str:
     """The key with the most values. Of equals, it is the last, and never lmax."""
-    return max(reversed(keys), key=lambda key: (len({shown(row.member.varied[key]) for row in rows}), key != "lmax"))
+    return max(reversed(keys), key=lambda key: (_count(rows, key), key != "lmax"))
 
 
 def _parameter_charts(rows: Sequence[Row], key: str) -> list[Chart]:
@@ -114,7 +118,7 @@ def finest_conservation(rows: Sequence[Row]) -> list[Chart]:
 
 def draw_convergence(rows: Sequence[Row], path: Path) -> None:
     """The charts that suit what is varied."""
-    varied = rows[0].member.varied
+    varied = [key for key in rows[0].member.varied if _count(rows, key) > 1]
     charts = _step_charts(rows) if STEPS in varied else _tolerance_charts(rows) if TOLERANCE in varied else []
     if "lmax" in varied:
         charts.append(_lmax_chart(rows))

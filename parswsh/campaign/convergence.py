@@ -15,8 +15,10 @@ from parswsh.campaign.records import standing
 from parswsh.cases.case import Case
 from parswsh.cases.values import number
 from parswsh.dirac.exact import exact_solution, has_exact_solution
+from parswsh.dirac.setup import Setup
 from parswsh.errors import InputError
 from parswsh.harmonics.modes import doubled_lmax
+from parswsh.parallel.team import ALONE
 from parswsh.storage.result import Result
 from parswsh.transform.field import Field
 
@@ -160,6 +162,12 @@ def _in_tolerance(looser: list[Row], tightest: Row) -> None:
             _measure(row, tightest.result.fields(), "tightest")
 
 
+def _error_at_lmax(row: Row) -> float:
+    """The relative error that RK4 makes over the run in a mode of the highest frequency: (ω δt)⁵ / 120 a step."""
+    turn = Setup.decide(row.case.problem, ALONE).frequency * row.case.schedule.span / row.steps
+    return row.steps * turn**5 / 120
+
+
 def _in_lmax(row: Row, highest: Row) -> None:
     """Runs with the same RK4 steps make the same time error in the modes that they share, so that cancels."""
     if not highest.result:
@@ -170,8 +178,8 @@ def _in_lmax(row: Row, highest: Row) -> None:
     # Only runs that began in format 1 lack a time error, and those all have RK4 steps.
     if row.case.steps or (math.isnan(own) and math.isnan(other) and row.steps == highest.steps):
         row.lmax_error = gap
-        if abs(other - own) > gap > _round_off(row.steps):
-            row.lmax_note = "the steps are too long for the highest modes, so this may be off. Use more."
+        if gap > _round_off(row.steps) and _error_at_lmax(row) > 1 / _CLEAR_OF_TIME_ERRORS:
+            row.lmax_note = "the steps are too long for the modes above this lmax, so it may be off"
     elif gap > _CLEAR_OF_TIME_ERRORS * (own + other):
         row.lmax_error = gap
     elif math.isnan(own + other):

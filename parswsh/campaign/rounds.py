@@ -22,7 +22,7 @@ from parswsh.parallel.team import ALONE, Team
 
 def working_memory(member: Member, ranks: int) -> float:
     """The bytes that a member takes on so many ranks together, beyond what they hold when idle."""
-    with contextlib.suppress(InputError):  # it will fail for the same reason, before it takes any
+    with contextlib.suppress(Exception):  # its run will fail in the same way, and say so, before it takes any
         if isinstance(member.case, Case):
             setup, wanted = Setup.decide(member.case.problem, ALONE, ranks=ranks), member.wanted
             needs = [

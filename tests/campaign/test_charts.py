@@ -13,11 +13,11 @@ CASE = 'lmax = "3/2"\npotential = "sin(t)"\ntime = { end = 1 }\ninitial = { plus
 def test_a_sweep_in_the_tolerance_is_drawn_against_it_and_against_the_work(monkeypatch):
     seen, draw = [], charts.charts_figure
     monkeypatch.setattr(charts, "charts_figure", lambda shown: seen.extend(shown) or draw(shown[2:4]))
-    write_sweep(CASE, 'method = ["banded"]\n"time.tolerance" = [1e-4, 1e-9]')
+    write_sweep(CASE, 'method = ["banded", "pseudospectral"]\n"time.tolerance" = [1e-4, 1e-9]')
     sweep()
     assert [chart.x_label for chart in seen][:4] == ["tolerance", "right-hand sides", "method", "method"]
-    assert (seen[0].curves[0].x, seen[0].curves[0].y) == ([1e-4, 1e-9], numbers("error"))
-    assert seen[1].curves[0].x == numbers("evaluations")
+    assert (seen[0].curves[0].x, seen[0].curves[0].y) == ([1e-4, 1e-9], numbers("error")[:2])
+    assert seen[1].curves[0].x == numbers("evaluations")[:2]
     assert Path("out/convergence.png").exists()
 
 

@@ -113,6 +113,14 @@ def test_lmax_error_keeps_its_reference_and_the_warnings_reach_the_table():
     )
 
 
+def test_an_lmax_error_that_long_steps_have_bent_says_so():
+    write_sweep(PACKET, 'lmax = ["13/2", "17/2"]\ntime.steps = [5, 40]')
+    sweep()
+    bent, true = numbers("lmax_error")[:2]
+    assert abs(bent / true - 1) > 0.1
+    assert [("may be off" in note) for note in column("lmax_note")] == [True, False, False, False]
+
+
 def test_a_warning_about_the_fields_reaches_the_table_and_a_good_run_has_none():
     write_sweep(f"{TWO_MODES}time = {{ end = 0.1 }}", 'potential = ["abs(z)", 1]')
     sweep()

@@ -95,9 +95,8 @@ def test_the_charts_hold_the_files_numbers(folder):
     [
         "run.h5 --times 1000.1 --range 0 1/2",
         "modes.h5 --modes 1",
-        "modes.h5 --kind surface --modes 0",
         "own.h5 --times 1",
-        "old.h5 --times 0",
+        "old.h5 --kind density --times 0",
     ],
 )
 def test_each_kind_of_file(folder, arguments):
@@ -107,7 +106,7 @@ def test_each_kind_of_file(folder, arguments):
         assert np.asarray(picture.convert("L")).std() > 10
 
 
-@pytest.mark.parametrize(("arguments", "frames"), [("run.h5", 3), ("modes.h5 --kind surface", 2)])
+@pytest.mark.parametrize(("arguments", "frames"), [("old.h5", 2), ("modes.h5 --kind surface", 2)])
 def test_an_animation_has_a_frame_for_each_snapshot(folder, arguments, frames):
     name, *options = arguments.split()
     assert plot.main([str(folder / name), *options, "--output", "a.gif"]) == 0
