@@ -3,7 +3,7 @@ import pickle
 
 import numpy as np
 import pytest
-from helpers import explicit_clebsch_gordan, explicit_harmonic, gap, random_field
+from helpers import execute, explicit_clebsch_gordan, explicit_harmonic, gap, python, random_field
 
 from parswsh import Field, InputError, Transform, harmonic, mode_count, mode_index
 from parswsh.transform.reuse import PLANS_KEPT, shared_plan
@@ -230,3 +230,15 @@ def test_a_derivative_whose_spin_passes_lmax_is_zero_in_every_use():
     f = random_field(1.5, 1.5).eth()
     for same in (pickle.loads(pickle.dumps(f)), f.rotated(1, 2, 3), f**2, f / random_field(0, 0)):
         assert gap(same.at(THETA, PHI), 0) == 0
+
+
+def test_the_manuals_way_to_start_a_script_ends_the_job_when_one_rank_exits():
+    script = """
+import sys, parswsh
+from mpi4py.MPI import COMM_WORLD as comm
+f = parswsh.Field.from_coefficients([1, 2], 0.5, 0.5, comm)
+if comm.rank == 0:
+    sys.exit(7)
+f.values()
+"""
+    assert execute(python("-m", "mpi4py", "-c", script, ranks=2), status=None).returncode == 7
