@@ -30,22 +30,38 @@ _SPINS_KEPT = 16
 _Quadrature = tuple[slice, slice, "_native.PolarStage", tuple[Any, ...]]
 
 
+def first_raised_order(lmax2: int, spin2: int) -> int:
+    """The even order from which spin 1 is raised from the cheaper sums of spin 0: see csrc/raising.h.
+
+    That divides by sin θ, and these orders are negligible where it is small. For other spins, and where it would
+    not pay, the result is beyond the last order.
+    """
+    degrees = lmax2 // 2 + 1
+    return max(64, degrees // 32 * 2) if abs(spin2) == 2 and degrees > 160 else degrees + 1
+
+
 class _Sums:
     """The tables of csrc/delta.c for one patch and one |spin|, and the sums of csrc/sums.h."""
 
     def __init__(self, instruction_set: str, lmax2: int, spin2: int, patch: Patch) -> None:
-        self._instruction_set = instruction_set
-        degrees, orders = (patch.degrees.start, patch.degrees.stop), (patch.orders.start, patch.orders.stop)
-        frequencies = series_reach(patch.degrees.stop, np.arange(*orders))
-        self._plan, self.updates = _native.plan_sums(
-            abs(spin2), lmax2 // 2 + 1, degrees, orders, patch.count, patch.plus, patch.minus, frequencies
-        )
+        self._instruction_set, self.updates = instruction_set, 0.0
+        self._plans: list[tuple[slice, object]] = []
+        degrees, first, end = (patch.degrees.start, patch.degrees.stop), patch.orders.start, patch.orders.stop
+        cut = min(max(first, first_raised_order(lmax2, spin2)), end)
+        for orders, raised in (((first, cut), False), ((cut, end), True)):
+            if orders[0] < orders[1]:
+                places = patch.count, patch.plus, patch.minus, series_reach(patch.degrees.stop, np.arange(*orders))
+                plan, updates = _native.plan_sums(abs(spin2), raised, lmax2 // 2 + 1, degrees, orders, *places)
+                self._plans.append((slice(orders[0] - first, orders[1] - first), plan))
+                self.updates += updates
 
     def backward(self, modes: Complexes, series: Reals, spins2: Integers) -> None:
-        _native.run_sums(self._plan, self._instruction_set, False, modes, series, spins2)
+        for rows, plan in self._plans:
+            _native.run_sums(plan, self._instruction_set, False, modes, series[rows], spins2)
 
     def forward(self, series: Reals, modes: Complexes, spins2: Integers) -> None:
-        _native.run_sums(self._plan, self._instruction_set, True, modes, series, spins2)
+        for rows, plan in self._plans:
+            _native.run_sums(plan, self._instruction_set, True, modes, series[rows], spins2)
 
 
 class _Circles:

@@ -7,6 +7,7 @@ from helpers import explicit_harmonic, gap, random_modes
 from parswsh import Transform, mode_index
 from parswsh.harmonics.grid import Grid
 from parswsh.harmonics.wigner import harmonic, series_weights
+from parswsh.transform.compiled_kernel import first_raised_order
 from parswsh.transform.kernels import available_kernels, chosen_kernel
 from parswsh.transform.plan import Plan
 from parswsh.transform.reach import (
@@ -148,3 +149,17 @@ def test_products_of_fields_and_derivatives_match_the_same_on_the_grid(kernel, l
     found = np.empty_like(modes)
     plan.multiply(modes, spins2, ((0, 0), (0, 1), (1, 0), (1, -1)), products, found)
     assert gap(found, plan.forward(np.array([*sums, -3 * whole * raised]), spins2)) < 2e-12
+
+
+@pytest.mark.parametrize("spin", [1, -1])
+def test_spin_one_is_as_accurate_on_both_sides_of_the_order_from_which_it_is_raised(spin):
+    t, cut = Transform(300, spin), first_raised_order(600, 2 * spin)
+    assert 2 < cut < 100
+    chosen = [(l, m) for m in (cut - 1, cut, -cut, cut + 1, -cut - 1, 200) for l in (abs(m), 299, 300)]
+    a = np.zeros(len(t.l))
+    a[[mode_index(l, m) for l, m in chosen]] = 1
+    f = sum(harmonic(spin, l, m, t.theta[:, None], 0) * np.exp(1j * m * t.phi) for l, m in chosen)
+    assert gap(t.backward(a), f) < 1e-12
+    assert gap(t.forward(f), a) < 1e-13
+    b = random_modes(300, spin, (3,))
+    assert np.linalg.norm(t.forward(t.backward(b)) - b) < 1e-14 * np.linalg.norm(b)

@@ -82,7 +82,8 @@ static TARGET int azimuthal(const Azimuthal *stage, int forward, const Complex *
         }
         for (Index r = 0; r < count; r++) {
             Index ring = stage->first_ring + (first + r) / stage->fields, field = (first + r) % stage->fields;
-            Complex *outer = complex_row(values, field) + ring * values->step[1], *inner = complex_row(&stage->values, r);
+            Complex *outer = complex_row(values, field) + ring * values->step[1];
+            Complex *inner = complex_row(&stage->values, r);
             multiply_row(forward ? inner : outer, phase, forward ? outer : inner, points, 0);
         }
         if (forward) {

@@ -182,7 +182,7 @@ static Index start_tile(Tile *tile, const Row *rows, Index top, Index lanes, Ind
 static int fill_strip(Sums *sums, int depth_parity, Index strip, Row *rows)
 {
     int half = sums->half;
-    Index spin_order = sums->lifted ? 0 : sums->spin2 / 2, first_depth = 2 * STRIP * strip + depth_parity;
+    Index spin_order = sums->spin2 / 2 - sums->raised, first_depth = 2 * STRIP * strip + depth_parity;
     Index top = sums->highest - first_depth, lanes = smaller(STRIP, (sums->depths - first_depth + 1) / 2);
     Index low = sums->first_order + sums->lifted, high = low + 2 * sums->pairs - 1;
 

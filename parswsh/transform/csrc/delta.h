@@ -24,7 +24,8 @@ typedef struct {
 
 struct Sums {
     /* What the caller gives. */
-    int spin2; /* 2|s| */
+    int spin2;  /* 2|s| */
+    int raised; /* spin 1 is summed as spin 0: see raising.h */
     Index all_degrees, first_degree, end_degree, first_order, end_order;
     Index mode_count;
     int64_t *plus, *minus; /* +m lies at plus[degree] + order, and -m at minus[degree] - order */

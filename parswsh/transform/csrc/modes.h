@@ -20,7 +20,7 @@ typedef struct {
 /* One degree of those. Its arrays are indexed by the order, or by its negative. */
 typedef struct {
     Complex *plus, *minus;
-    Both sign[2];           /* for even and odd orders */
+    Both sign[2];            /* for even and odd orders, with the factor of raising.h */
     Index to_plus, to_minus; /* bytes to the same orders a few degrees further down, which are announced */
 } Degree;
 
@@ -35,6 +35,8 @@ INLINE Degree degree_of(const Sums *sums, Orders orders, Index degree, double we
 {
     Index i = degree - sums->first_degree, later = larger(i - DEGREES_AHEAD, 0), spin_order = sums->spin2 >> 1;
     double mirror = (degree - spin_order) & 1 ? -1 : 1;
+    if (sums->raised)
+        weight /= -sums->root[degree] * sums->root[degree + 1];
     Both sign = weight * factors(1, mirror);
     /* d(-s, -m) = (-1)^(s-m) d(s, m), where -m has the other parity if it is a half-integer. */
     if (orders.negative)
@@ -89,10 +91,11 @@ INLINE void read_depth(const Sums *sums, Orders orders, Index depth, double *row
         *(Both *)row = (Both){0};
 }
 
-INLINE void write_mode(const Degree *own, const Both *sum, double scale, double scale_above, const double *root, Index k,
-                       int odd, int lifted)
+INLINE void write_mode(const Degree *own, const Both *sum, double scale, double scale_above, const double *root,
+                       Index k, int odd, int lifted)
 {
-    Both z = own->sign[odd] * (lifted ? root[-k] * scale * sum[0] - root[k + 2] * scale_above * sum[-1] : scale * sum[0]);
+    Both z = lifted ? root[-k] * scale * sum[0] - root[k + 2] * scale_above * sum[-1] : scale * sum[0];
+    z *= own->sign[odd];
     own->minus[-k] = minus_of(z);
     own->plus[k] = plus_of(z); /* last, since the integer m = -0 has the same place */
 }
@@ -121,6 +124,8 @@ INLINE void write_depth(const Sums *sums, Orders orders, Index depth, const doub
 INLINE void clear_low_degrees(const Sums *sums, Complex *modes)
 {
     for (Index degree = sums->first_degree; degree < smaller(sums->end_degree, sums->spin2 / 2); degree++)
-        for (Index k = sums->first_order, i = degree - sums->first_degree; k < smaller(sums->end_order, degree + 1); k++)
+        for (Index k = sums->first_order; k < smaller(sums->end_order, degree + 1); k++) {
+            Index i = degree - sums->first_degree;
             modes[sums->plus[i] + k] = modes[sums->minus[i] - k] = (Complex){0};
+        }
 }

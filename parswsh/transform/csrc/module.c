@@ -50,9 +50,9 @@ static PyObject *py_plan_sums(PyObject *self, PyObject *args)
 {
     Sums plan = {0};
     PyObject *plus_object, *minus_object, *frequencies_object;
-    if (!PyArg_ParseTuple(args, "in(nn)(nn)nOOO", &plan.spin2, &plan.all_degrees, &plan.first_degree, &plan.end_degree,
-                          &plan.first_order, &plan.end_order, &plan.mode_count, &plus_object, &minus_object,
-                          &frequencies_object))
+    if (!PyArg_ParseTuple(args, "ipn(nn)(nn)nOOO", &plan.spin2, &plan.raised, &plan.all_degrees, &plan.first_degree,
+                          &plan.end_degree, &plan.first_order, &plan.end_order, &plan.mode_count, &plus_object,
+                          &minus_object, &frequencies_object))
         return NULL;
     BEGIN(call);
     Array plus = borrow(&call, plus_object, INTEGER, 1, READ), minus = borrow(&call, minus_object, INTEGER, 1, READ);
@@ -63,6 +63,7 @@ static PyObject *py_plan_sums(PyObject *self, PyObject *args)
                 plan.first_order <= plan.end_order && plan.end_order <= plan.all_degrees + 1 && 0 <= plan.mode_count &&
                 plan.mode_count <= (Index)MOST_DEGREES * MOST_DEGREES,
             "the spin, degrees or orders are out of range");
+    require(&call, !plan.raised || plan.spin2 == 2, "only spin 1 can be raised");
     require(&call, plan.first_order % 2 == 0 && plan.end_order % 2 == 0, "orders come in pairs");
     Index count = call.failed ? 0 : plan.end_degree - plan.first_degree;
     Index orders = call.failed ? 0 : plan.end_order - plan.first_order;
@@ -301,7 +302,8 @@ static PyObject *py_multiply(PyObject *self, PyObject *args)
     require(&call,
             !call.failed && in.first_ring == out.first_ring && in.rings == out.rings &&
                 in.values.shape[1] == out.values.shape[1] && in.values.shape[0] >= in.fields &&
-                in.values.shape[0] / in.fields <= out.values.shape[0] / out.fields && PyTuple_Size(products) == out.fields,
+                in.values.shape[0] / in.fields <= out.values.shape[0] / out.fields &&
+                PyTuple_Size(products) == out.fields,
             "the two sides of the product do not fit");
 
     Term terms[MOST_TERMS];

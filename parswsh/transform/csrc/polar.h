@@ -240,7 +240,8 @@ static TARGET int add_midpoints(const Polar *polar, const Fft *analyse, const Mi
 
 /* The series is the transpose of the backward stage, applied to the rings times their weights. With `midpoints`
  * the exact quadrature comes between. */
-static TARGET int polar_forward(const Polar *polar, const Fft *analyse, const double *weights, const Midpoints *midpoints)
+static TARGET int polar_forward(const Polar *polar, const Fft *analyse, const double *weights,
+                                const Midpoints *midpoints)
 {
     for (Index first = 0, all = polar->series.shape[0]; first < all; first += polar->source.shape[0]) {
         Index count = smaller(polar->source.shape[0], all - first);

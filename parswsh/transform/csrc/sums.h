@@ -8,9 +8,11 @@
  *     modes or series --pack--> rows [row][column] --sweep--> strips [column][lane] --turn--> series or modes
  */
 #include "modes.h"
+#include "raising.h"
 #include "sweep.h"
 
-enum { STAGE_PAIRS = 16, PANEL_STRIPS = 16 };
+/* The inputs of a stage and a panel take 256 kB for each field, so a large batch has half the panel. */
+enum { STAGE_PAIRS = 16, PANEL_STRIPS = 2 * ROW_STRIPS };
 
 /* Turns a strip of both parities, in place, from [parity][column][lane] into [2 lane + parity][column]. */
 INLINE void turn_strip(double *strip)
@@ -76,7 +78,7 @@ static TARGET void unpack_modes(const Sweep *sweep, const Array *modes, const in
 }
 
 /* The recursion holds the upper order of a pair divided by q, which this and the next make good. */
-static TARGET void pack_series(const Sweep *sweep, Operand series)
+static TARGET void pack_series(const Sweep *sweep, Operand series, Carry *carry)
 {
     const Sums *sums = sweep->sums;
     Index first = 2 * STRIP * sweep->first_strip;
@@ -84,12 +86,17 @@ static TARGET void pack_series(const Sweep *sweep, Operand series)
     const double *q = sums->q + first;
 
     for (Index k = 2 * sweep->first_pair; k < 2 * sweep->end_pair; k++)
-        for (Index field = 0; field < sweep->fields; field++) {
-            const Both *terms = (const Both *)of_order(series, k, field) + first;
+        for (Index field = 0; field < sweep->fields; field++, carry++) {
+            const Both *terms = (const Both *)of_order(series, k, field) + first, *own_row = terms;
             double *rows = of_order(sweep->in, k - 2 * sweep->first_pair, field);
             Index n = 0, given = smaller(count, sums->frequencies[k] - first), apart = in_panel(sweep, 1);
+            Both lowered[2 * STRIP * PANEL_STRIPS];
+            if (sums->raised && given > 0) {
+                lower_series(sums->first_order + k, terms, lowered, first, given, carry);
+                terms = lowered;
+            }
             for (; n + 1 < given; n += 2, rows += COLUMNS) {
-                SOON(terms + n, series.order * sizeof(double));
+                SOON(own_row + n, series.order * sizeof(double));
                 *(Both *)rows = k % 2 ? q[n] * terms[n] : terms[n];
                 *(Both *)(rows + apart) = k % 2 ? q[n + 1] * terms[n + 1] : terms[n + 1];
             }
@@ -115,6 +122,8 @@ static TARGET void finish_series(const Sweep *sweep, Index width)
                     UNROLLED for (int n = 0; n < 2 * STRIP; n++)
                         terms[first + n] *= sums->q[first + n];
             }
+            if (sums->raised)
+                raise_series(sums->first_order + k, terms, kept);
             memset(terms + kept, 0, (width / COLUMNS - kept) * sizeof(Both));
         }
 }
@@ -130,8 +139,9 @@ static __attribute__((noinline)) TARGET void sweep_forward(Sweep *sweep)
     sweep_panel(sweep, series_strips(sweep->sums->highest), sweep->sums->strips[0], live_strips(sweep), 1);
 }
 
-/* Sets `series` (orders, fields, width) going backward, and the plan's part of `modes` (fields, count) going forward. */
-static TARGET int sums_run(const Sums *sums, int forward, const Array *modes, const Array *series, const int64_t *spins2)
+/* Sets `series` (orders, fields, width) backward, and the plan's part of `modes` (fields, count) forward. */
+static TARGET int sums_run(const Sums *sums, int forward, const Array *modes, const Array *series,
+                           const int64_t *spins2)
 {
     Operand terms = {series->data, series->step[0], series->step[1]};
     Index fields = modes->shape[0], stage = smaller(STAGE_PAIRS, sums->pairs);
@@ -157,10 +167,11 @@ static TARGET int sums_run(const Sums *sums, int forward, const Array *modes, co
     Index parities = sums->tiles[0]->tiles[0] && sums->tiles[0]->tiles[1] ? 4 : 2;
     Index tiles = sweep.keeps_state ? parities * (depth_strips + 1) * (frequency_strips + 1) : ROW_STRIPS * LANE_STRIPS;
     Index in_size = 2 * stage * sweep.in.order, out_size = forward ? 2 * stage * sweep.out.order : 0;
-    double *scratch = malloc((in_size + out_size + STRIP) * sizeof(double) + tiles * sizeof(Tile));
+    Index carry_size = 2 * stage * fields * sizeof(Carry) / sizeof(double);
+    double *scratch = malloc((carry_size + STRIP + in_size + out_size) * sizeof(double) + tiles * sizeof(Tile));
     if (!scratch)
         return 0;
-    sweep.in.data = on_a_line(scratch);
+    sweep.in.data = on_a_line(scratch + carry_size);
     sweep.out.data = sweep.in.data + in_size;
 
     for (sweep.end_pair = sums->pairs; sweep.end_pair > 0; sweep.end_pair = sweep.first_pair) {
@@ -171,7 +182,7 @@ static TARGET int sums_run(const Sums *sums, int forward, const Array *modes, co
 
         for (sweep.first_strip = 0; sweep.first_strip < row_strips; sweep.first_strip += sweep.panel)
             if (forward) {
-                pack_series(&sweep, terms);
+                pack_series(&sweep, terms, (Carry *)scratch);
                 sweep_forward(&sweep);
             } else {
                 pack_modes(&sweep, modes, spins2);

@@ -1,5 +1,6 @@
 /* Vectors, in the extension that GCC and Clang share. The file of each instruction set defines
  *
+ *   LOOPS, LABEL, STAGES   its InstructionSet, the name of that, and the FftStages that it uses
  *   TARGET   the attribute that enables it. There is no -march, as login and compute nodes differ
  *   WIDTH    the doubles in its vectors
  *   PIN(v)   optionally, what holds v in a register just here: left alone, GCC reorders FMAs until they spill
@@ -16,7 +17,11 @@
 #define PIN(v)
 #endif
 #define INLINE static inline __attribute__((always_inline)) TARGET
+#ifdef __SANITIZE_ADDRESS__
+#define UNROLLED /* it would take minutes to compile */
+#else
 #define UNROLLED _Pragma("GCC unroll 16")
+#endif
 #define ROLLED _Pragma("GCC unroll 1")
 #pragma GCC diagnostic ignored "-Wpsabi" /* wide vectors pass only between inlined functions */
 
