@@ -25,6 +25,8 @@ _AZIMUTHAL_POINTS = 8192
 #: Fewer orders at a time would fetch too little from each ring.
 _FEWEST_ORDERS = 8
 _SPINS_KEPT = 16
+#: AVX-512 lowers the clock of some CPUs for a millisecond or so, which costs the FFTs more than shorter sums gain.
+LEAST_LMAX2_FOR_AVX512 = 200
 
 #: Its rows of the series, its columns of the rings, its stage, and its weights with any midpoints.
 _Quadrature = tuple[slice, slice, "_native.PolarStage", tuple[Any, ...]]
@@ -231,7 +233,8 @@ class CompiledKernel:
         return _native.series_width(lmax2 // 2 + 1)
 
     def sums(self, lmax2: int, spin2: int, patch: Patch) -> _Sums:
-        return _Sums(self.name, lmax2, spin2, patch)
+        is_brief = self.name == "avx512" and lmax2 < LEAST_LMAX2_FOR_AVX512
+        return _Sums("avx2" if is_brief else self.name, lmax2, spin2, patch)
 
     def polar(self, lmax2: int, grid: Grid, orders: Integers, tuned: bool, trimmed: bool = False) -> _Polar:
         return _Polar(self.name, lmax2, grid, orders, tuned, trimmed)

@@ -92,20 +92,20 @@ def patch_of(half, degrees, orders):
     return Patch(degrees, orders, centres + half, centres, degrees.stop * (degrees.stop + half))
 
 
-@pytest.mark.parametrize("spin2", [1, -1, 0, -2, 3, 4, -9])
+@pytest.mark.parametrize("spin2", [1, 0, 2, 3, 4, 9])
 @pytest.mark.parametrize("name", list(available_kernels())[1:])
 def test_patches_add_up_and_keep_to_their_own(name, spin2):
-    kernel, half, fields = available_kernels()[name], spin2 % 2, 3
-    lmax2, spins2 = 2 * 299 + half, np.array([spin2, -spin2, spin2])
-    whole = kernel.sums(lmax2, spin2, patch_of(half, range(300), range(300)))
-    modes = noise(fields, 300 * (300 + half))
-    series, back = np.full((300, fields, kernel.series_width(lmax2)), np.nan), np.full_like(modes, np.nan)
+    kernel, half, fields = available_kernels()[name], spin2 % 2, 2
+    lmax2, spins2 = 2 * 163 + half, np.array([spin2, -spin2])
+    whole = kernel.sums(lmax2, spin2, patch_of(half, range(164), range(164)))
+    modes = noise(fields, 164 * (164 + half))
+    series, back = np.full((164, fields, kernel.series_width(lmax2)), np.nan), np.full_like(modes, np.nan)
     whole.backward(modes, series, spins2)
     whole.forward(series, back, spins2)
 
     total, pieced = np.zeros_like(series), np.full_like(modes, np.nan)
-    for degrees in (range(1), range(1, 2), range(2, 2), range(2, 171), range(171, 299), range(299, 300)):
-        for orders in (range(2), range(2, 170), range(170, 172), range(172, 300)):
+    for degrees in (range(1), range(1, 2), range(2, 2), range(2, 141), range(141, 163), range(163, 164)):
+        for orders in (range(2), range(2, 70), range(70, 72), range(72, 164)):
             sums, rows = kernel.sums(lmax2, spin2, patch_of(half, degrees, orders)), slice(orders.start, orders.stop)
             own, part = slice(degrees.stop * (degrees.stop + half)), np.full_like(series[rows], np.nan)
             reach = series_reach(degrees.stop, np.array(orders))

@@ -11,8 +11,11 @@
 #include "raising.h"
 #include "sweep.h"
 
-/* The inputs of a stage and a panel take 256 kB for each field, so a large batch has half the panel. */
-enum { STAGE_PAIRS = 16, PANEL_STRIPS = 2 * ROW_STRIPS };
+/* A long stage saves trips of the recursion's state through memory, and a short one keeps its series in L2. */
+INLINE Index stage_pairs(const Sums *sums, Index fields)
+{
+    return smaller(sums->pairs, (sums->highest > 512 ? 32 : 16) / (fields > 1 ? 2 : 1));
+}
 
 /* Turns a strip of both parities, in place, from [parity][column][lane] into [2 lane + parity][column]. */
 INLINE void turn_strip(double *strip)
@@ -90,7 +93,7 @@ static TARGET void pack_series(const Sweep *sweep, Operand series, Carry *carry)
             const Both *terms = (const Both *)of_order(series, k, field) + first, *own_row = terms;
             double *rows = of_order(sweep->in, k - 2 * sweep->first_pair, field);
             Index n = 0, given = smaller(count, sums->frequencies[k] - first), apart = in_panel(sweep, 1);
-            Both lowered[2 * STRIP * PANEL_STRIPS];
+            Both lowered[2 * STRIP * ROW_STRIPS];
             if (sums->raised && given > 0) {
                 lower_series(sums->first_order + k, terms, lowered, first, given, carry);
                 terms = lowered;
@@ -131,12 +134,12 @@ static TARGET void finish_series(const Sweep *sweep, Index width)
 static __attribute__((noinline)) TARGET void sweep_backward(Sweep *sweep)
 {
     Index frequency_strips = series_strips(sweep->sums->highest);
-    sweep_panel(sweep, sweep->sums->strips[0], frequency_strips, frequency_strips, 0);
+    sweep_panel(sweep, frequency_strips, frequency_strips, 0);
 }
 
 static __attribute__((noinline)) TARGET void sweep_forward(Sweep *sweep)
 {
-    sweep_panel(sweep, series_strips(sweep->sums->highest), sweep->sums->strips[0], live_strips(sweep), 1);
+    sweep_panel(sweep, sweep->sums->strips[0], live_strips(sweep), 1);
 }
 
 /* Sets `series` (orders, fields, width) backward, and the plan's part of `modes` (fields, count) forward. */
@@ -144,7 +147,7 @@ static TARGET int sums_run(const Sums *sums, int forward, const Array *modes, co
                            const int64_t *spins2)
 {
     Operand terms = {series->data, series->step[0], series->step[1]};
-    Index fields = modes->shape[0], stage = smaller(STAGE_PAIRS, sums->pairs);
+    Index fields = modes->shape[0], stage = stage_pairs(sums, fields);
 
     for (Index field = 0; forward && field < fields; field++)
         clear_low_degrees(sums, complex_row(modes, field));
@@ -158,7 +161,7 @@ static TARGET int sums_run(const Sums *sums, int forward, const Array *modes, co
     Index depth_strips = sums->strips[0], frequency_strips = series_strips(sums->highest);
     Index row_strips = forward ? frequency_strips : depth_strips;
     Sweep sweep = {sums, fields, .keeps_state = sums->pairs > stage};
-    sweep.panel = smaller(row_strips, fields > 2 ? ROW_STRIPS : PANEL_STRIPS);
+    sweep.panel = smaller(row_strips, ROW_STRIPS);
     sweep.in.field = 2 * CHUNK * sweep.panel;
     sweep.in.order = fields * sweep.in.field + STRIP;
     sweep.out.field = 2 * CHUNK * depth_strips;

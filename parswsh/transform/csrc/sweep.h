@@ -6,8 +6,8 @@
  * frequencies. Forward, they change places. Each level of memory holds one level of the loops:
  *
  *     registers   the sums of one pair of orders, for LANES lanes
- *     L1          a block of u, of ROW_STRIPS strips by LANES lanes, while it runs through a stage of orders
- *     L2          the inputs of those orders, for a panel of rows, while all blocks of that panel pass
+ *     L1          a block of u, a panel of ROW_STRIPS strips by LANES lanes, while it runs through a stage of orders
+ *     L2          the inputs of those orders for that panel, while all of its blocks pass
  *     beyond      the outputs, and the blocks of u between one stage and the next
  */
 #include "delta.h"
@@ -160,13 +160,14 @@ INLINE void clear_pairs(const Sweep *sweep, Index first, Index end, Index at, In
                     *(Vector *)(of_order(sweep->out, order, field) + at + 2 * strip * CHUNK + i) = (Vector){0};
 }
 
-/* Runs one block, named by its first strips of rows and of lanes, through the stage. */
-INLINE void sweep_block(Sweep *sweep, int depth_parity, int parity, Index row_strip, Index lane_strip, int forward)
+/* Runs one block, the panel's rows by the lanes from one strip on, through the stage. */
+INLINE void sweep_block(Sweep *sweep, int depth_parity, int parity, Index lane_strip, int forward)
 {
     const Sums *sums = sweep->sums;
     const Tile *tiles[ROW_STRIPS][LANE_STRIPS];
     int start[ROW_STRIPS][LANE_STRIPS];
-    Index depth_strip = forward ? lane_strip : row_strip, frequency_strip = forward ? row_strip : lane_strip;
+    Index depth_strip = forward ? lane_strip : sweep->first_strip;
+    Index frequency_strip = forward ? sweep->first_strip : lane_strip;
     Index highest = -1, height = 0;
 
     memset(start, -1, sizeof start);
@@ -189,7 +190,7 @@ INLINE void sweep_block(Sweep *sweep, int depth_parity, int parity, Index row_st
     sweep->state += sweep->keeps_state * height * STRIP * 2 * LANES;
     work.upcoming = (uintptr_t)sweep->state;
 
-    Index in_at = ((forward ? parity : depth_parity) * sweep->panel + row_strip - sweep->first_strip) * CHUNK;
+    Index in_at = (forward ? parity : depth_parity) * sweep->panel * CHUNK;
     Index out_at = (2 * lane_strip + (forward ? depth_parity : parity)) * CHUNK;
     Index pair = smaller(highest, sweep->end_pair - 1), next_start = pair, lane_strips = 0;
     if (pair < sweep->first_pair)
@@ -234,19 +235,15 @@ INLINE void sweep_block(Sweep *sweep, int depth_parity, int parity, Index row_st
 
 /* Every stage visits the blocks in the same order, which is how each finds its state again.
  * The first panel sets the `wanted` strips of the output, and later ones add to them. */
-INLINE void sweep_panel(Sweep *sweep, Index row_strips, Index lane_strips, Index wanted, int forward)
+INLINE void sweep_panel(Sweep *sweep, Index lane_strips, Index wanted, int forward)
 {
-    Index end = smaller(row_strips, sweep->first_strip + sweep->panel);
-
     for (int lane_parity = 0; lane_parity < 2; lane_parity++)
         for (Index lane_strip = 0; lane_strip < lane_strips; lane_strip += LANE_STRIPS) {
             sweep->unset_strips = sweep->first_strip ? 0 : larger(0, smaller(LANE_STRIPS, wanted - lane_strip));
             for (int row_parity = 0; row_parity < 2; row_parity++) {
                 int depth_parity = forward ? lane_parity : row_parity, parity = forward ? row_parity : lane_parity;
-                if (!sweep->sums->strips[depth_parity] || !sweep->sums->tiles[depth_parity]->tiles[parity])
-                    continue;
-                for (Index row_strip = sweep->first_strip; row_strip < end; row_strip += ROW_STRIPS)
-                    sweep_block(sweep, depth_parity, parity, row_strip, lane_strip, forward);
+                if (sweep->sums->strips[depth_parity] && sweep->sums->tiles[depth_parity]->tiles[parity])
+                    sweep_block(sweep, depth_parity, parity, lane_strip, forward);
             }
             clear_pairs(sweep, sweep->first_pair, sweep->end_pair, (2 * lane_strip + lane_parity) * CHUNK,
                         sweep->unset_strips);
