@@ -103,11 +103,14 @@ def backward_reach(lmax2: int, theta: Reals, spin2: int) -> Integers:
         S = m artanh(r / m|cos θ|) - l artanh(r / l|cos θ|).
     """
     orders = lmax2 // 2 + 1
-    return np.minimum(_ring_reach(orders, np.asarray(theta, dtype=float).tobytes()) + abs(spin2) // 2, orders)
+    at_spin_zero = _ring_reach(orders, np.asarray(theta, dtype=float).tobytes())
+    reach: Integers = np.minimum(at_spin_zero + abs(spin2) // 2, orders)
+    return reach
 
 
 @lru_cache(maxsize=32)
 def _ring_reach(orders: int, theta_bytes: bytes) -> Integers:
+    """Every stage asks for this, so θ comes as bytes, which can be a key."""
     theta = np.frombuffer(theta_bytes)
     l, cosine = orders + 0.5, np.maximum(np.abs(np.cos(theta)), 1e-9)
     turning = l * np.sin(theta)
