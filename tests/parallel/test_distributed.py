@@ -115,8 +115,9 @@ def test_thousands_of_transforms_leak_no_communicators(comm):
 
     def next_handles():
         gc.collect()
-        probes = comm.Dup(), MPI.DOUBLE.Dup()
-        handles = [probe.py2f() for probe in probes]
+        # Freed datatypes come back in any order, so take them all: the highest then counts the live ones.
+        probes = comm.Dup(), *(MPI.DOUBLE.Dup() for _ in range(3000))
+        handles = [probes[0].py2f(), max(probe.py2f() for probe in probes[1:])]
         for probe in probes:
             probe.Free()
         return np.array(handles)

@@ -115,6 +115,6 @@ def test_an_interrupt_during_an_fft_reaches_the_caller(name, real_calls):
 
 
 def test_a_run_imports_no_scipy_and_leaves_pyfftw_whole():
-    run = "import sys, parswsh as p; p.solve(p.Case.load('static').replace(lmax=4.5))"
+    run = "import sys, parswsh as p; p.solve(p.Case.load('static').replace(lmax=4.5, time={'tolerance': 0.1}))"
     for use in ("import pyfftw; f = pyfftw.interfaces.numpy_fft", "import pyfftw.interfaces.scipy_fft as f"):
         execute(python("-c", f"{run}; assert 'scipy' not in sys.modules; {use}; assert f.fft([1, 1])[0] == 2"))

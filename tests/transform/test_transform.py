@@ -200,5 +200,5 @@ def test_thousands_of_transforms_leak_neither_memory_nor_threads():
 
 
 def test_the_library_alone_does_not_start_mpi():
-    code = "import sys, parswsh as p; p.Transform(2.5, .5); p.solve(p.Case.load('static').replace(lmax=4.5), 'a.h5')"
+    code = "import sys, parswsh as p; p.Transform(2.5, .5); p.solve(p.Case.load('round').replace(lmax=4.5), 'a.h5')"
     execute(python("-c", f"{code}; p.open_result('a.h5').fields(); assert 'mpi4py.MPI' not in sys.modules"))

@@ -27,6 +27,13 @@ enum { STEPS_PER_CHECK = 4 };
 /* This stands for q = 0, which could not be divided by. */
 static const double NEARLY_ZERO = 0x1p-100;
 
+/* Start values are rounded as the sweep rounds, so that Delta is the same wherever a rank's orders begin. */
+#if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__)
+#define WITH_FMA __attribute__((target_clones("fma", "default")))
+#else
+#define WITH_FMA
+#endif
+
 typedef struct {
     double u;
     int level;
@@ -103,19 +110,20 @@ static void fill_row(Row *row, Index degree, int half, Index spin_order)
 /* Runs a tile inwards from the edge until it matters, or reaches the plan's orders, and returns
  * that pair. A degree below the current order has x = 0, under which u just changes sign every
  * second step: so it can be loaded from the outset, and comes out right when its turn arrives. */
-static Index start_tile(Tile *tile, const Row *rows, Index top, Index lanes, Index frequency, int half,
-                        Index low, Index high)
+WITH_FMA static Index start_tile(Tile *tile, const Row *rows, Index top, Index lanes, Index frequency, int half,
+                                 Index low, Index high)
 {
     double q[STRIP], level[STRIP][STRIP] = {{0}}, threshold = NEGLIGIBLE / (top + 1);
+    const int upper = ~low & 1; /* the slot that holds v, for the upper order of each pair */
     Tile before;
 
     memset(tile, 0, sizeof *tile);
     for (int j = 0; j < STRIP; j++)
-        q[j] = frequency + 2 * j + 0.5 * half;
+        q[j] = fmax(frequency + 2 * j + 0.5 * half, NEARLY_ZERO);
     for (int r = 0; r < lanes; r++)
         for (int j = 0; j < STRIP && frequency + 2 * j <= top - 2 * r; j++) {
             Scaled value = rows[r].start[frequency + 2 * j];
-            tile->u[top & 1][r][j] = r % 2 ? value.u : -value.u;
+            tile->u[top & 1][r][j] = (r % 2 ? value.u : -value.u) / ((top & 1) == upper ? q[j] : 1);
             level[r][j] = value.level;
         }
 
@@ -130,14 +138,18 @@ static Index start_tile(Tile *tile, const Row *rows, Index top, Index lanes, Ind
             for (int r = 0; r < lanes; r++) {
                 double x = k <= top - 2 * r ? rows[r].x[k] : 0;
                 double *restrict u = tile->u[k & 1][r], *restrict above = tile->u[~k & 1][r];
-                for (int j = 0; j < STRIP; j++)
-                    u[j] = x * q[j] * above[j] - u[j];
+                if ((k & 1) == upper)
+                    for (int j = 0; j < STRIP; j++)
+                        u[j] = x * above[j] - u[j];
+                else
+                    for (int j = 0; j < STRIP; j++)
+                        u[j] = x * (q[j] * q[j]) * above[j] - u[j];
             }
 
         double largest[STRIP] = {0}, peak = 0;
         for (int r = 0; r < STRIP; r++)
             for (int j = 0; j < STRIP; j++) {
-                double size = fabs(tile->u[0][r][j]) + fabs(tile->u[1][r][j]);
+                double size = fabs(tile->u[!upper][r][j]) + q[j] * fabs(tile->u[upper][r][j]);
                 size = level[r][j] == 0 || size > LARGE ? size : 0;
                 largest[j] = size > largest[j] ? size : largest[j];
             }
@@ -149,7 +161,7 @@ static Index start_tile(Tile *tile, const Row *rows, Index top, Index lanes, Ind
             int redo = order <= high;
             for (int r = 0; r < STRIP; r++)
                 for (int j = 0; j < STRIP; j++)
-                    if (fabs(tile->u[0][r][j]) + fabs(tile->u[1][r][j]) > LARGE) {
+                    if (fabs(tile->u[!upper][r][j]) + q[j] * fabs(tile->u[upper][r][j]) > LARGE) {
                         Tile *kept = redo ? &before : tile;
                         kept->u[0][r][j] *= LEVEL;
                         kept->u[1][r][j] *= LEVEL;
@@ -172,8 +184,7 @@ static Index start_tile(Tile *tile, const Row *rows, Index top, Index lanes, Ind
     for (int r = 0; r < STRIP; r++)
         for (int j = 0; j < STRIP; j++)
             for (int slot = 0; slot < 2; slot++)
-                before.u[slot][r][j] = unscaled(tile->u[(low + slot) & 1][r][j], (int)level[r][j]) /
-                                       (slot ? fmax(q[j], NEARLY_ZERO) : 1);
+                before.u[slot][r][j] = unscaled(tile->u[(low + slot) & 1][r][j], (int)level[r][j]);
     *tile = before;
     return matters && order >= low ? (order - low) / 2 : -1;
 }
