@@ -26,6 +26,8 @@ Action = Callable[[argparse.Namespace, Team, Alarm], int]
 
 
 class Parser(argparse.ArgumentParser):
+    """A parser whose complaints are InputErrors, so that they are told once and not by every rank."""
+
     def __init__(self, command: str, description: str | None) -> None:
         super().__init__(prog=f"parswsh {command}", description=description, allow_abbrev=False)
 

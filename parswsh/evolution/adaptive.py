@@ -18,16 +18,16 @@ from parswsh.evolution.schedule import EPSILON, Schedule
 from parswsh.evolution.stepper import Position, Work
 
 #: What is left is for round-off, and for the odd step across a jump.
-_SHARE_OF_TOLERANCE = 0.9
+_SHARE_OF_TOLERANCE = 0.95
 #: Errors add up in the norm that the evolution conserves, which need not be the L2 norm of the state.
 SAFETY = 2
 
 
 def allowance(schedule: Schedule, position: Position, share: float) -> float:
-    """The error that a unit of time may add. A run that has been made longer has less of its tolerance left."""
+    """The error that a unit of time may add. That is an even share of what is left, within reason."""
     whole = share * (schedule.tolerance or 0)
     left = max(whole - position.time_error, whole / 100)
-    return min(whole / schedule.span, relative(left, schedule.end - position.t))
+    return min(4 * whole / schedule.span, relative(left, schedule.end - position.t))
 
 
 class Pair:
@@ -63,23 +63,23 @@ class Controller:
 
     _MOST_CRAWLING = 500
 
-    def __init__(self, schedule: Schedule, allowance: float) -> None:
-        self._allowance, self._span = allowance, schedule.span
+    def __init__(self, schedule: Schedule) -> None:
+        self._span = schedule.span
         #: Times that are closer cannot be told apart well enough to step between them.
         self.shortest = 16 * math.ulp(max(abs(schedule.start), abs(schedule.end)))
         self._rejected, self._crawling = False, 0
 
-    def judge(self, t: float, h: float, error: float) -> tuple[bool, float]:
-        allowed = max(self._allowance * h, EPSILON / 2)
+    def judge(self, t: float, h: float, error: float, error_per_time: float) -> tuple[bool, float]:
+        allowed = max(error_per_time * h, EPSILON / 2)
         accepted = error <= allowed and math.isfinite(error)
         if not accepted and h <= 2 * self.shortest:
             # Across a callable's jump the error is proportional to h, so it never fits. By now it should be harmless.
-            if not error <= self._allowance * self._span / 10 or not math.isfinite(error):
+            if not error <= error_per_time * self._span / 30 or not math.isfinite(error):
                 raise self._collapse(t, h)
             accepted = True
         if accepted:
-            self._crawling = (self._crawling + 1) * (h < 1e-7 * self._span and error > self._allowance * h / 20)
-            if self._crawling > self._MOST_CRAWLING and self._allowance * h < EPSILON:
+            self._crawling = (self._crawling + 1) * (h < 1e-7 * self._span and error > error_per_time * h / 20)
+            if self._crawling > self._MOST_CRAWLING and error_per_time * h < EPSILON:
                 raise self._collapse(t, h)
         change = 0.9 * relative(allowed, error) ** (1 / 7) if math.isfinite(error) else 0
         change = min(max(change, 0.2), 1 if self._rejected else 5)
@@ -95,16 +95,12 @@ class Controller:
 
 
 class Adaptive:
-    """Steps that each keep within `error_per_time`, span at most one tick of the pace, and land on every break."""
+    """Steps that keep to the tolerance, or to `error_per_time`. Each spans at most a tick, and lands on any break."""
 
-    def __init__(self, equation: Equation, schedule: Schedule, pace: Pace, error_per_time: float) -> None:
-        self._equation, self._pace = equation, pace
-        self._pair, self._controller = Pair(equation, pace.opaque), Controller(schedule, error_per_time)
+    def __init__(self, equation: Equation, schedule: Schedule, pace: Pace, error_per_time: float = 0.0) -> None:
+        self._equation, self._schedule, self._pace, self._error_per_time = equation, schedule, pace, error_per_time
+        self._pair, self._controller = Pair(equation, pace.opaque), Controller(schedule)
         self._first_step = min(schedule.span / 10, relative(1, equation.frequency))
-
-    @classmethod
-    def to_tolerance(cls, equation: Equation, schedule: Schedule, pace: Pace, position: Position) -> "Adaptive":
-        return cls(equation, schedule, pace, allowance(schedule, position, _SHARE_OF_TOLERANCE))
 
     def advance(self, position: Position, until: float, settle: bool) -> Work:
         while position.t < until:
@@ -118,7 +114,8 @@ class Adaptive:
             count = math.ceil((leg_end - t) / longest * (1 - 1e-9))  # equal steps, and no sliver at the end
             end = leg_end if count <= 1 else t + (leg_end - t) / count
             state, error = yield from self._pair.step(t, end, position.state)
-            accepted, proposal = self._controller.judge(t, end - t, error)
+            error_per_time = self._error_per_time or allowance(self._schedule, position, _SHARE_OF_TOLERANCE)
+            accepted, proposal = self._controller.judge(t, end - t, error, error_per_time)
             # A step that was cut short to land somewhere says little about the next.
             position.step_size = max(proposal, wanted) if accepted and end - t < wanted / 4 else proposal
             if accepted:

@@ -48,8 +48,8 @@ def coefficients(phases: Reals) -> Reals:
 class Chebyshev:
     """A step is one piece of the series."""
 
-    def __init__(self, equation: Equation, schedule: Schedule, position: Position) -> None:
-        self._equation, self._allowance = equation, allowance(schedule, position, _SHARE_OF_TOLERANCE)
+    def __init__(self, equation: Equation, schedule: Schedule) -> None:
+        self._equation, self._schedule = equation, schedule
         self._frequency = max(equation.frequency, 1e-6 / schedule.span)
         self._highest_frequency, self._max_step = 1e3 * self._frequency, schedule.max_step or math.inf
 
@@ -58,7 +58,7 @@ class Chebyshev:
             longest = min(_LONGEST_PHASE / self._frequency, self._max_step)
             count = math.ceil((until - position.t) / longest * (1 - 1e-9))
             end = until if count <= 1 else position.t + (until - position.t) / count
-            if piece := (yield from self._piece(position.t, end - position.t, position.state)):
+            if piece := (yield from self._piece(position, end - position.t)):
                 states, error = piece
                 position.t, position.state, position.step = end, states[0], position.step + 1
                 position.time_error += error
@@ -69,20 +69,20 @@ class Chebyshev:
                 raise BlowUpError(f"the solution is not finite after t = {position.t:.6g}. Look for a pole in a field.")
 
     def _piece(
-        self, t: float, length: float, state: Complexes
+        self, position: Position, length: float
     ) -> Generator[tuple[()], None, tuple[list[Complexes], float] | None]:
         """The state after `length`, a state typical of the way there, and the error. None if the series diverges.
 
         The typical state adds samples of the piece with the phases of a chirp. They then add as if at random, and so
         any linear image of it, such as the leak, has about the mean square of the samples' images.
         """
-        phase = self._frequency * length
+        t, state, phase = position.t, position.state, self._frequency * length
         samples = np.arange(1, math.ceil(phase / _PHASE_PER_SAMPLE) + 1)
         table = coefficients(phase * samples / len(samples))
         chirp = np.exp(1j * np.pi * samples**2 / len(samples)) / math.sqrt(len(samples))
         weights = [table[:, -1], table @ chirp][: len(samples)]
         tails = np.cumsum(np.abs(table[::-1, -1]))[::-1]
-        allowed = max(self._allowance * length, EPSILON / 10)
+        allowed = max(allowance(self._schedule, position, _SHARE_OF_TOLERANCE) * length, EPSILON / 10)
 
         sums = [weight[0] * state for weight in weights]
         previous, term, slope = np.zeros_like(state), state.copy(), np.empty_like(state)

@@ -101,7 +101,7 @@ class FieldEquation:
         if _signature(self._initial)[1]:
             return 0.0
         times = np.linspace(self.timeline.start, self.timeline.end, WITNESS_TIMES + 1).tolist()
-        return 0.1 * (times[1] - times[0]) * max(_signature(self.rates(t, self._initial))[1] for t in times)
+        return 0.1 * float(times[1] - times[0]) * max(_signature(self.rates(t, self._initial))[1] for t in times)
 
     def initial_state(self) -> tuple[Complexes, float]:
         return self.as_state([field.coefficients for field in self._initial]), 0.0

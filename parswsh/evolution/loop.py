@@ -106,6 +106,8 @@ class _Run:
             self._position = self._initial()  # first, so that bad initial data leave no file
             self._store = create_store(path, contents, team, layouts, equation.fixed_maps())
         self._resuming, self._first_step = resuming, self._position.step
+        #: The right-hand sides behind the position. Those of a step that a stop drops are spent again on resuming.
+        self._spent = equation.evaluations
         pace = Pace(equation.timeline, schedule.max_step)
         self._stepper = _stepper(equation, schedule, pace, self._position)
         self._gauge = LeakGauge(equation, schedule, pace, self._position)
@@ -157,11 +159,12 @@ class _Run:
         self._show_progress()
         self._gauge.follow(position, [position.state])
         for t, is_snapshot in self._moments():
-            settle = t == times[self._store.complete]
+            settle, self._spent = t == times[self._store.complete], self._equation.evaluations
             with contextlib.closing(self._stepper.advance(position, t, settle)) as work:
                 for states in work:
                     if states:
                         self._gauge.follow(position, states, now=settle and position.t == t)
+                        self._spent = self._equation.evaluations
                     if self._watch.is_due() and (stop := self._poll()):
                         return stop
             state, time_error = self._stepper.state_at(position, t)
@@ -196,7 +199,7 @@ class _Run:
     @property
     def _tallies(self) -> dict[str, float]:
         witness = self._equation.witness(self._position.t)
-        return {"evaluations": self._equation.evaluations, "witness": witness, **self._position.tallies}
+        return {"evaluations": self._spent, "witness": witness, **self._position.tallies}
 
     def _save(self) -> None:
         state = self._equation.as_fields(self._position.state)
@@ -215,6 +218,7 @@ class _Run:
         seen = equation.observe(t, state)
         if not np.isfinite(sum(seen.numbers.values()) + self._team.sum(state.sum())):
             raise self._blow_up()
+        self._spent = equation.evaluations
         numbers = {
             "step": position.step,
             "evaluations": equation.evaluations,
@@ -247,5 +251,5 @@ def _stepper(equation: Equation, schedule: Schedule, pace: Pace, position: Posit
     if schedule.steps:
         return RungeKutta(equation, schedule, pace, len(position.state))
     if equation.stationary:
-        return Chebyshev(equation, schedule, position)
-    return Adaptive.to_tolerance(equation, schedule, pace, position)
+        return Chebyshev(equation, schedule)
+    return Adaptive(equation, schedule, pace)

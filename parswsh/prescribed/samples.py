@@ -26,6 +26,8 @@ _HIGHEST_MEASURED = 1024
 
 
 class Sample(NamedTuple):
+    """One value of a field, with when and where it was taken."""
+
     value: Any
     t: float
     theta: float

@@ -112,6 +112,8 @@ class Store(ABC):
 
 
 class _FileStore(Store):
+    """An existing file. On opening it unmarks every row that is not `sound`, so that the run makes it again."""
+
     def __init__(self, path: Path, header: Header, team: Team, layouts: Sequence[Layout], sound: Sound) -> None:
         super().__init__(header.contents, team, layouts)
         self._path, self._header, self._sound = path, header, sound

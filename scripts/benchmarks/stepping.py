@@ -23,7 +23,7 @@ def work(options):
     for name, divisors in PRESETS.items():
         case = preset(name, options).replace(output={"density": False})
         reference = quietly(case, time={"tolerance": 2e-12})
-        ways = [{"steps": case.steps // divisor} for divisor in (*divisors, 1)] + [{"tolerance": x} for x in TOLERANCES]
+        ways = [{"steps": case.steps // divisor} for divisor in divisors] + [{"tolerance": x} for x in TOLERANCES]
         for way in ways:
             began = time.perf_counter()
             result = quietly(case, time=way)
