@@ -1,6 +1,7 @@
 import os
 import pty
 import re
+import select
 import subprocess
 import sys
 import tomllib
@@ -46,7 +47,10 @@ def test_a_users_file_names_its_output_and_the_stored_case_repeats_the_run():
 def test_a_terminal_gets_a_progress_bar(ranks):
     ours, theirs = pty.openpty()
     subprocess.run(python("-m", "parswsh.run", *SMALL, ranks=ranks), stdout=theirs, check=True, timeout=TIMEOUT)
-    assert re.search(rb"\r\[#+\] 100%", os.read(ours, 2**16))
+    shown = b""
+    while select.select([ours], [], [], 0.2)[0]:  # a terminal hands its text over in pieces
+        shown += os.read(ours, 2**16)
+    assert re.search(rb"\r\[#+\] 100%", shown)
     os.close(ours)
     os.close(theirs)
 

@@ -115,12 +115,12 @@ def test_thousands_of_transforms_leak_no_communicators(comm):
 
     def next_handles():
         gc.collect()
-        # Freed datatypes come back in any order, so take them all: the highest then counts the live ones.
+        # Freed datatypes come back in any order, so take them all: each one leaked then brings a new handle.
         probes = comm.Dup(), *(MPI.DOUBLE.Dup() for _ in range(3000))
-        handles = [probes[0].py2f(), max(probe.py2f() for probe in probes[1:])]
+        handles = probes[0].py2f(), {probe.py2f() for probe in probes[1:]}
         for probe in probes:
             probe.Free()
-        return np.array(handles)
+        return handles
 
     before = next_handles()
     for turn in range(2500 if comm.size <= 2 else 20):
@@ -129,4 +129,6 @@ def test_thousands_of_transforms_leak_no_communicators(comm):
         t.backward(t.l)
         if borrowed is not comm:
             borrowed.Free()
-    assert gap(next_handles(), before) < 200
+    after = next_handles()
+    assert abs(after[0] - before[0]) < 200
+    assert len(after[1] - before[1]) < 200
