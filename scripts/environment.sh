@@ -1,11 +1,11 @@
 # shellcheck shell=bash
 # Sourced by the other scripts, from the top of the checkout.
 
-# MPI traffic stays on this machine, and Open MPI may run as root and on more ranks than cores.
+# MPI traffic stays on this machine. Open MPI may run as root and on more ranks than cores, and yields as it waits.
 export HYDRA_IFACE=lo UCX_TLS=self,sm
 export OMPI_MCA_pml=ob1 OMPI_MCA_btl=^tcp,ofi,openib,uct OMPI_MCA_oob_tcp_if_include=lo PRTE_MCA_oob_tcp_if_include=lo
 export OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1
-export OMPI_MCA_rmaps_base_oversubscribe=1 PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe
+export OMPI_MCA_mpi_yield_when_idle=1 OMPI_MCA_rmaps_base_oversubscribe=1 PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe
 
 # enter_environment FOLDER: makes a virtual environment if there is none, and activates it.
 enter_environment() {

@@ -46,7 +46,9 @@ def test_a_users_file_names_its_output_and_the_stored_case_repeats_the_run():
 @pytest.mark.parametrize("ranks", [None, 2])
 def test_a_terminal_gets_a_progress_bar(ranks):
     ours, theirs = pty.openpty()
-    subprocess.run(python("-m", "parswsh.run", *SMALL, ranks=ranks), stdout=theirs, check=True, timeout=TIMEOUT)
+    # Once MPI has started in this process, Open MPI has added variables that would make its mpirun refuse.
+    command = python("-m", "parswsh.run", *SMALL, ranks=ranks)
+    subprocess.run(command, stdout=theirs, env=os.environ, check=True, timeout=TIMEOUT)
     shown = b""
     while select.select([ours], [], [], 0.2)[0]:  # a terminal hands its text over in pieces
         shown += os.read(ours, 2**16)

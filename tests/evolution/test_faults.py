@@ -6,7 +6,7 @@ from helpers import execute, kill, outcome, python, ranks_of, run, snapshots_in,
 
 from parswsh import open_result
 
-ENDLESS = ("-m", "parswsh.run", "--lmax", "17/2", "--steps", "1e6", "--set", "output.snapshots=2000", "--resume")
+ENDLESS = ("-m", "parswsh.run", "--lmax", "17/2", "--steps", "2e5", "--set", "output.snapshots=2000", "--resume")
 
 
 def assert_readable(least):
