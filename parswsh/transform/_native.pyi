@@ -19,7 +19,7 @@ def spin_fma(instruction_set: str, rounds: int, /) -> float: ...
 def series_width(degrees: int, /) -> int: ...
 def plan_sums(
     spin2: int,
-    raised: bool,
+    raised: int,
     all_degrees: int,
     degrees: tuple[int, int],
     orders: tuple[int, int],

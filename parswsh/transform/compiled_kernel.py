@@ -25,6 +25,8 @@ _AZIMUTHAL_POINTS = 8192
 #: Fewer orders at a time would fetch too little from each ring.
 _FEWEST_ORDERS = 8
 _SPINS_KEPT = 16
+#: For twice a spin, the least order and |m| / lmax at which raising is as accurate as direct sums.
+_RAISED_FROM = {2: (64, 1 / 16), 3: (96, 1 / 8), 4: (96, 1 / 8)}
 #: AVX-512 lowers the clock of some CPUs for a millisecond or so, which costs the FFTs more than shorter sums gain.
 LEAST_LMAX2_FOR_AVX512 = 200
 
@@ -33,13 +35,16 @@ _Quadrature = tuple[slice, slice, "_native.PolarStage", tuple[Any, ...]]
 
 
 def first_raised_order(lmax2: int, spin2: int) -> int:
-    """The even order from which spin 1 is raised from the cheaper sums of spin 0: see csrc/raising.h.
+    """The even order from which the spins 1, 3/2 and 2 are raised from the cheaper sums of spin 0: see csrc/raising.h.
 
-    That divides by sin θ, and these orders are negligible where it is small. For other spins, and where it would
-    not pay, the result is beyond the last order.
+    That divides by sin θ, once for spin 1 and twice for the others, and these orders are negligible where it is small.
+    For other spins, and where it would not pay, the result is beyond the last order.
     """
     degrees = lmax2 // 2 + 1
-    return max(64, degrees // 32 * 2) if abs(spin2) == 2 and degrees > 160 else degrees + 1
+    if degrees <= 160 or abs(spin2) not in _RAISED_FROM:
+        return degrees + 1
+    order, share = _RAISED_FROM[abs(spin2)]
+    return max(order, int(share * degrees) // 2 * 2)
 
 
 class _Sums:
@@ -50,7 +55,7 @@ class _Sums:
         self._plans: list[tuple[slice, object]] = []
         degrees, first, end = (patch.degrees.start, patch.degrees.stop), patch.orders.start, patch.orders.stop
         cut = min(max(first, first_raised_order(lmax2, spin2)), end)
-        for orders, raised in (((first, cut), False), ((cut, end), True)):
+        for orders, raised in (((first, cut), 0), ((cut, end), abs(spin2) // 2)):
             if orders[0] < orders[1]:
                 places = patch.count, patch.plus, patch.minus, series_reach(patch.degrees.stop, np.arange(*orders))
                 plan, updates = _native.plan_sums(abs(spin2), raised, lmax2 // 2 + 1, degrees, orders, *places)

@@ -267,7 +267,7 @@ static Index lay_out(Sums *sums, double *memory)
 
 int delta_tabulate(Sums *sums)
 {
-    sums->lifted = sums->spin2 == 1;
+    sums->lifted = sums->spin2 - 2 * sums->raised == 1;
     sums->half = sums->spin2 % 2 && !sums->lifted;
     Index lowest = larger(larger(sums->first_degree, sums->first_order), sums->spin2 / 2);
     if (lowest >= sums->end_degree || sums->first_order == sums->end_order)

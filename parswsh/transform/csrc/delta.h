@@ -22,10 +22,12 @@ typedef struct {
     int *start[2];  /* the highest pair at which it matters, or -1 if there is none */
 } Tiles;
 
+enum { MOST_RAISINGS = 2 };
+
 struct Sums {
     /* What the caller gives. */
     int spin2;  /* 2|s| */
-    int raised; /* spin 1 is summed as spin 0: see raising.h */
+    int raised; /* by how many steps from spin 0 or 1/2, if that is what is summed: see raising.h */
     Index all_degrees, first_degree, end_degree, first_order, end_order;
     Index mode_count;
     int64_t *plus, *minus; /* +m lies at plus[degree] + order, and -m at minus[degree] - order */

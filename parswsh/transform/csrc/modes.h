@@ -35,8 +35,8 @@ INLINE Degree degree_of(const Sums *sums, Orders orders, Index degree, double we
 {
     Index i = degree - sums->first_degree, later = larger(i - DEGREES_AHEAD, 0), spin_order = sums->spin2 >> 1;
     double mirror = (degree - spin_order) & 1 ? -1 : 1;
-    if (sums->raised)
-        weight /= -sums->root[degree] * sums->root[degree + 1];
+    for (int step = 0; step < sums->raised; step++)
+        weight /= -sums->root[degree - step] * sums->root[degree + step + sums->lifted + 1];
     Both sign = weight * factors(1, mirror);
     /* d(-s, -m) = (-1)^(s-m) d(s, m), where -m has the other parity if it is a half-integer. */
     if (orders.negative)

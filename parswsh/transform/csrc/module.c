@@ -50,7 +50,7 @@ static PyObject *py_plan_sums(PyObject *self, PyObject *args)
 {
     Sums plan = {0};
     PyObject *plus_object, *minus_object, *frequencies_object;
-    if (!PyArg_ParseTuple(args, "ipn(nn)(nn)nOOO", &plan.spin2, &plan.raised, &plan.all_degrees, &plan.first_degree,
+    if (!PyArg_ParseTuple(args, "iin(nn)(nn)nOOO", &plan.spin2, &plan.raised, &plan.all_degrees, &plan.first_degree,
                           &plan.end_degree, &plan.first_order, &plan.end_order, &plan.mode_count, &plus_object,
                           &minus_object, &frequencies_object))
         return NULL;
@@ -63,7 +63,8 @@ static PyObject *py_plan_sums(PyObject *self, PyObject *args)
                 plan.first_order <= plan.end_order && plan.end_order <= plan.all_degrees + 1 && 0 <= plan.mode_count &&
                 plan.mode_count <= (Index)MOST_DEGREES * MOST_DEGREES,
             "the spin, degrees or orders are out of range");
-    require(&call, !plan.raised || plan.spin2 == 2, "only spin 1 can be raised");
+    require(&call, !plan.raised || (plan.raised == plan.spin2 / 2 && plan.spin2 <= 2 * MOST_RAISINGS),
+            "this spin cannot be raised in so many steps");
     require(&call, plan.first_order % 2 == 0 && plan.end_order % 2 == 0, "orders come in pairs");
     Index count = call.failed ? 0 : plan.end_degree - plan.first_degree;
     Index orders = call.failed ? 0 : plan.end_order - plan.first_order;

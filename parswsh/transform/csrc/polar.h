@@ -11,18 +11,17 @@
  *
  * Spectra and circles are made for a few pairs at a time, and stay in cache.
  */
+#include "raising.h"
 #include "vectors.h"
 
 /* Which order of a pair is the cosine series: the one with s - m even. eth or eth' makes it the other. */
 INLINE int cosine_order(int spin2, int eth) { return (abs(spin2) / 2 + (eth != 0)) % 2; }
 
-/* Reads one order's series from the top down. For the direct column, with h(theta) the series,
- *     eth or eth' = h' + tau (|m| - |s| cos theta) h / sin theta,     tau = eth sign(s),
- * and the mirrored column has the opposite sign. Dividing by a sine is a running sum. */
+/* Reads one order's series from the top down. */
 typedef struct {
     const Both *series;
-    double m, s, tau, sine; /* sine is 1 for a sine series and -1 for a cosine series */
-    Both term, above, quotient[2];
+    Eth eth;
+    Both term;
 } Reader;
 
 /* A lifted series is that of sin(theta/2) h. */
@@ -32,26 +31,14 @@ INLINE Both next_term(Reader *reader, Index frequency, int lifted)
     return reader->term = lifted ? reader->term + reader->series[frequency + 1] : reader->series[frequency];
 }
 
-INLINE Both next_derivative(Reader *reader, Index frequency, int lifted, double q, int is_zero, Both mirror)
-{
-    Both middle = reader->term, term = next_term(reader, frequency, lifted);
-    double whole = is_zero ? 1 - reader->sine : 1; /* cos(0) counts twice, and sin(0) not at all */
-    Both quotient = reader->quotient[1] + (2 * reader->m * middle - reader->s * (whole * term + reader->above));
-
-    reader->quotient[1] = reader->quotient[0];
-    reader->quotient[0] = quotient;
-    reader->above = middle;
-    return reader->sine * mirror * (q * term + (is_zero ? 0.5 : 1) * reader->tau * quotient);
-}
-
 INLINE void spread_pair(const Polar *polar, Reader cosines, Reader sines, Complex *plus, Complex *minus, int lifted,
                         int derivative)
 {
     Index half = lifted || polar->spin2 & 1, down = polar->source.shape[1] - half;
-    Both mirror = polar->spin2 < 0 ? factors(-1, 1) : factors(1, -1);
+    Both mirror = polar->spin2 < 0 ? factors(-1, 1) : factors(1, -1); /* a mirrored column runs the other way */
 
 #define NEXT(own, other, is_zero) \
-    (derivative ? next_derivative(&other, n, lifted, q, is_zero, mirror) : next_term(&own, n, lifted))
+    (derivative ? mirror * eth_term(&other.eth, next_term(&other, n, lifted), q, is_zero) : next_term(&own, n, lifted))
     Index n = polar->degrees - 1;
     double q = n + 0.5 * half;
     for (; n + half > 0; n--, q--) {
@@ -80,8 +67,8 @@ static TARGET void spread(const Polar *polar, Index first, Index count, const in
         Reader readers[2];
         for (int sine = 0; sine < 2; sine++) {
             Index own = first + k + (cosine_order(spin2, 0) ^ sine);
-            readers[sine] = (Reader){(const Both *)real_row(&polar->series, own), orders[own] + 0.5 * half,
-                                     0.5 * abs(spin2), spin2 < 0 ? -eth : eth, sine ? 1 : -1};
+            readers[sine] = (Reader){(const Both *)real_row(&polar->series, own),
+                                     {orders[own] + 0.5 * half, 0.5 * abs(spin2), spin2 < 0 ? -eth : eth, sine ? 1 : -1}};
         }
         memset(plus + degrees, 0, unused * sizeof(Complex));
         memset(minus + degrees, 0, unused * sizeof(Complex));

@@ -80,6 +80,11 @@ static TARGET void unpack_modes(const Sweep *sweep, const Array *modes, const in
     }
 }
 
+INLINE Index kept_frequencies(const Sums *sums, Index k)
+{
+    return smaller(sums->frequencies[k], 2 * STRIP * series_strips(sums->highest));
+}
+
 /* The recursion holds the upper order of a pair divided by q, which this and the next make good. */
 static TARGET void pack_series(const Sweep *sweep, Operand series, Carry *carry)
 {
@@ -92,10 +97,10 @@ static TARGET void pack_series(const Sweep *sweep, Operand series, Carry *carry)
         for (Index field = 0; field < sweep->fields; field++, carry++) {
             const Both *terms = (const Both *)of_order(series, k, field) + first, *own_row = terms;
             double *rows = of_order(sweep->in, k - 2 * sweep->first_pair, field);
-            Index n = 0, given = smaller(count, sums->frequencies[k] - first), apart = in_panel(sweep, 1);
+            Index all = kept_frequencies(sums, k), given = smaller(count, all - first), n = 0, apart = in_panel(sweep, 1);
             Both lowered[2 * STRIP * ROW_STRIPS];
             if (sums->raised && given > 0) {
-                lower_series(sums->first_order + k, terms, lowered, first, given, carry);
+                lower_series(sums, sums->first_order + k, terms, lowered, first, given, all, carry);
                 terms = lowered;
             }
             for (; n + 1 < given; n += 2, rows += COLUMNS) {
@@ -113,12 +118,11 @@ static TARGET void pack_series(const Sweep *sweep, Operand series, Carry *carry)
 static TARGET void finish_series(const Sweep *sweep, Index width)
 {
     const Sums *sums = sweep->sums;
-    Index all = 2 * STRIP * series_strips(sums->highest);
 
     for (Index k = 2 * sweep->first_pair; k < 2 * sweep->end_pair; k++)
         for (Index field = 0; field < sweep->fields; field++) {
             Both *terms = (Both *)of_order(sweep->out, k - 2 * sweep->first_pair, field);
-            Index kept = smaller(sums->frequencies[k], all);
+            Index kept = kept_frequencies(sums, k);
             for (Index first = 0; first < kept; first += 2 * STRIP) {
                 turn_strip((double *)(terms + first));
                 if (k % 2)
@@ -126,7 +130,7 @@ static TARGET void finish_series(const Sweep *sweep, Index width)
                         terms[first + n] *= sums->q[first + n];
             }
             if (sums->raised)
-                raise_series(sums->first_order + k, terms, kept);
+                raise_series(sums, sums->first_order + k, terms, kept);
             memset(terms + kept, 0, (width / COLUMNS - kept) * sizeof(Both));
         }
 }
