@@ -79,12 +79,13 @@ class PseudoSpectral(Operator):
         self._couplings = remembered(self._couplings_at, all(source.static for source in shaping))
         self._products = remembered(self._products_at, problem.static)
 
-    def _term(self, values: Values, field: int, amplitude: complex) -> Term:
+    def _term(self, values: Values, field: int, amplitude: complex, conjugated: bool = False) -> Term:
         """amplitude × values × field. The values get a row for each ring, or one row for all."""
         if values.ndim == 0:
-            return self._ones, field, amplitude * values.item()
-        rows = len(values) if values.ndim == 2 else 1
-        return np.ascontiguousarray(np.broadcast_to(values, (rows, self._ones.size))), field, amplitude
+            return Term(self._ones, field, amplitude * (values.conj() if conjugated else values).item())
+        shape = (len(values) if values.ndim == 2 else 1, self._ones.size)
+        rows = values if values.shape == shape else np.broadcast_to(values, shape)
+        return Term(np.ascontiguousarray(rows), field, amplitude, conjugated)
 
     def _couplings_at(self, t: float) -> list[list[Term]]:
         """The terms by which each component drives the other."""
@@ -93,10 +94,10 @@ class PseudoSpectral(Operator):
         minus, plus = [self._term(factor, self._ETH_PRIME_PLUS, -1)], [self._term(factor, self._ETH_MINUS, -1)]
         if self._problem.vector_potential:
             gauge = factor * geometry.gauge(t)
-            minus.append(self._term(np.conj(half * eth_factor - 1j * gauge), self._PLUS, 1))
+            minus.append(self._term(half * eth_factor - 1j * gauge, self._PLUS, 1, conjugated=True))
             plus.append(self._term(half * eth_factor + 1j * gauge, self._MINUS, 1))
         elif eth_factor.ndim:
-            minus.append(self._term(eth_factor.conj(), self._PLUS, half))
+            minus.append(self._term(eth_factor, self._PLUS, half, conjugated=True))
             plus.append(self._term(eth_factor, self._MINUS, half))
         return [minus, plus]
 

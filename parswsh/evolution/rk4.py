@@ -22,6 +22,8 @@ from parswsh.evolution.stepper import Position, Work
 STABILITY_LIMIT = 2 * math.sqrt(2)
 
 _LONGEST_BLOCK = 64
+#: The stages are combined for this many modes at a time, which stay in cache between NumPy's passes.
+_MODES_IN_CACHE = 9000
 
 
 class RungeKutta:
@@ -30,6 +32,7 @@ class RungeKutta:
     def __init__(self, equation: Equation, schedule: Schedule, pace: Pace, size: int) -> None:
         self._equation, self._schedule, self._pace, self._steps = equation, schedule, pace, schedule.steps or 1
         self._stage, self._slope, self._total = np.empty((3, size), dtype=complex)
+        self._runs = [slice(first, first + _MODES_IN_CACHE) for first in range(0, size, _MODES_IN_CACHE)]
         # A check costs three steps.
         self._stride = max(1, min(self._steps // 8, max(200, min(self._steps // 32, 10_000))))
 
@@ -38,16 +41,20 @@ class RungeKutta:
         return schedule.end if step == self._steps else schedule.start + schedule.span * (step / self._steps)
 
     def _smooth_step(self, state: Complexes, t: float, middle: float, end: float, dt: float) -> None:
-        y, stage, slope, total = (array.view(float) for array in (state, self._stage, self._slope, self._total))
-        self._equation.rate(t, state, self._total)
-        for previous, node, when, weight in ((total, 0.5, middle, 2), (slope, 0.5, middle, 2), (slope, 1.0, end, 1)):
-            np.multiply(previous, node * dt, out=stage)
-            stage += y
+        arrays = state, self._stage, self._slope, self._total
+        runs = [[array[run].view(float) for array in arrays] for run in self._runs]
+        self._equation.rate(t, state, self._total)  # the first slope has weight 1, so it starts the total
+        for weight, node, when in ((0, 0.5, middle), (2, 0.5, middle), (2, 1.0, end)):
+            for y, stage, slope, total in runs:
+                np.multiply(slope if weight else total, node * dt, out=stage)
+                stage += y
+                for _ in range(weight):
+                    total += slope
             self._equation.rate(when, self._stage, self._slope)
-            for _ in range(weight):
-                total += slope
-        total *= dt / 6
-        y += total
+        for y, _, slope, total in runs:
+            total += slope
+            total *= dt / 6
+            y += total
 
     def _cover(self, state: Complexes, t: float, until: float) -> float:
         """One step of any length, in place. It is split where a field jumps. Returns what the jumps cut off."""

@@ -170,8 +170,9 @@ class _Azimuthal:
     ) -> None:
         values = self._values(rings)
 
-        def term(factor: Complexes, field: int, amplitude: complex = 1) -> Complexes:
-            product: Complexes = amplitude * (factor if len(factor) == 1 else factor[self._share]) * values[field]
+        def term(factor: Complexes, field: int, amplitude: complex, conjugated: bool) -> Complexes:
+            factor = factor if len(factor) == 1 else factor[self._share]
+            product: Complexes = amplitude * (factor.conj() if conjugated else factor) * values[field]
             return product
 
         self._store(np.array([sum(term(*parts) for parts in terms) for terms in products]), out)

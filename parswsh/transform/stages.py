@@ -13,7 +13,7 @@ Orders come in whole pairs, and a stage never writes to its input. `reach.py` sa
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from parswsh.arrays import Complexes, Integers, Reals
 from parswsh.harmonics.grid import Grid
@@ -46,9 +46,16 @@ class Rings:
     fields: int
 
 
-#: (factor, input field), or (factor, input field, amplitude), for the product of those.
-#: The factor is float64 or complex128, and has a row for each ring, or just one.
-Term = tuple[Complexes, int] | tuple[Complexes, int, complex]
+class Term(NamedTuple):
+    """amplitude × factor × an input field. The factor is float64 or complex128, and has a row for each ring, or one."""
+
+    factor: Complexes
+    field: int
+    amplitude: complex = 1
+    #: Whether the factor's conjugate is meant, which saves reading a second array.
+    conjugated: bool = False
+
+
 #: For each output field, the terms that it is the sum of: at least one, and at most `MOST_TERMS` in all.
 Products = Sequence[Sequence[Term]]
 MOST_TERMS = 64

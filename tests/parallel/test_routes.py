@@ -37,7 +37,7 @@ def multiplied(plan, modes, spins2, **options):
     """Products with noise, which has every order on every ring."""
     a, b = (np.ascontiguousarray(factor[plan.rings]) for factor in noise(2, plan.grid.n_theta, plan.grid.n_phi))
     out = np.full_like(modes, np.nan)
-    plan.multiply(modes, spins2, WANTED, [[(a, 0), (b, 3)], [(b, 1), (a, 2)]], out, **options)
+    plan.multiply(modes, spins2, WANTED, [[Term(a, 0), Term(b, 3)], [Term(b, 1), Term(a, 2)]], out, **options)
     return out
 
 

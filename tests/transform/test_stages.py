@@ -18,7 +18,7 @@ from parswsh.transform.reach import (
     plain_weights,
     series_reach,
 )
-from parswsh.transform.stages import Patch, Rings
+from parswsh.transform.stages import Patch, Rings, Term
 
 
 def noise(*shape, seed=0):
@@ -152,13 +152,13 @@ def test_products_of_fields_and_derivatives_match_the_same_on_the_grid(kernel, l
     raised, lowered = plan.backward(np.array([-ladder * modes[0], ladder * modes[1]]), spins2[::-1])
     real, row, whole = noise(47, 141).real.copy(), noise(1, 141), noise(47, 141, seed=1)
     products = [
-        [(real, 3), (row, 0, 2j), (whole, 2), (real, 0, 0.5 - 1j), (row.real.copy(), 3)],
-        [(whole, 1, -3)],
+        [Term(real, 3), Term(row, 0, 2j), Term(whole, 2), Term(real, 0, 0.5 - 1j), Term(row.real.copy(), 3)],
+        [Term(whole, 1, -3, conjugated=True)],
     ]
     sums = [(real + row.real) * lowered + (2j * row + (0.5 - 1j) * real) * values[0] + whole * values[1]]
     found = np.empty_like(modes)
     plan.multiply(modes, spins2, ((0, 0), (0, 1), (1, 0), (1, -1)), products, found)
-    assert gap(found, plan.forward(np.array([*sums, -3 * whole * raised]), spins2)) < 2e-12
+    assert gap(found, plan.forward(np.array([*sums, -3 * whole.conj() * raised]), spins2)) < 2e-12
 
 
 @pytest.mark.parametrize("spin", [1, -1, 1.5, -1.5, 2, -2])

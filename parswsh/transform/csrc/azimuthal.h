@@ -95,21 +95,30 @@ static TARGET int azimuthal(const Azimuthal *stage, int forward, const Complex *
     return 1;
 }
 
-/* Some points of one term, added to `out` or put there. */
-INLINE void add_term(Complex *out, const double *factor, Complex amplitude, const Complex *z, Index count, int is_real,
-                     int scaled, int adding)
+/* Some points of one term, added to `out` or put there. With z' for z with its two parts exchanged, a product
+ * w z is Re(w) z + Im(w) (-1, 1) z', and conjugating w only changes those signs. */
+INLINE void add_term(Complex *out, const double *factor, const Term *term, const Complex *z, Index count, int is_real,
+                     int turned, int adding)
 {
+    Complex amplitude = term->amplitude;
+    double sign = term->conjugated ? -1 : 1;
+    Vector of_i = LANES_OF(SIGN_OF_I), turn = sign * of_i, imaginary = amplitude[1] * of_i;
     Index i = 0;
+
     for (; i + WIDTH / 2 <= count; i += WIDTH / 2) {
-        Vector term = *(const Vector *)(z + i);
-        term = is_real ? twice(factor + i) * term : product(*(const Vector *)(factor + 2 * i), term);
-        if (scaled)
-            term = joined(amplitude[0] * term, amplitude[1] * term);
-        *(Vector *)(out + i) = adding ? *(Vector *)(out + i) + term : term;
+        Vector value = *(const Vector *)(z + i), sum = adding ? *(Vector *)(out + i) : (Vector){0};
+        if (is_real) {
+            value *= twice(factor + i);
+        } else {
+            Vector w = *(const Vector *)(factor + 2 * i);
+            value = real_parts(w) * value + turn * imaginary_parts(w) * exchanged(value);
+        }
+        sum += amplitude[0] * value;
+        *(Vector *)(out + i) = turned ? sum + imaginary * exchanged(value) : sum;
     }
     for (; i < count; i++) {
-        Complex term = is_real ? factor[i] * z[i] : single_product(((const Complex *)factor)[i], z[i]);
-        out[i] = (adding ? out[i] : (Complex){0}) + single_product(amplitude, term);
+        Complex w = is_real ? (Complex){factor[i], 0} : (Complex){factor[2 * i], sign * factor[2 * i + 1]};
+        out[i] = (adding ? out[i] : (Complex){0}) + single_product(amplitude, single_product(w, z[i]));
     }
 }
 
@@ -122,14 +131,14 @@ static TARGET void form_products(const Azimuthal *in, const Term *terms, Index c
     for (Index first = 0, points = in->values.shape[1]; first < points; first += RUN)
         for (const Term *term = terms; term < terms + count; term++) {
             const Complex *z = complex_row(&in->values, r * in->fields + term->from) + first;
-            Complex *sum = complex_row(&out->values, r * out->fields + term->to) + first, amplitude = term->amplitude;
+            Complex *sum = complex_row(&out->values, r * out->fields + term->to) + first;
             Index at = ring * term->factor.step[0] + first, run = smaller(RUN, points - first);
             const double *factor = (const double *)term->factor.data + (term->is_real ? at : 2 * at);
-            int scaled = amplitude[0] != 1 || amplitude[1] != 0, adding = term > terms && term[-1].to == term->to;
+            int turned = term->amplitude[1] != 0, adding = term > terms && term[-1].to == term->to;
             if (term->is_real)
-                add_term(sum, factor, amplitude, z, run, 1, scaled, adding);
+                add_term(sum, factor, term, z, run, 1, turned, adding);
             else
-                add_term(sum, factor, amplitude, z, run, 0, scaled, adding);
+                add_term(sum, factor, term, z, run, 0, turned, adding);
         }
 }
 

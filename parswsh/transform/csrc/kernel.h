@@ -81,7 +81,7 @@ typedef struct {
 /* out[to] += amplitude factor in[from], point by point. The factor has a row for each ring, or a step of 0. */
 typedef struct {
     Array factor;
-    int is_real;
+    int is_real, conjugated;
     Index from, to;
     Complex amplitude;
 } Term;

@@ -266,14 +266,14 @@ static PyObject *py_azimuthal(PyObject *self, PyObject *args)
     return finish(&call);
 }
 
-/* A term is (factor, input field) or (factor, input field, amplitude). */
+/* A term is (factor, input field, amplitude, conjugated). */
 static Term borrow_term(Call *call, PyObject *object, const Azimuthal *in, Index to)
 {
     Term term = {.to = to};
     PyObject *factor;
-    struct { double real, imag; } amplitude = {1, 0};
+    struct { double real, imag; } amplitude;
     if (!require(call, object && PyTuple_Check(object), "a term must be a tuple") ||
-        !PyArg_ParseTuple(object, "On|D", &factor, &term.from, &amplitude)) {
+        !PyArg_ParseTuple(object, "OnDp", &factor, &term.from, &amplitude, &term.conjugated)) {
         call->failed = 1;
         return term;
     }

@@ -61,12 +61,12 @@ INLINE Both times_i(Both x) { return x * (Both){-1, 1, -1, 1}; }
 #define IMAGINARY_PART(i) z[i | 1]
 #define SIGN_OF_I(i) (i % 2 ? 1 : -1)
 
+INLINE Vector exchanged(Vector z) { return (Vector)LANES_OF(OTHER_PART); }
+INLINE Vector real_parts(Vector z) { return (Vector)LANES_OF(REAL_PART); }
+INLINE Vector imaginary_parts(Vector z) { return (Vector)LANES_OF(IMAGINARY_PART); }
 /* a + i b */
-INLINE Vector joined(Vector a, Vector z) { return a + (Vector)LANES_OF(OTHER_PART) * (Vector)LANES_OF(SIGN_OF_I); }
-INLINE Vector product(Vector z, Vector w)
-{
-    return joined((Vector)LANES_OF(REAL_PART) * w, (Vector)LANES_OF(IMAGINARY_PART) * w);
-}
+INLINE Vector joined(Vector a, Vector b) { return a + exchanged(b) * (Vector)LANES_OF(SIGN_OF_I); }
+INLINE Vector product(Vector z, Vector w) { return joined(real_parts(z) * w, imaginary_parts(z) * w); }
 INLINE Complex single_product(Complex z, Complex w) { return z[0] * w + z[1] * (Complex){-w[1], w[0]}; }
 
 /* w[0], w[0], w[1], w[1], ...: real weights for complex numbers. */
