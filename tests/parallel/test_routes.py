@@ -9,6 +9,7 @@ from parswsh.parallel import exchange, layout
 from parswsh.parallel.exchange import Exchange, Part, RelayedExchange, bytes_sent, messages_sent
 from parswsh.parallel.team import team_of
 from parswsh.transform.mesh import Mesh
+from parswsh.transform.stages import Term
 
 pytestmark = pytest.mark.mpi
 
