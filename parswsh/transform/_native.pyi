@@ -7,8 +7,8 @@ from parswsh.arrays import Complexes, Integers, Reals
 from parswsh.transform.stages import Term
 
 _Fft: TypeAlias = Callable[[], None]
-# source, target, fft, phase, held, degrees, spin2
-PolarStage: TypeAlias = tuple[Complexes, Complexes, _Fft, Complexes, Integers, int, int]
+# source, target, fft, frequency_at, point_at, phase, held, degrees, spin2
+PolarStage: TypeAlias = tuple[Complexes, Complexes, _Fft, Integers, Integers, Complexes, Integers, int, int]
 # spare, factors, synthesise, analyse_spare
 Midpoints: TypeAlias = tuple[Complexes, Complexes, _Fft, _Fft]
 # spectra, values, fft, kept, fields, first_ring, half
@@ -59,6 +59,8 @@ def azimuthal(
     pieces: Integers,
     phase: Complexes,
     values: Complexes,
+    frequency_at: Integers = ...,
+    point_at: Integers = ...,
     /,
 ) -> None: ...
 def multiply(

@@ -6,7 +6,7 @@ pyfftw back for their FFTs. This file prepares those calls; csrc/ has the layout
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property, lru_cache, partial
 from typing import Any
 
@@ -15,7 +15,7 @@ import numpy as np
 from parswsh.arrays import Complexes, Integers, Reals
 from parswsh.harmonics.grid import Grid
 from parswsh.transform import _native
-from parswsh.transform.ffts import Fft, aligned_rows, equal_turns, row_buffer
+from parswsh.transform.ffts import Fft, Shuffle, aligned_rows, equal_turns, fastest_shuffle, row_buffer
 from parswsh.transform.reach import backward_reach, first_plain_order, forward_reach, plain_weights, series_reach
 from parswsh.transform.stages import Band, Patch, Products, Rings
 
@@ -74,21 +74,21 @@ class _Sums:
 class _Circles:
     """The buffers and FFTs that take some orders round the circle in θ, in equal turns. FFTs are planned on use."""
 
-    def __init__(self, memory: Complexes, orders: int, tuned: bool) -> None:
+    def __init__(self, memory: Complexes, orders: int, fft: Callable[[Complexes, Complexes, bool], Fft]) -> None:
         rows = equal_turns(orders, memory.shape[1], unit=2)
-        (self.source, self.target, self.spare), self._tuned = memory[:, :rows], tuned
+        (self.source, self.target, self.spare), self._fft = memory[:, :rows], fft
 
     @cached_property
     def synthesise(self) -> Fft:
-        return Fft(self.source, self.target, False, self._tuned)
+        return self._fft(self.source, self.target, False)
 
     @cached_property
     def analyse(self) -> Fft:
-        return Fft(self.source, self.target, True, self._tuned)
+        return self._fft(self.source, self.target, True)
 
     @cached_property
     def analyse_spare(self) -> Fft:
-        return Fft(self.spare, self.source, True, self._tuned)
+        return self._fft(self.spare, self.source, True)
 
 
 class _PolarCalls:
@@ -98,14 +98,27 @@ class _PolarCalls:
         self._lmax2, self._grid, self._orders = lmax2, grid, orders
         rows = min(len(orders), max(_FEWEST_ORDERS, _POLAR_POINTS // grid.circle // 2 * 2))
         memory = row_buffer(3 * rows, grid.circle).reshape(3, rows, grid.circle)
-        self._circles = lru_cache(_SPINS_KEPT)(partial(_Circles, memory, tuned=tuned))
+        shuffle, in_order = fastest_shuffle(grid.circle), np.arange(grid.circle)
+        self._places = (shuffle.frequency_at, shuffle.point_at) if shuffle else (in_order, in_order)
+        self._circles = lru_cache(_SPINS_KEPT)(
+            partial(_Circles, memory, fft=partial(Fft, tuned=tuned, shuffle=shuffle))
+        )
         self._phase = np.exp(0.5j * (lmax2 % 2) * grid.theta)
 
     def _stage(self, orders: Integers, reach: Integers, spin2: int, forward: bool) -> _native.PolarStage:
         circles = self._circles(len(orders))
         fft = circles.analyse if forward else circles.synthesise
         held = np.searchsorted(orders, reach)
-        return circles.source, circles.target, fft.execute, self._phase, held, self._lmax2 // 2 + 1, spin2
+        return (
+            circles.source,
+            circles.target,
+            fft.execute,
+            *self._places,
+            self._phase,
+            held,
+            self._lmax2 // 2 + 1,
+            spin2,
+        )
 
     def unweighted(self, spin2: int, eth: int, forward: bool) -> _native.PolarStage:
         reach = backward_reach(self._lmax2, self._grid.theta, spin2 + 2 * eth)
@@ -137,7 +150,9 @@ class _PolarCalls:
         points, weights = self._grid.circle, self._unit * self._grid.fine_weights()
         shift = np.exp(1j * np.pi * np.fft.fftfreq(points))
         shift[points // 2] *= self._lmax2 % 2  # for integers it is a cosine, which vanishes at the midpoints
-        return aligned_rows(weights[::2], shift, weights[1::2] / points, shift.conj())
+        frequencies, angles = map(np.argsort, self._places)
+        on_rings, between, shift = weights[::2][angles], weights[1::2][angles], shift[frequencies]
+        return aligned_rows(on_rings, shift, between / points, shift.conj())
 
 
 class _Polar:
@@ -169,8 +184,8 @@ class _AzimuthalCalls:
 
     def __init__(self, lmax2: int, grid: Grid, theta: Reals, share: slice, tuned: bool, trimmed: bool) -> None:
         self._lmax2, self._grid, self._theta, self._first = lmax2, grid, theta[share], share.start
-        self._tuned, self._trimmed = tuned, trimmed
-        self._ffts: dict[tuple[int, bool], tuple[Complexes, Complexes, Fft]] = {}
+        self._tuned, self._trimmed, self.shuffle = tuned, trimmed, fastest_shuffle(grid.n_phi)
+        self._ffts: dict[tuple[int, bool, bool], tuple[Complexes, Complexes, Fft]] = {}
 
     def _kept(self, spin2: int, forward: bool) -> Integers:
         if not forward:
@@ -179,23 +194,27 @@ class _AzimuthalCalls:
             return forward_reach(self._lmax2, self._grid.n_theta, spin2, self._theta)
         return np.full(len(self._theta), self._lmax2 // 2 + 1)
 
-    def _stage(self, spins2: Sequence[int], rows: int, forward: bool) -> _native.AzimuthalStage:
-        if (rows, forward) not in self._ffts:
+    def _stage(
+        self, spins2: Sequence[int], rows: int, forward: bool, shuffle: Shuffle | None
+    ) -> _native.AzimuthalStage:
+        if (key := (rows, forward, shuffle is None)) not in self._ffts:
             spectra, values = (row_buffer(rows, self._grid.n_phi) for _ in range(2))
-            fft = Fft(values, spectra, True, self._tuned) if forward else Fft(spectra, values, False, self._tuned)
-            self._ffts[rows, forward] = spectra, values, fft
-        spectra, values, fft = self._ffts[rows, forward]
+            source, target = (values, spectra) if forward else (spectra, values)
+            self._ffts[key] = spectra, values, Fft(source, target, forward, self._tuned, shuffle)
+        spectra, values, fft = self._ffts[key]
         kept = np.stack([self._kept(spin2, forward) for spin2 in spins2], axis=1).ravel()
         return spectra, values, fft.execute, kept, len(spins2), self._first, bool(self._lmax2 % 2)
 
     def transform(self, spins2: tuple[int, ...], forward: bool) -> _native.AzimuthalStage:
         most = max(1, _AZIMUTHAL_POINTS // self._grid.n_phi)
-        return self._stage(spins2, equal_turns(len(self._theta) * len(spins2), most), forward)
+        return self._stage(spins2, equal_turns(len(self._theta) * len(spins2), most), forward, self.shuffle)
 
     def product(self, spins2: tuple[int, ...], out_spins2: tuple[int, ...]) -> tuple[_native.AzimuthalStage, ...]:
         most = max(1, _AZIMUTHAL_POINTS // (self._grid.n_phi * max(len(spins2), len(out_spins2))))
         rings = equal_turns(len(self._theta), most)
-        return self._stage(spins2, rings * len(spins2), False), self._stage(out_spins2, rings * len(out_spins2), True)
+        # The factors are in order, so these FFTs are not shuffled.
+        before = self._stage(spins2, rings * len(spins2), False, None)
+        return before, self._stage(out_spins2, rings * len(out_spins2), True, None)
 
 
 class _Azimuthal:
@@ -208,15 +227,20 @@ class _Azimuthal:
         phase = np.exp(0.5j * (lmax2 % 2) * grid.phi)
         self._phase, self._inverse_phase = aligned_rows(phase, phase.conj())
         calls = _AzimuthalCalls(lmax2, grid, theta, share, tuned, trimmed)
+        self._places = (calls.shuffle.frequency_at, calls.shuffle.point_at) if calls.shuffle else ()
         self._transform, self._product = lru_cache(_SPINS_KEPT)(calls.transform), lru_cache(_SPINS_KEPT)(calls.product)
 
     def backward(self, rings: Rings, values: Complexes, spins2: Sequence[int]) -> None:
         stage = self._transform(tuple(spins2), False)
-        _native.azimuthal(self._instruction_set, False, stage, rings.memory, rings.pieces, self._phase, values)
+        _native.azimuthal(
+            self._instruction_set, False, stage, rings.memory, rings.pieces, self._phase, values, *self._places
+        )
 
     def forward(self, values: Complexes, rings: Rings, spins2: Sequence[int]) -> None:
         stage = self._transform(tuple(spins2), True)
-        _native.azimuthal(self._instruction_set, True, stage, rings.memory, rings.pieces, self._inverse_phase, values)
+        _native.azimuthal(
+            self._instruction_set, True, stage, rings.memory, rings.pieces, self._inverse_phase, values, *self._places
+        )
 
     def multiply(
         self, rings: Rings, spins2: Sequence[int], products: Products, out: Rings, out_spins2: Sequence[int]

@@ -3,8 +3,11 @@
 import sys
 from importlib import import_module
 from types import ModuleType
+from typing import NamedTuple
 
-from parswsh.arrays import Complexes, Reals
+import numpy as np
+
+from parswsh.arrays import Complexes, Integers, Reals
 from parswsh.harmonics.grid import fast_length
 
 _TUNING_SECONDS = 0.5
@@ -68,15 +71,41 @@ def equal_turns(count: int, most: int, unit: int = 1) -> int:
     return unit * -(-count // (unit * turns))
 
 
+class Shuffle(NamedTuple):
+    """Where a row holds each frequency and each point, so that its FFT is that of a table with this `shape`.
+
+    For coprime sides a and b, the frequency b i + a j goes to (i, j), and the point k to (k mod a, k mod b). The FFT of
+    the table then needs no twiddle factors: Good, J. R. Stat. Soc. B 20, 361 (1958).
+    """
+
+    shape: tuple[int, ...]
+    frequency_at: Integers
+    point_at: Integers
+
+
+def fastest_shuffle(points: int) -> Shuffle | None:
+    """FFTW is a quarter faster with a factor 11 or 13 as a side of a table. Other lengths gain too little."""
+    prime = next((prime for prime in (13, 11) if points % prime == 0 and points % prime**2), None)
+    if prime is None:
+        return None
+    rest, k = points // prime, np.arange(points)
+    frequencies = (rest * (k // rest) + prime * (k % rest)) % points
+    return Shuffle((prime, rest), np.argsort(frequencies), k % prime * rest + k % rest)
+
+
 class Fft:
     """Unnormalised FFTs along the rows of one buffer, into another. The source is kept. Planning overwrites both."""
 
-    def __init__(self, source: Complexes, target: Complexes, forward: bool, tuned: bool) -> None:
+    def __init__(
+        self, source: Complexes, target: Complexes, forward: bool, tuned: bool, shuffle: Shuffle | None = None
+    ) -> None:
         # Tuning takes about 0.1 s, once for each length, and gains a fifth. For an awkward length it takes seconds.
         points = source.shape[1]
+        shape = shuffle.shape if shuffle else (points,)
         self._plan = pyfftw.FFTW(
-            source,
-            target,
+            source.reshape(len(source), *shape),
+            target.reshape(len(target), *shape),
+            axes=range(1, len(shape) + 1),
             direction="FFTW_FORWARD" if forward else "FFTW_BACKWARD",
             flags=("FFTW_MEASURE" if tuned and points == fast_length(points) else "FFTW_ESTIMATE",),
             threads=1,

@@ -77,6 +77,19 @@ def test_compiled_kernels_match_the_definition_across_blocks(kernel, lmax, spin,
     assert gap(t.forward(rough), definition.forward(rough)) < 1e-14
 
 
+@pytest.mark.parametrize("spin", [0.5, -1.5, 0, 2])
+@pytest.mark.parametrize(("n_theta", "n_phi"), [(40, 55), (45, 52), (144, 169), (170, 143)])
+def test_lengths_with_a_factor_11_or_13_match_the_definition(kernel, spin, n_theta, n_phi, monkeypatch):
+    """Their FFTs are shuffled, unless the factor comes twice."""
+    lmax, grid = 25 + spin % 1, {"n_theta": n_theta, "n_phi": n_phi}
+    t, a = Transform(lmax, spin, **grid), random_modes(lmax, spin, (2,))
+    rough = np.random.default_rng(0).normal(size=(n_theta, n_phi))
+    monkeypatch.setenv("PARSWSH_KERNEL", "numpy")
+    definition = Transform(lmax, spin, **grid)
+    assert gap(t.backward(a), definition.backward(a)) < 3e-13
+    assert gap(t.forward(rough), definition.forward(rough)) < 1e-14
+
+
 @pytest.mark.parametrize("lmax", [0.5, 3.5, 8, 32.5, 64.5, 255.5, 600.5])
 def test_round_trip_error_is_within_the_promise(lmax):
     for spin in {lmax % 1, -(lmax % 1), lmax % 1 + lmax // 2, lmax, -lmax}:

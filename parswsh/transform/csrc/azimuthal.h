@@ -7,8 +7,18 @@
  *                       <----- scatter ------                        <----- FFT -------
  *
  * The numbers are orders, and the integer m = -0 is left out. A few rows go at a time, and stay in cache.
+ * A spectrum and its values may be shuffled, with 0 still first.
  */
 #include "vectors.h"
+
+/* A Vector from some places, and to them. These loops are at most four wide. */
+#if WIDTH == 4
+INLINE Vector taken_at(const Complex *z, const int64_t *at) { return both(z[at[0]], z[at[1]]); }
+INLINE void put_at(Complex *z, const int64_t *at, Vector v) { z[at[0]] = plus_of(v), z[at[1]] = minus_of(v); }
+#else
+INLINE Vector taken_at(const Complex *z, const int64_t *at) { return z[*at]; }
+INLINE void put_at(Complex *z, const int64_t *at, Vector v) { z[*at] = v; }
+#endif
 
 /* Where order 0 of a row would be, if the piece reached down to it. Rows count from the first ring. */
 INLINE Index row_origin(const Azimuthal *stage, const Piece *piece, Index row)
@@ -24,12 +34,22 @@ static TARGET void gather(const Azimuthal *stage, Index first, Index count)
     for (Index r = 0; r < count; r++) {
         Complex *out = complex_row(&stage->spectra, r);
         Index kept = stage->kept[first + r];
-        memset(out + kept, 0, (down + 1 - 2 * kept) * sizeof(Complex));
+        const int64_t *place = stage->frequency_at;
+        if (place)
+            memset(out, 0, (down + half) * sizeof(Complex));
+        else
+            memset(out + kept, 0, (down + 1 - 2 * kept) * sizeof(Complex));
         for (const Piece *piece = stage->pieces; piece < stage->pieces + stage->piece_count; piece++) {
             Index at = row_origin(stage, piece, first + r), k = piece->first, end = smaller(piece->end, kept);
             Index next_row = piece->width * sizeof(Complex);
             if (k + half == 0 && k++ < end)
                 out[0] = in[at];
+            for (; place && k < end; k++) {
+                const Complex *z = in + (at + 2 * k);
+                LATER(z, next_row);
+                out[place[k]] = z[0];
+                out[place[down - k]] = z[1];
+            }
             for (; k + 1 < end; k += 2) {
                 const Complex *z = in + (at + 2 * k);
                 LATER(z, next_row);
@@ -52,6 +72,7 @@ static TARGET void scatter(const Azimuthal *stage, Index first, Index count)
 
     for (Index r = 0; r < count; r++) {
         const Complex *in = complex_row(&stage->spectra, r);
+        const int64_t *place = stage->frequency_at;
         Index kept = stage->kept[first + r];
         for (const Piece *piece = stage->pieces; piece < stage->pieces + stage->piece_count; piece++) {
             Index at = row_origin(stage, piece, first + r), k = piece->first, end = smaller(piece->end, kept);
@@ -60,12 +81,32 @@ static TARGET void scatter(const Azimuthal *stage, Index first, Index count)
                 *(Both *)(out + at) = both(in[0], (Complex){0});
             for (; k < end; k++) {
                 LATER(out + (at + 2 * k), next_row);
-                *(Both *)(out + (at + 2 * k)) = both(in[k], in[down - k]);
+                Index plus = place ? place[k] : k, minus = place ? place[down - k] : down - k;
+                *(Both *)(out + (at + 2 * k)) = both(in[plus], in[minus]);
             }
             if (k == kept && k % 2 && k < piece->end)
                 *(Both *)(out + (at + 2 * k)) = (Both){0};
         }
     }
+}
+
+/* outer = phase inner, or if `forward` inner = phase outer, where `inner` holds the i-th point at[i]. */
+INLINE void multiply_shuffled(Complex *inner, const int64_t *at, const Complex *phase, Complex *outer, Index count,
+                              int forward)
+{
+    Index i = 0;
+    for (; i + WIDTH / 2 <= count; i += WIDTH / 2) {
+        Vector factor = *(const Vector *)(phase + i);
+        SOON(outer + i, 16 * LINE);
+        if (forward)
+            put_at(inner, at + i, product(factor, *(Vector *)(outer + i)));
+        else
+            *(Vector *)(outer + i) = product(factor, taken_at(inner, at + i));
+    }
+    if (i < count && forward)
+        inner[at[i]] = single_product(phase[i], outer[i]);
+    else if (i < count)
+        outer[i] = single_product(phase[i], inner[at[i]]);
 }
 
 /* Between the rings and `values` (fields, rings, points), which are multiplied by `phase` on the way. */
@@ -84,7 +125,10 @@ static TARGET int azimuthal(const Azimuthal *stage, int forward, const Complex *
             Index ring = stage->first_ring + (first + r) / stage->fields, field = (first + r) % stage->fields;
             Complex *outer = complex_row(values, field) + ring * values->step[1];
             Complex *inner = complex_row(&stage->values, r);
-            multiply_row(forward ? inner : outer, phase, forward ? outer : inner, points, 0);
+            if (stage->point_at)
+                multiply_shuffled(inner, stage->point_at, phase, outer, points, forward);
+            else
+                multiply_row(forward ? inner : outer, phase, forward ? outer : inner, points, 0);
         }
         if (forward) {
             if (!stage->fft.run(&stage->fft))

@@ -47,6 +47,7 @@ typedef struct Fft {
 typedef struct {
     Array series, rings;
     Array source, target; /* of the FFTs: (rows, points) */
+    const int64_t *frequency_at, *point_at; /* where a row of those holds each: see `Shuffle` in ffts.py */
     const Complex *phase; /* [ring]: exp(i theta / 2) for half-integers, and otherwise 1 */
     const int64_t *held;  /* [ring]: how many of these orders matter there */
     Index degrees;
@@ -74,6 +75,7 @@ typedef struct {
     Index piece_count, fields, first_ring, rings;
     const int64_t *kept;   /* [ring - first_ring][field]: how many orders matter */
     Array spectra, values; /* of the FFT: (rows, points), for a few of the rows r */
+    const int64_t *frequency_at, *point_at; /* where a row of those holds each, or NULL if they are in order */
     Fft fft;
     int half;
 } Azimuthal;

@@ -39,6 +39,15 @@ static void require_within(Call *call, const Array *counts, Index least, Index m
     require(call, within, "a count is out of range");
 }
 
+/* A table of `count` places among as many. */
+static const int64_t *borrow_places(Call *call, PyObject *object, Index count)
+{
+    Array places = borrow(call, object, INTEGER, 1, READ);
+    require(call, places.shape[0] == count, "a table of places has the wrong length");
+    require_within(call, &places, 0, count - 1);
+    return places.data;
+}
+
 static int same_shape(const Array *a, const Array *b)
 {
     return a->shape[0] == b->shape[0] && a->shape[1] == b->shape[1];
@@ -125,13 +134,13 @@ static PyObject *py_run_sums(PyObject *self, PyObject *args)
     return finish(&call);
 }
 
-/* `stage` is (source, target, fft, phase, held, degrees, spin2). */
+/* `stage` is (source, target, fft, frequency_at, point_at, phase, held, degrees, spin2). */
 static Polar borrow_polar(Call *call, PyObject *stage, PyObject *series, PyObject *rings, int forward, Fft *fft)
 {
     Polar polar = {0};
-    PyObject *source, *target, *callable, *phase_object, *held_object;
-    if (call->failed || !PyArg_ParseTuple(stage, "OOOOOni", &source, &target, &callable, &phase_object, &held_object,
-                                          &polar.degrees, &polar.spin2)) {
+    PyObject *source, *target, *callable, *frequency_at, *point_at, *phase_object, *held_object;
+    if (call->failed || !PyArg_ParseTuple(stage, "OOOOOOOni", &source, &target, &callable, &frequency_at, &point_at,
+                                          &phase_object, &held_object, &polar.degrees, &polar.spin2)) {
         call->failed = 1;
         return polar;
     }
@@ -152,6 +161,8 @@ static Polar borrow_polar(Call *call, PyObject *stage, PyObject *series, PyObjec
                 phase.shape[0] == polar.rings.shape[0] && held.shape[0] == polar.rings.shape[0],
             "the rings do not fit");
     require_within(call, &held, 0, orders);
+    polar.frequency_at = borrow_places(call, frequency_at, points);
+    polar.point_at = borrow_places(call, point_at, points);
     polar.phase = phase.data;
     polar.held = held.data;
     *fft = borrow_fft(call, callable);
@@ -247,11 +258,11 @@ static Azimuthal borrow_azimuthal(Call *call, PyObject *stage, PyObject *memory_
 
 static PyObject *py_azimuthal(PyObject *self, PyObject *args)
 {
-    PyObject *stage_object, *memory, *pieces, *phase_object, *values_object;
+    PyObject *stage_object, *memory, *pieces, *phase_object, *values_object, *frequency_at, *point_at = NULL;
     const char *name;
     int forward;
-    if (!PyArg_ParseTuple(args, "spO!OOOO", &name, &forward, &PyTuple_Type, &stage_object, &memory, &pieces,
-                          &phase_object, &values_object))
+    if (!PyArg_ParseTuple(args, "spO!OOOO|OO", &name, &forward, &PyTuple_Type, &stage_object, &memory, &pieces,
+                          &phase_object, &values_object, &frequency_at, &point_at))
         return NULL;
     BEGIN(call);
     const InstructionSet *isa = named_set(&call, name);
@@ -262,6 +273,10 @@ static PyObject *py_azimuthal(PyObject *self, PyObject *args)
             !call.failed && values.shape[0] == stage.fields && values.shape[1] >= stage.first_ring + stage.rings &&
                 values.shape[2] == stage.values.shape[1] && phase.shape[0] == values.shape[2],
             "the values do not fit the rings");
+    if (point_at) {
+        stage.frequency_at = borrow_places(&call, frequency_at, values.shape[2]);
+        stage.point_at = borrow_places(&call, point_at, values.shape[2]);
+    }
     RELEASING_GIL(call, isa->stages->azimuthal(&stage, forward, phase.data, &values));
     return finish(&call);
 }

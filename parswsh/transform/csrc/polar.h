@@ -9,7 +9,7 @@
  *            ------- spread ------->      ------ FFT ------>       ------ unpair ------>
  *            <------ collect -------      <----- FFT -------       <------ pair --------
  *
- * Spectra and circles are made for a few pairs at a time, and stay in cache.
+ * Spectra and circles are made for a few pairs at a time, and stay in cache. Their q and theta may be shuffled.
  */
 #include "raising.h"
 #include "vectors.h"
@@ -39,14 +39,16 @@ INLINE void spread_pair(const Polar *polar, Reader cosines, Reader sines, Comple
 
 #define NEXT(own, other, is_zero) \
     (derivative ? mirror * eth_term(&other.eth, next_term(&other, n, lifted), q, is_zero) : next_term(&own, n, lifted))
+    const int64_t *at = polar->frequency_at;
     Index n = polar->degrees - 1;
     double q = n + 0.5 * half;
     for (; n + half > 0; n--, q--) {
         Both e = NEXT(cosines, sines, 0), o = NEXT(sines, cosines, 0);
-        plus[n] = plus_of(e + o);
-        minus[n] = minus_of(e + o);
-        plus[down - n] = plus_of(e - o);
-        minus[down - n] = minus_of(e - o);
+        Index positive = at[n], negative = at[down - n];
+        plus[positive] = plus_of(e + o);
+        minus[positive] = minus_of(e + o);
+        plus[negative] = plus_of(e - o);
+        minus[negative] = minus_of(e - o);
     }
     if (!half) {
         Both e = NEXT(cosines, sines, 1);
@@ -67,11 +69,11 @@ static TARGET void spread(const Polar *polar, Index first, Index count, const in
         Reader readers[2];
         for (int sine = 0; sine < 2; sine++) {
             Index own = first + k + (cosine_order(spin2, 0) ^ sine);
-            readers[sine] = (Reader){(const Both *)real_row(&polar->series, own),
-                                     {orders[own] + 0.5 * half, 0.5 * abs(spin2), spin2 < 0 ? -eth : eth, sine ? 1 : -1}};
+            Eth derivative = {orders[own] + 0.5 * half, 0.5 * abs(spin2), spin2 < 0 ? -eth : eth, sine ? 1 : -1};
+            readers[sine] = (Reader){(const Both *)real_row(&polar->series, own), derivative};
         }
-        memset(plus + degrees, 0, unused * sizeof(Complex));
-        memset(minus + degrees, 0, unused * sizeof(Complex));
+        for (Index n = degrees; n < degrees + unused; n++)
+            plus[polar->frequency_at[n]] = minus[polar->frequency_at[n]] = (Complex){0};
         /* Constant flags, so that each case compiles to a loop of its own. */
         if (eth && lifted)
             spread_pair(polar, readers[0], readers[1], plus, minus, 1, 1);
@@ -89,6 +91,7 @@ static TARGET void collect(const Polar *polar, const Array *spectra, Index first
 {
     int half = polar->spin2 & 1, lifted = abs(polar->spin2) == 1, cosine = cosine_order(polar->spin2, 0);
     Index degrees = polar->degrees, down = spectra->shape[1] - half;
+    const int64_t *at = polar->frequency_at;
 
     for (Index k = 0; k < count; k += 2) {
         Both *cosines = (Both *)real_row(&polar->series, first + k + cosine);
@@ -99,7 +102,7 @@ static TARGET void collect(const Polar *polar, const Array *spectra, Index first
         cosines[degrees] = sines[degrees] = sines[0] = (Both){0};
         cosines[0] = half ? (Both){0} : 2 * both(plus[0], minus[0]);
         for (Index n = !half; n < degrees; n++) {
-            Both positive = both(plus[n], minus[n]), negative = both(plus[down - n], minus[down - n]);
+            Both positive = both(plus[at[n]], minus[at[n]]), negative = both(plus[at[down - n]], minus[at[down - n]]);
             SOON(cosines + n, 16 * LINE);
             SOON(sines + n, 16 * LINE);
             cosines[n + lifted] = e = lifted ? e + (positive + negative) : positive + negative;
@@ -118,8 +121,9 @@ INLINE Ring ring_of(const Polar *polar, Index ring, double weight)
 {
     Index last = polar->rings.shape[0] - 1, plus = polar->spin2 < 0 ? last - ring : ring, minus = last - plus;
     Both phase = weight * both(polar->phase[plus], polar->phase[minus]);
-    return (Ring){{plus, minus},
-                  {plus ? 2 * last - plus : 0, minus ? 2 * last - minus : 0},
+    const int64_t *at = polar->point_at;
+    return (Ring){{at[plus], at[minus]},
+                  {at[plus ? 2 * last - plus : 0], at[minus ? 2 * last - minus : 0]},
                   {phase[0], phase[0], phase[2], phase[2]},
                   {phase[1], phase[1], phase[3], phase[3]}};
 }

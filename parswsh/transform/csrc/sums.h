@@ -97,7 +97,8 @@ static TARGET void pack_series(const Sweep *sweep, Operand series, Carry *carry)
         for (Index field = 0; field < sweep->fields; field++, carry++) {
             const Both *terms = (const Both *)of_order(series, k, field) + first, *own_row = terms;
             double *rows = of_order(sweep->in, k - 2 * sweep->first_pair, field);
-            Index all = kept_frequencies(sums, k), given = smaller(count, all - first), n = 0, apart = in_panel(sweep, 1);
+            Index all = kept_frequencies(sums, k), given = smaller(count, all - first);
+            Index n = 0, apart = in_panel(sweep, 1);
             Both lowered[2 * STRIP * ROW_STRIPS];
             if (sums->raised && given > 0) {
                 lower_series(sums, sums->first_order + k, terms, lowered, first, given, all, carry);
