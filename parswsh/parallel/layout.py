@@ -58,17 +58,17 @@ def even(count: int, parts: int, part: int) -> slice:
     return slice(count * part // parts, count * (part + 1) // parts)
 
 
-def folded(items: Integers, parts: int, part: int, folds: int = 1) -> Integers:
-    """One part's runs, when runs are dealt out to the parts forth and back, `folds` times.
+def folded(items: Integers, parts: int, part: int, turns: int = 2) -> Integers:
+    """One part's runs, when runs are dealt out to the parts forth and back, in some `turns`.
 
-        0 0 1 1 2 2 2 2 1 1 0 0 0       13 items, for 3 parts
+        0 0 1 1 2 2 2 2 1 1 0 0 0       13 items, for 3 parts in 2 turns
 
     The work of an order falls almost linearly with m, so this evens out both the work and the count.
     """
     counts = len(items) // parts + (np.arange(parts) < len(items) % parts)
     found, first = [], 0
-    for turn in range(2 * folds):
-        lengths = counts * (turn + 1) // (2 * folds) - counts * turn // (2 * folds)
+    for turn in range(turns):
+        lengths = counts * (turn + 1) // turns - counts * turn // turns
         start = first + (lengths[part + 1 :] if turn % 2 else lengths[:part]).sum()
         found.append(items[start : start + lengths[part]])
         first += lengths.sum()
@@ -185,7 +185,7 @@ class Layout:
         With slices, four runs in place of two give all groups nearly the same series to reduce.
         """
         finer = self.slices > 1 and self.pairs >= 4 * _FEWEST_PAIRS_IN_RUN * self.groups
-        return folded(np.arange(self.pairs), self.groups, group, folds=1 + finer)
+        return folded(np.arange(self.pairs), self.groups, group, turns=4 if finer else 2)
 
     def own_pairs(self, rank: int) -> Integers:
         """The pairs of orders whose FFTs in θ a rank does: its share of its group's.
@@ -198,15 +198,16 @@ class Layout:
     def fft_share(self, pairs: Integers, parts: int, part: int) -> Integers:
         """One part's share of the FFTs in θ of some pairs.
 
-        About 3 √lmax of the lowest orders need the exact quadrature, which has four FFTs for one. Where there are
-        enough of them, they are shared out separately.
+        The lowest orders need the exact quadrature, which has four FFTs for one. They number 3 to 5 √lmax, depending
+        on the grid. So that range is dealt out separately, in as many turns as it has pairs for.
         """
         if len(pairs) < 2 * parts:  # too few to fold: the first parts take the lowest
             return pairs[even(len(pairs), parts, part)]
-        costly = int(np.searchsorted(pairs, math.isqrt(2 * self.degrees)))
-        if costly < 2 * _FEWEST_PAIRS_IN_RUN * parts:
+        costly = int(np.searchsorted(pairs, math.isqrt(6 * self.degrees))) // parts * parts
+        turns = min(4, costly // (_FEWEST_PAIRS_IN_RUN * parts))
+        if not turns:
             return folded(pairs, parts, part)
-        return np.concatenate([pairs[even(costly, parts, parts - 1 - part)], folded(pairs[costly:], parts, part)])
+        return np.concatenate([folded(pairs[:costly], parts, part, turns), folded(pairs[costly:], parts, part)])
 
     def own_rings(self, n_theta: int, rank: int) -> slice:
         """The rings whose values a rank holds, in a `Transform`, a `Field` or a result."""

@@ -1,10 +1,12 @@
 import numpy as np
 import pytest
 
+from parswsh.harmonics.grid import Grid
 from parswsh.harmonics.modes import LARGEST_LMAX
 from parswsh.parallel.layout import MOST_FIELDS, Layout, choose_process_grid, folded, ring_share
 from parswsh.parallel.reduction import ROUND_DOUBLES
 from parswsh.transform.kernels import available_kernels
+from parswsh.transform.reach import first_plain_order
 
 
 @pytest.mark.parametrize("seed", range(30))
@@ -27,6 +29,13 @@ def test_the_sums_are_balanced_by_work(grid):
         l = np.array(layout.summed_degrees(rank))[:, None]
         work.append(np.sqrt(np.maximum(l**2 - (2 * layout.group_pairs(rank % grid[1])) ** 2, 0)).sum())
     assert max(work) < 1.1 * np.mean(work)
+
+
+@pytest.mark.parametrize(("lmax2", "margin2"), [(513, 0), (1025, 0), (1025, 8), (2049, 0), (4097, 8)])
+def test_two_slices_share_the_ffts_in_theta_evenly(lmax2, margin2):
+    layout, n_theta = Layout(lmax2 // 2 + 1, 1, 2, 1), Grid.for_band(lmax2 + margin2).n_theta
+    ffts = [np.where(2 * layout.own_pairs(rank) < first_plain_order(lmax2, n_theta, 1), 4, 1).sum() for rank in (0, 1)]
+    assert max(ffts) < 1.1 * np.mean(ffts)
 
 
 def test_no_reduction_overflows_a_32_bit_count_at_the_largest_lmax():
@@ -59,11 +68,11 @@ def test_every_ring_has_one_owner(n_theta, ranks, interleaved):
     assert max(map(len, shares)) - min(map(len, shares)) <= 1
 
 
-@pytest.mark.parametrize("folds", [1, 2])
-def test_folded_shares_differ_by_at_most_one_item(folds):
+@pytest.mark.parametrize("turns", [1, 2, 3, 4])
+def test_folded_shares_differ_by_at_most_one_item(turns):
     for count in range(40):
         for parts in range(1, 10):
-            shares = [folded(np.arange(count), parts, part, folds).tolist() for part in range(parts)]
+            shares = [folded(np.arange(count), parts, part, turns).tolist() for part in range(parts)]
             assert sorted(item for share in shares for item in share) == list(range(count))
             assert all(share == sorted(share) for share in shares)
             assert max(map(len, shares)) - min(map(len, shares)) <= 1
