@@ -11,6 +11,7 @@ from parswsh.errors import InputError
 Complexes = NDArray[Any]
 Reals = NDArray[Any]
 Integers = NDArray[Any]
+COMPLEX, REAL = np.dtype(complex), np.dtype(float)
 
 
 def aligned_zeros(count: int) -> Reals:
@@ -22,6 +23,8 @@ def aligned_zeros(count: int) -> Reals:
 
 def refuse_masked(numbers: object, name: str) -> None:
     """NumPy's conversions drop a mask silently, and leave whatever was hidden under it."""
+    if type(numbers) is np.ndarray:
+        return
     if isinstance(numbers, list | tuple):
         for item in numbers:
             if not isinstance(item, int | float | complex):
@@ -35,12 +38,12 @@ def refuse_masked(numbers: object, name: str) -> None:
 
 def as_complex(numbers: ArrayLike, name: str) -> Complexes:
     """A user's numbers as C-contiguous, aligned complex128, copied only if they are not that already."""
-    return _converted(numbers, name, complex, "numbers")
+    return _converted(numbers, name, COMPLEX, "numbers")
 
 
 def as_real(numbers: ArrayLike, name: str) -> Reals:
     """A user's numbers as C-contiguous, aligned float64, copied only if they are not that already."""
-    return _converted(numbers, name, float, "real numbers")
+    return _converted(numbers, name, REAL, "real numbers")
 
 
 def common_shape(**arrays: NDArray[Any]) -> tuple[int, ...]:
@@ -52,7 +55,7 @@ def common_shape(**arrays: NDArray[Any]) -> tuple[int, ...]:
         raise InputError(f"the shapes do not broadcast against each other: {shapes}") from None
 
 
-def _converted(numbers: ArrayLike, name: str, kind: type, described: str) -> NDArray[Any]:
+def _converted(numbers: ArrayLike, name: str, kind: np.dtype[Any], described: str) -> NDArray[Any]:
     if type(numbers) is np.ndarray and numbers.dtype == kind and numbers.flags.c_contiguous and numbers.flags.aligned:
         return numbers
     refuse_masked(numbers, name)

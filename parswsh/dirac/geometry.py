@@ -30,13 +30,20 @@ def remembered(at: Callable[[float], T], static: bool) -> Callable[[float], T]:
     return lambda t: latest(0.0 if static else t)
 
 
+@lru_cache(maxsize=8 * _MOST_TERMS)
+def _amplitude_at(amplitude: Source, t: float) -> Values:
+    """F and ðF ask for the same ones."""
+    return amplitude.at(t, _NOWHERE, _NOWHERE)
+
+
 class Separated:
     """The image of Σ f(t) g(x), from the images of the g, which are worked out once."""
 
     def __init__(self, terms: list[tuple[Source, Source]], image: Image, real: bool) -> None:
-        self._amplitudes = [amplitude for amplitude, _ in terms]
         images = np.array(np.broadcast_arrays(*(image(shape, 0.0) for _, shape in terms)), dtype=complex)
         self._shape, self._real, flat = images.shape[1:], real, images.reshape(len(terms), -1)
+        present = np.flatnonzero(flat.any(axis=1))  # ð of a uniform term is not
+        self._amplitudes, flat = [terms[i][0] for i in present], flat[present]
         # Re(f g) = Re f Re g - Im f Im g, so a real field needs only real arithmetic.
         self._imaginary = np.flatnonzero(flat.imag.any(axis=1))
         self._rows = np.concatenate([flat.real, -flat.imag[self._imaginary]]) if real else flat
@@ -50,10 +57,10 @@ class Separated:
         return np.asarray(weights @ self._rows).reshape(self._shape)
 
     def at(self, t: float) -> Values:
-        return self._sum([amplitude.at(t, _NOWHERE, _NOWHERE) for amplitude in self._amplitudes])
+        return self._sum([_amplitude_at(amplitude, 0.0 if amplitude.static else t) for amplitude in self._amplitudes])
 
     def rate_at(self, t: float) -> Values:
-        return self._sum([amplitude.rate_at(t, _NOWHERE, _NOWHERE) for amplitude in self._amplitudes])
+        return self._sum([_NOWHERE if f.static else f.rate_at(t, _NOWHERE, _NOWHERE) for f in self._amplitudes])
 
 
 def _separated(source: Source, image: Image, real: bool) -> Separated | None:

@@ -7,7 +7,7 @@ from typing import TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from parswsh.arrays import Complexes, as_complex, refuse_masked
+from parswsh.arrays import COMPLEX, Complexes, as_complex, refuse_masked
 from parswsh.errors import InputError
 from parswsh.harmonics.grid import Grid
 from parswsh.harmonics.modes import count_to, written
@@ -77,7 +77,7 @@ def values_and_grid(given: ArrayLike, lmax2: int, kind: str, team: Team) -> tupl
 
 def check_out(out: object, shape: tuple[int, ...], given: object) -> None:
     """Whether a result of some shape can be written to `out`."""
-    if not isinstance(out, np.ndarray) or out.dtype != np.complex128 or out.shape != shape:
+    if not isinstance(out, np.ndarray) or out.dtype != COMPLEX or out.shape != shape:
         found = f"{out.dtype} of shape {out.shape}" if isinstance(out, np.ndarray) else type(out).__name__
         raise InputError(f"out must be a complex128 array of shape {shape}, not {found}")
     if not out.flags.writeable:

@@ -61,6 +61,8 @@ class Routes:
         self._series_routes: dict[int, SeriesRoute] = {}
         self._ring_routes: dict[tuple[int, int | None, bool, bool], RingRoute] = {}
         self._memory: dict[str, Reals] = {}
+        #: How often the memory has grown. Routes from before still work, but hold on to the old memory.
+        self.growths = 0
 
     def series(self, fields: int) -> SeriesRoute:
         if fields not in self._series_routes:
@@ -103,7 +105,8 @@ class Routes:
         size = math.prod(shape)
         if name not in self._memory or len(self._memory[name]) < size:
             if self._memory.pop(name, None) is not None:
-                self._series_routes.clear()  # they hold on to the old memory
+                self.growths += 1
+                self._series_routes.clear()
                 self._ring_routes.clear()
             self._memory[name] = aligned_zeros(size)
         return self._memory[name][:size].reshape(shape)

@@ -3,11 +3,16 @@
 import os
 import threading
 import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
+from functools import partial
 from typing import Concatenate, Generic, ParamSpec, TypeVar
 
+from parswsh.transform.steps import Step, run
+
 P = ParamSpec("P")
+A = TypeVar("A")
+R = TypeVar("R")
 W = TypeVar("W")
 
 
@@ -24,18 +29,25 @@ class Crew(Generic[W]):
         self.in_use = threading.Lock()
         self._pool = ThreadPoolExecutor(len(self.workers) - 1) if len(self.workers) > 1 else None
 
-    def spread(self, task: Callable[Concatenate[W, P], None], *arguments: P.args, **options: P.kwargs) -> None:
-        """Has every worker do its share of a task, and waits for them all."""
-        if self._pool is None:
-            task(self.workers[0], *arguments, **options)
-            return
-        others = [self._pool.submit(task, worker, *arguments, **options) for worker in self.workers[1:]]
+    def at_once(self, task: Callable[[A], R], shares: Sequence[A]) -> list[R]:
+        """Runs a task on each thread's share, and waits for them all."""
+        others = [self._pool.submit(task, share) for share in shares[1:]] if self._pool else []
         try:
-            task(self.workers[0], *arguments, **options)
+            first = task(shares[0])
         finally:
             wait(others)
-        for other in others:
-            other.result()
+        return [first, *(other.result() for other in others)]
+
+    def steps(
+        self, stage: Callable[Concatenate[W, P], Iterable[Step]], *arguments: P.args, **options: P.kwargs
+    ) -> list[Step]:
+        """The steps that have every worker do its share of a stage."""
+        shares = self.at_once(lambda worker: list(stage(worker, *arguments, **options)), self.workers)
+
+        def together(given: object) -> None:
+            self.at_once(partial(run, given=given), shares)
+
+        return [together] if self._pool else shares[0]
 
 
 _CREWS: "weakref.WeakSet[Crew]" = weakref.WeakSet()  # type: ignore[type-arg]

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
 from functools import partial
 from numbers import Integral
 from typing import TYPE_CHECKING
@@ -24,8 +23,6 @@ if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
 
 _MOST_THREADS = 1024
-
-Direction = Callable[[Complexes, Sequence[int], Complexes], Complexes]
 
 
 def checked_threads(threads: object) -> int:
@@ -77,6 +74,9 @@ class Transform:
         self._threads = checked_threads(threads)
         self._plan = Plan(lmax2, points, team, process_grid, self._threads)
         self._plan.prepare(self._spin2)
+        modes, values = (len(self._plan.modes),), self._plan.shape
+        #: Backward and forward: what the input is called, its shape, and that of the output.
+        self._sides = ("the coefficients", modes, values), ("the values", values, modes)
 
     def __repr__(self) -> str:
         lmax, spin = written(self._plan.lmax2), written(self._spin2)
@@ -148,50 +148,48 @@ class Transform:
 
         Leading axes are a batch, which shares its passes over Δ. Modes with l < |spin| are ignored.
         """
-        return self._apply(self._plan.backward, coefficients, out, from_values=False)
+        return self._apply(coefficients, out, from_values=False)
 
     def forward(self, values: ArrayLike, out: Complexes | None = None) -> Complexes:
         """a_lm = ∫ conj(sYlm) f dΩ: (..., len(theta), len(phi)) to complex128 (..., len(l)).
 
         It is exact for any field that the grid resolves, even one with modes above lmax.
         """
-        return self._apply(self._plan.forward, values, out, from_values=True)
+        return self._apply(values, out, from_values=True)
 
     def adjoint_backward(self, values: ArrayLike, out: Complexes | None = None) -> Complexes:
         """a_lm = Σ conj(sYlm) f over the points of the grid, with no weights. The shapes are those of `forward`.
 
         For any arrays, Σ conj(f) backward(a) = Σ conj(adjoint_backward(f)) a, each summed over all ranks.
         """
-        return self._apply(partial(self._plan.forward, adjoint=True), values, out, from_values=True)
+        return self._apply(values, out, from_values=True, adjoint=True)
 
     def adjoint_forward(self, coefficients: ArrayLike, out: Complexes | None = None) -> Complexes:
         """`backward`, and then the weights of the quadrature. The shapes are those of `backward`.
 
         For any arrays, Σ conj(a) forward(f) = Σ conj(adjoint_forward(a)) f, each summed over all ranks.
         """
-        return self._apply(partial(self._plan.backward, adjoint=True), coefficients, out, from_values=False)
+        return self._apply(coefficients, out, from_values=False, adjoint=True)
 
-    def _apply(self, direction: Direction, given: ArrayLike, out: Complexes | None, from_values: bool) -> Complexes:
+    def _checked(self, given: ArrayLike, out: Complexes | None, from_values: bool) -> Complexes:
+        name, shape, out_shape = self._sides[from_values]
+        source = as_complex(given, name)
+        if source.shape[-len(shape) :] != shape:
+            expected, rank = ", ".join(map(str, shape)), self._plan.team.rank
+            where = f" on rank {rank}" * (self._plan.team.size > 1)
+            raise InputError(f"{name} have shape {source.shape}, but {self!r} needs (..., {expected}){where}")
+        if out is not None:
+            check_out(out, source.shape[: -len(shape)] + out_shape, given)
+        return source
+
+    def _apply(self, given: ArrayLike, out: Complexes | None, from_values: bool, adjoint: bool = False) -> Complexes:
         """Checks a user's arrays, and runs one direction of the plan on their batch."""
-        shapes: list[tuple[int, ...]] = [(len(self._plan.modes),), self._plan.shape]
-        shape, out_shape = reversed(shapes) if from_values else shapes
-        name = "the values" if from_values else "the coefficients"
-
-        def checked() -> Complexes:
-            source = as_complex(given, name)
-            if source.shape[-len(shape) :] != shape:
-                expected, rank = ", ".join(map(str, shape)), self._plan.team.rank
-                where = f" on rank {rank}" * (self._plan.team.size > 1)
-                raise InputError(f"{name} have shape {source.shape}, but {self!r} needs (..., {expected}){where}")
-            if out is not None:
-                check_out(out, source.shape[: -len(shape)] + out_shape, given)
-            return source
-
-        source = together(self._plan.team, checked)
+        plan, (_, shape, out_shape) = self._plan, self._sides[from_values]
+        source = together(plan.team, partial(self._checked, given, out, from_values))
         batch = source.shape[: -len(shape)]
         target = np.empty(batch + out_shape, dtype=complex) if out is None else as_complex(out, "out")
-        fields = math.prod(batch)
-        direction(source.reshape(fields, *shape), (self._spin2,) * fields, target.reshape(fields, *out_shape))
+        fields, direction = math.prod(batch), plan.forward if from_values else plan.backward
+        direction(source.reshape(fields, *shape), (self._spin2,) * fields, target.reshape(fields, *out_shape), adjoint)
         if out is None:
             return target
         if target is not out:

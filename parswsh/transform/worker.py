@@ -1,7 +1,7 @@
 """One thread's share of the three stages of a transform."""
 
-from collections.abc import Callable, Sequence
-from functools import cached_property, lru_cache
+from collections.abc import Callable, Iterator
+from functools import cached_property, lru_cache, partial
 from itertools import groupby
 from typing import NamedTuple
 
@@ -12,12 +12,15 @@ from parswsh.harmonics.grid import Grid
 from parswsh.parallel.layout import even, folded, runs
 from parswsh.transform import polar
 from parswsh.transform.routes import Routes
-from parswsh.transform.stages import Azimuthal, Kernel, Polar, Products, Rings, Sums
+from parswsh.transform.stages import Azimuthal, Kernel, Polar, Rings, Sums
+from parswsh.transform.steps import Step, fixed, on_fields
 
 _SPINS_KEPT = 6
 
 #: Fields to put on the grid, each as (input field, eth), where eth is 0 for the field, 1 for ð and -1 for ð'.
-Wanted = Sequence[tuple[int, int]]
+Wanted = tuple[tuple[int, int], ...]
+#: Twice the spin of each field.
+Spins = tuple[int, ...]
 
 
 class Task(NamedTuple):
@@ -40,7 +43,7 @@ class _Run(NamedTuple):
 
 
 class Worker:
-    """One thread's orders and rings, with tables and FFT buffers of its own."""
+    """One thread's orders and rings, with tables and FFT buffers of its own. It gives the steps of each stage."""
 
     def __init__(self, task: Task, routes: Routes, threads: int, thread: int) -> None:
         kernel, lmax2, layout = task.kernel, task.lmax2, routes.layout
@@ -78,53 +81,48 @@ class Worker:
     def _stages(self, adjoint: bool) -> tuple[list[_Run], Azimuthal | None]:
         return self._adjoint if adjoint else self._plain
 
-    def prepare(self, spin2: int) -> None:
-        self.sums(abs(spin2))
-
-    def sum_backward(self, patch: Complexes, series: Reals, spins2: tuple[int, ...]) -> None:
+    def sum_backward(self, series: Reals, spins2: Spins) -> Iterator[Step]:
         for size2, fields, signed in _alike(spins2):
-            for rows, sums in self.sums(size2):
-                sums.backward(patch[fields], series[rows, fields], signed)
+            patches = [(sums, series[rows, fields]) for rows, sums in self.sums(size2)]
+            steps: list[Step] = [partial(sums.backward, series=own, spins2=signed) for sums, own in patches]
+            yield from on_fields(fields, len(spins2), steps)
 
-    def sum_forward(self, series: Reals, patch: Complexes, spins2: tuple[int, ...]) -> None:
+    def sum_forward(self, series: Reals, spins2: Spins) -> Iterator[Step]:
         for size2, fields, signed in _alike(spins2):
-            for rows, sums in self.sums(size2):
-                sums.forward(series[rows, fields], patch[fields], signed)
+            patches = [(sums, series[rows, fields]) for rows, sums in self.sums(size2)]
+            steps: list[Step] = [partial(sums.forward, own, spins2=signed) for sums, own in patches]
+            yield from on_fields(fields, len(spins2), steps)
 
     def polar_backward(
-        self, series: Reals, sheets: list[Complexes], spins2: tuple[int, ...], wanted: Wanted, adjoint: bool
-    ) -> None:
+        self, series: Reals, sheets: list[Complexes], spins2: Spins, wanted: Wanted, adjoint: bool
+    ) -> Iterator[Step]:
         for stage, rows, sheet, columns in self._stages(adjoint)[0]:
             for i, (field, eth) in enumerate(wanted):
-                stage.backward(series[rows, field], sheets[sheet][:, i, columns], spins2[field], eth)
+                yield fixed(stage.backward, series[rows, field], sheets[sheet][:, i, columns], spins2[field], eth)
 
-    def polar_forward(self, sheets: list[Complexes], series: Reals, spins2: tuple[int, ...], adjoint: bool) -> None:
+    def polar_forward(self, sheets: list[Complexes], series: Reals, spins2: Spins, adjoint: bool) -> Iterator[Step]:
         for stage, rows, sheet, columns in self._stages(adjoint)[0]:
             for i, spin2 in enumerate(spins2):
-                stage.forward(sheets[sheet][:, i, columns], series[rows, i], spin2)
+                yield fixed(stage.forward, sheets[sheet][:, i, columns], series[rows, i], spin2)
 
-    def azimuthal_backward(self, rings: Rings, values: Complexes, spins2: Sequence[int], adjoint: bool) -> None:
+    def azimuthal_backward(self, rings: Rings, spins2: Spins, adjoint: bool) -> Iterator[Step]:
         if stage := self._stages(adjoint)[1]:
             # At a spin of lmax, no order is beyond the reach of any ring.
-            stage.backward(rings, values, [2 * self._task.lmax2] * len(spins2) if adjoint else spins2)
+            yield partial(stage.backward, rings, spins2=(2 * self._task.lmax2,) * len(spins2) if adjoint else spins2)
 
-    def azimuthal_forward(self, values: Complexes, rings: Rings, spins2: Sequence[int], adjoint: bool) -> None:
+    def azimuthal_forward(self, rings: Rings, spins2: Spins, adjoint: bool) -> Iterator[Step]:
         if stage := self._stages(adjoint)[1]:
-            stage.forward(values, rings, spins2)
+            yield partial(stage.forward, rings=rings, spins2=spins2)
 
-    def multiply(
-        self, rings: Rings, spins2: Sequence[int], products: Products, out: Rings, out_spins2: Sequence[int]
-    ) -> None:
+    def multiply(self, rings: Rings, spins2: Spins, out: Rings, out_spins2: Spins) -> Iterator[Step]:
         if stage := self._plain[1]:
-            stage.multiply(rings, spins2, products, out, out_spins2)
+            yield partial(stage.multiply, rings, spins2, out=out, out_spins2=out_spins2)
 
 
-@lru_cache(maxsize=256)
-def _alike(spins2: tuple[int, ...]) -> list[tuple[int, slice, Integers]]:
+def _alike(spins2: Spins) -> Iterator[tuple[int, slice, Integers]]:
     """The runs of fields with the same |spin|, which share a pass over Δ."""
-    found, first = [], 0
+    first = 0
     for size2, run in groupby(spins2, key=abs):
         signed = np.array(list(run), dtype=np.int64)
-        found.append((size2, slice(first, first + len(signed)), signed))
+        yield size2, slice(first, first + len(signed)), signed
         first += len(signed)
-    return found

@@ -148,6 +148,15 @@ def test_out_is_filled_and_results_are_never_reused():
     assert np.array_equal(first, kept)
 
 
+def test_batches_of_any_size_can_follow_each_other():
+    """The buffers grow, and more kinds of call come than a plan remembers."""
+    t, a = Transform(9.5, 0.5), random_modes(9.5, 0.5, (19,))
+    singly = np.array([Transform(9.5, 0.5).backward(field) for field in a])
+    for count in (1, 3, 1, 2, 8, 3, 4, 5, 6, 7, 19, 1):
+        assert gap(t.backward(a[:count]), singly[:count]) < 1e-13
+        assert gap(t.forward(singly[:count]), a[:count]) < 1e-14
+
+
 def test_a_nan_spoils_neither_its_batch_nor_later_calls(kernel):
     t, a = Transform(7.5, 1.5), random_modes(7.5, 1.5, (2,))
     spoilt = a.copy()
