@@ -173,7 +173,9 @@ static TARGET int sums_run(const Sums *sums, int forward, const Array *modes, co
     sweep.out.order = fields * sweep.out.field + STRIP;
 
     Index parities = sums->tiles[0]->tiles[0] && sums->tiles[0]->tiles[1] ? 4 : 2;
-    Index tiles = sweep.keeps_state ? parities * (depth_strips + 1) * (frequency_strips + 1) : ROW_STRIPS * LANE_STRIPS;
+    /* Each strip of depths has one strip of frequencies fewer than the last, and a block may round both up. */
+    Index plane = (depth_strips + 1) * (frequency_strips + 1) - depth_strips * (depth_strips - 1) / 2;
+    Index tiles = sweep.keeps_state ? parities * plane : ROW_STRIPS * LANE_STRIPS;
     Index in_size = 2 * stage * sweep.in.order, out_size = forward ? 2 * stage * sweep.out.order : 0;
     Index carry_size = 2 * stage * fields * sizeof(Carry) / sizeof(double);
     double *scratch = malloc((carry_size + STRIP + in_size + out_size) * sizeof(double) + tiles * sizeof(Tile));
