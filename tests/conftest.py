@@ -1,3 +1,4 @@
+import fcntl
 import json
 import os
 import sys
@@ -36,6 +37,18 @@ def pytest_runtest_logreport(report):
 def in_empty_folder(request, monkeypatch):
     parallel = request.node.get_closest_marker("mpi")
     monkeypatch.chdir(request.getfixturevalue("shared_folder" if parallel else "tmp_path"))
+
+
+@pytest.fixture(autouse=True)
+def share_of_the_machine(request):
+    """Tests may run side by side, but a `crowded` one would starve the others into their time-outs."""
+    if not hasattr(request.config, "workerinput"):
+        yield
+        return
+    with (request.getfixturevalue("tmp_path_factory").getbasetemp().parent / "machine.lock").open("a") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX if request.node.get_closest_marker("crowded") else fcntl.LOCK_SH)
+        yield
+        fcntl.flock(lock, fcntl.LOCK_UN)  # a forked process may still hold the file open
 
 
 @pytest.fixture

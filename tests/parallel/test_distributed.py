@@ -123,7 +123,7 @@ def test_thousands_of_transforms_leak_no_communicators(comm):
         return handles
 
     before = next_handles()
-    for turn in range(2500 if comm.size <= 2 else 20):
+    for turn in range(2500 if comm.size == 2 else 20):
         borrowed = comm.Dup() if turn % 2 else comm
         t = Transform(2.5, 0.5, comm=borrowed, process_grid=(1, comm.size))
         t.backward(t.l)

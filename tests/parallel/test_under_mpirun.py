@@ -1,9 +1,10 @@
 """Starts the tests that are marked `mpi`, under a real mpirun."""
 
 import re
+from pathlib import Path
 
 import pytest
-from helpers import ROOT, assert_same_result, coarse_on_purpose, execute, python, run, small
+from helpers import METHODS, ROOT, assert_same_result, coarse_on_purpose, execute, python, small
 
 from parswsh import solve
 
@@ -34,8 +35,15 @@ def test_what_depends_on_the_split_passes_on_other_counts(ranks):
     check_mpi_tests(files_with_mpi_tests(TESTS / "parallel"), ranks)
 
 
-@pytest.mark.parametrize(("method", "flags"), [("pseudospectral", []), ("banded", ["--process-grid", "8x8"])])
-def test_sixty_four_ranks_on_nine_degrees_give_the_one_rank_answer(method, flags):
-    solve(small("morphing", method=method, time={"end": 0.02, "steps": 1}), "one.h5")
-    run("morphing", "--lmax", "17/2", "--steps", 1, "--set", "time.end=0.02", "--method", method, *flags, ranks=64)
-    assert_same_result("morphing.h5", "one.h5")
+@pytest.mark.crowded
+def test_sixty_four_ranks_on_nine_degrees_give_the_one_rank_answer():
+    """One job runs both methods, since starting it is most of the work."""
+    commands = []
+    for method, flags in (("pseudospectral", []), ("banded", ["--process-grid", "8x8"])):
+        case = small("morphing", method=method, time={"end": 0.02, "steps": 1})
+        Path(f"{method}.toml").write_text(case.to_toml())
+        solve(case, f"one-{method}.h5")
+        commands.append([f"{method}.toml", *flags])
+    execute(python("-c", f"from parswsh.run import main; exit(max(map(main, {commands})))", ranks=64))
+    for method in METHODS:
+        assert_same_result(f"{method}.h5", f"one-{method}.h5")
