@@ -42,6 +42,8 @@ _OVERHEAD_FREQUENCIES = 88
 
 # Each run of orders has its own table of start values for Δ, and its own FFT buffers. Thinner runs do not repay them.
 _FEWEST_PAIRS_IN_RUN = 4
+# With fewer degrees, the calls and messages for a further run of FFTs cost more than uneven shares do.
+_FEWEST_DEGREES_TO_FOLD = 100
 # In thinner groups than this, those tables cost more than further slices do.
 _FEWEST_ORDERS_IN_GROUP = 8
 
@@ -201,7 +203,7 @@ class Layout:
         The lowest orders need the exact quadrature, which has four FFTs for one. They number 3 to 5 √lmax, depending
         on the grid. So that range is dealt out separately, in as many turns as it has pairs for.
         """
-        if len(pairs) < 2 * parts:  # too few to fold: the first parts take the lowest
+        if len(pairs) < 2 * parts or self.degrees < _FEWEST_DEGREES_TO_FOLD:  # the first parts take the lowest
             return pairs[even(len(pairs), parts, part)]
         costly = int(np.searchsorted(pairs, math.isqrt(6 * self.degrees))) // parts * parts
         turns = min(4, costly // (_FEWEST_PAIRS_IN_RUN * parts))

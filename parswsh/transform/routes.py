@@ -117,8 +117,7 @@ class Routes:
         ranks = range(self._group, layout.ranks, layout.groups)
         ends = sorted({0, *(degrees.stop for degrees in map(layout.summed_degrees, ranks) if degrees)})
         reaches = {end: series_reach(end, orders) if end else 0 * orders for end in ends[-2:]}
-        # A block is as wide as its first row, so it must be thin beside the disc too.
-        step = max(2, min(_BLOCK_BYTES // (8 * fields * self._width), max(16, layout.degrees // 32)))
+        step = max(2, _BLOCK_BYTES // (8 * fields * self._width))
         found = []
         for rank in ranks:
             is_top = layout.summed_degrees(rank).stop == ends[-1] and len(layout.summed_degrees(rank)) > 0
