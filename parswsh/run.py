@@ -8,7 +8,7 @@ from pathlib import Path
 from parswsh.case_arguments import add_case_arguments, case_from, process_grid_from
 from parswsh.cases import log
 from parswsh.cases.earlier import EarlierSnapshot
-from parswsh.cases.solve import contents_of, decide, simulate
+from parswsh.cases.solve import contents_of, decide, early_warnings, simulate
 from parswsh.command import Parser, execute
 from parswsh.errors import FINISHED, STOPPED, InputError
 from parswsh.evolution.loop import Options
@@ -45,7 +45,7 @@ def _run(arguments: argparse.Namespace, team: Team, alarm: Alarm) -> int:
         for line in log.describe(setup, case.schedule, contents_of(case, setup, team, source), arguments.threads):
             reporter.say(f"# {line}")
         reporter.say(case.to_toml())
-        for warning in (*setup.warnings, *(source.warnings if source else ())):
+        for warning in early_warnings(setup, source):
             reporter.warn(warning)
         return FINISHED
 

@@ -68,7 +68,7 @@ def simulate(
     def announce() -> None:
         for line in log.describe(setup, case.schedule, contents, threads):
             reporter.say(line)
-        for warning in (*setup.warnings, *(source.warnings if source else ())):
+        for warning in early_warnings(setup, source):
             reporter.warn(warning)
 
     result, ran = run(equation, case.schedule, contents, check_same, options, reporter, announce)
@@ -124,6 +124,11 @@ def _check_stability(schedule: Schedule, frequency: float) -> None:
         )
 
 
+def early_warnings(setup: Setup, source: EarlierSnapshot | None) -> tuple[str, ...]:
+    """What is doubtful before the first step."""
+    return (*setup.warnings, *(source.warnings if source else ()))
+
+
 def origin(team: Team, ranks: int) -> dict[str, str | int]:
     """The attributes that say which job made a file. Its nodes may differ in their CPUs."""
     return {"ranks": ranks, "kernel": "+".join(sorted(set(team.gather(team.on_each(chosen_kernel).name))))}
@@ -137,7 +142,7 @@ def contents_of(
     attributes = origin(team, setup.layout.ranks) | ({CHOSEN_STEPS: 1} if steps_were_chosen else {})
     if source:
         attributes |= {"source": source.checksum, "source_description": source.description}
-    if said := (*setup.warnings, *(source.warnings if source else ())):
+    if said := early_warnings(setup, source):
         attributes["warnings"] = "\n".join(said)
     series: dict[str, tuple[tuple[int, ...], type]] = {"charge": ((), float), "energy": ((), float)}
     series |= {"overlap": ((), complex)} | dict.fromkeys(problem.observed, ((), float))

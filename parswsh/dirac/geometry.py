@@ -42,7 +42,7 @@ class Separated:
     def __init__(self, terms: list[tuple[Source, Source]], image: Image, real: bool) -> None:
         images = np.array(np.broadcast_arrays(*(image(shape, 0.0) for _, shape in terms)), dtype=complex)
         self._shape, self._real, flat = images.shape[1:], real, images.reshape(len(terms), -1)
-        present = np.flatnonzero(flat.any(axis=1))  # ð of a uniform term is not
+        present = np.flatnonzero(flat.any(axis=1))  # ð of a uniform term is zero
         self._amplitudes, flat = [terms[i][0] for i in present], flat[present]
         # Re(f g) = Re f Re g - Im f Im g, so a real field needs only real arithmetic.
         self._imaginary = np.flatnonzero(flat.imag.any(axis=1))

@@ -50,11 +50,11 @@ def first_raised_order(lmax2: int, spin2: int) -> int:
 class _Sums:
     """The tables of csrc/delta.c for one patch and one |spin|, and the sums of csrc/sums.h."""
 
-    def __init__(self, instruction_set: str, lmax2: int, spin2: int, patch: Patch) -> None:
+    def __init__(self, instruction_set: str, lmax2: int, spin2: int, patch: Patch, for_eth: bool) -> None:
         self._instruction_set, self.updates = instruction_set, 0.0
         self._plans: list[tuple[slice, object]] = []
         degrees, first, end = (patch.degrees.start, patch.degrees.stop), patch.orders.start, patch.orders.stop
-        cut = min(max(first, first_raised_order(lmax2, spin2)), end)
+        cut = end if for_eth else min(max(first, first_raised_order(lmax2, spin2)), end)
         for orders, raised in (((first, cut), 0), ((cut, end), abs(spin2) // 2)):
             if orders[0] < orders[1]:
                 places = patch.count, patch.plus, patch.minus, series_reach(patch.degrees.stop, np.arange(*orders))
@@ -100,25 +100,15 @@ class _PolarCalls:
         memory = row_buffer(3 * rows, grid.circle).reshape(3, rows, grid.circle)
         shuffle, in_order = fastest_shuffle(grid.circle), np.arange(grid.circle)
         self._places = (shuffle.frequency_at, shuffle.point_at) if shuffle else (in_order, in_order)
-        self._circles = lru_cache(_SPINS_KEPT)(
-            partial(_Circles, memory, fft=partial(Fft, tuned=tuned, shuffle=shuffle))
-        )
+        fft = partial(Fft, tuned=tuned, shuffle=shuffle)
+        self._circles = lru_cache(_SPINS_KEPT)(partial(_Circles, memory, fft=fft))
         self._phase = np.exp(0.5j * (lmax2 % 2) * grid.theta)
 
     def _stage(self, orders: Integers, reach: Integers, spin2: int, forward: bool) -> _native.PolarStage:
         circles = self._circles(len(orders))
         fft = circles.analyse if forward else circles.synthesise
-        held = np.searchsorted(orders, reach)
-        return (
-            circles.source,
-            circles.target,
-            fft.execute,
-            *self._places,
-            self._phase,
-            held,
-            self._lmax2 // 2 + 1,
-            spin2,
-        )
+        held, degrees = np.searchsorted(orders, reach), self._lmax2 // 2 + 1
+        return circles.source, circles.target, fft.execute, *self._places, self._phase, held, degrees, spin2
 
     def unweighted(self, spin2: int, eth: int, forward: bool) -> _native.PolarStage:
         reach = backward_reach(self._lmax2, self._grid.theta, spin2 + 2 * eth)
@@ -261,9 +251,9 @@ class CompiledKernel:
     def series_width(self, lmax2: int) -> int:
         return _native.series_width(lmax2 // 2 + 1)
 
-    def sums(self, lmax2: int, spin2: int, patch: Patch) -> _Sums:
+    def sums(self, lmax2: int, spin2: int, patch: Patch, for_eth: bool = False) -> _Sums:
         is_brief = self.name == "avx512" and lmax2 < LEAST_LMAX2_FOR_AVX512
-        return _Sums("avx2" if is_brief else self.name, lmax2, spin2, patch)
+        return _Sums("avx2" if is_brief else self.name, lmax2, spin2, patch, for_eth)
 
     def polar(self, lmax2: int, grid: Grid, orders: Integers, tuned: bool, trimmed: bool = False) -> _Polar:
         return _Polar(self.name, lmax2, grid, orders, tuned, trimmed)

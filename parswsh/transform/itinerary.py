@@ -71,14 +71,18 @@ class Itinerary:
         filled = self._routes.from_rings(len(spins2), self._trimmed_for(spins2), spare=True)
         steps += self._crew.steps(Worker.multiply, rings, _spins_of(wanted, spins2), filled.rings, spins2)
         steps += self._from_rings(filled, route.series, spins2)
-        return self._to_series(route, spins2, in_patch), steps, self._from_series(route, spins2, in_patch)
+        # The forward sums are `for_eth` only so that both directions share their tables.
+        to_series = self._to_series(route, spins2, in_patch, for_eth=True)
+        return to_series, steps, self._from_series(route, spins2, in_patch, for_eth=True)
 
     def _trimmed_for(self, spins2: Spins, adjoint: bool = False) -> Spins | None:
         """The spins whose reach limits the orders of a ring, or None where the stages need them all."""
         return spins2 if self._equiangular and not adjoint else None
 
-    def _to_series(self, route: SeriesRoute, spins2: Spins, in_patch: bool = False) -> list[Step]:
-        steps = self._crew.steps(Worker.sum_backward, route.series, spins2)
+    def _to_series(
+        self, route: SeriesRoute, spins2: Spins, in_patch: bool = False, for_eth: bool = False
+    ) -> list[Step]:
+        steps = self._crew.steps(Worker.sum_backward, route.series, spins2, for_eth)
         if self._routes.layout.groups > 1 and not in_patch:
             steps = [partial(self._routes.patch.fetch, patch=route.patch), fixed(run, steps, route.patch)]
         return [*steps, fixed(route.reduction.add_up)] if route.reduction else steps
@@ -96,8 +100,10 @@ class Itinerary:
         steps = self._crew.steps(Worker.polar_forward, filled.sheets, series, spins2, adjoint)
         return [fixed(filled.exchange.back, filled.arrivals, filled.departures), *steps] if filled.exchange else steps
 
-    def _from_series(self, route: SeriesRoute, spins2: Spins, in_patch: bool = False) -> list[Step]:
-        steps = self._crew.steps(Worker.sum_forward, route.series, spins2)
+    def _from_series(
+        self, route: SeriesRoute, spins2: Spins, in_patch: bool = False, for_eth: bool = False
+    ) -> list[Step]:
+        steps = self._crew.steps(Worker.sum_forward, route.series, spins2, for_eth)
         if self._routes.layout.groups > 1 and not in_patch:
             steps = [fixed(run, steps, route.patch), partial(self._routes.patch.hand_back, route.patch)]
         if not (reduction := route.reduction):

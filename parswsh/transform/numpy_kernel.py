@@ -186,7 +186,7 @@ class NumpyKernel:
     def series_width(self, lmax2: int) -> int:
         return 4 * (lmax2 // 2 + 1)
 
-    def sums(self, lmax2: int, spin2: int, patch: Patch) -> _Sums:
+    def sums(self, lmax2: int, spin2: int, patch: Patch, for_eth: bool = False) -> _Sums:
         return _Sums(lmax2, patch)
 
     def polar(self, lmax2: int, grid: Grid, orders: Integers, tuned: bool, trimmed: bool = False) -> _Polar:

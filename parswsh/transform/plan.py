@@ -91,7 +91,7 @@ class Plan:
 
     def prepare(self, spin2: int) -> float:
         """Tabulates Δ for a spin now, not on first use. Returns this rank's recursion steps in one pass."""
-        shares = self._crew.at_once(lambda worker: worker.sums(abs(spin2)), self._crew.workers)
+        shares = self._crew.at_once(lambda worker: worker.sums(abs(spin2), False), self._crew.workers)
         return sum(sums.updates for share in shares for _, sums in share)
 
     def backward(

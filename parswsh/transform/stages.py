@@ -127,13 +127,14 @@ class Kernel(Protocol):
     """Makes the stages. FFTs that are `tuned` take longer to plan.
 
     Stages that are `trimmed` need not write what lies beyond the reach of a ring. That suits a polar and an
-    azimuthal stage that feed each other on the equiangular grid, and not `Polar.adjoint`.
+    azimuthal stage that feed each other on the equiangular grid, and not `Polar.adjoint`. Sums that are not `for_eth`
+    may leave round-off at the poles, which no ring reads but a derivative would spread.
     """
 
     name: str
 
     def series_width(self, lmax2: int) -> int: ...
-    def sums(self, lmax2: int, spin2: int, patch: Patch) -> Sums: ...
+    def sums(self, lmax2: int, spin2: int, patch: Patch, for_eth: bool = False) -> Sums: ...
     def polar(self, lmax2: int, grid: Grid, orders: Integers, tuned: bool, trimmed: bool = False) -> Polar: ...
     def azimuthal(
         self, lmax2: int, grid: Grid, theta: Reals, share: slice, tuned: bool, trimmed: bool = False

@@ -50,8 +50,8 @@ class Worker:
         patches = routes.patch.pieces(folded(routes.patch.pairs, threads, thread))
 
         @lru_cache(maxsize=_SPINS_KEPT)
-        def sums(size2: int) -> list[tuple[slice, Sums]]:
-            return [(rows, kernel.sums(lmax2, size2, patch)) for rows, patch in patches]
+        def sums(size2: int, for_eth: bool) -> list[tuple[slice, Sums]]:
+            return [(rows, kernel.sums(lmax2, size2, patch, for_eth)) for rows, patch in patches]
 
         self.sums = sums
         self._task, self._routes = task, routes
@@ -81,15 +81,15 @@ class Worker:
     def _stages(self, adjoint: bool) -> tuple[list[_Run], Azimuthal | None]:
         return self._adjoint if adjoint else self._plain
 
-    def sum_backward(self, series: Reals, spins2: Spins) -> Iterator[Step]:
+    def sum_backward(self, series: Reals, spins2: Spins, for_eth: bool) -> Iterator[Step]:
         for size2, fields, signed in _alike(spins2):
-            patches = [(sums, series[rows, fields]) for rows, sums in self.sums(size2)]
+            patches = [(sums, series[rows, fields]) for rows, sums in self.sums(size2, for_eth)]
             steps: list[Step] = [partial(sums.backward, series=own, spins2=signed) for sums, own in patches]
             yield from on_fields(fields, len(spins2), steps)
 
-    def sum_forward(self, series: Reals, spins2: Spins) -> Iterator[Step]:
+    def sum_forward(self, series: Reals, spins2: Spins, for_eth: bool) -> Iterator[Step]:
         for size2, fields, signed in _alike(spins2):
-            patches = [(sums, series[rows, fields]) for rows, sums in self.sums(size2)]
+            patches = [(sums, series[rows, fields]) for rows, sums in self.sums(size2, for_eth)]
             steps: list[Step] = [partial(sums.forward, own, spins2=signed) for sums, own in patches]
             yield from on_fields(fields, len(spins2), steps)
 

@@ -161,6 +161,18 @@ def test_products_of_fields_and_derivatives_match_the_same_on_the_grid(kernel, l
     assert gap(found, plan.forward(np.array([*sums, -3 * whole.conj() * raised]), spins2)) < 2e-12
 
 
+@pytest.mark.parametrize("spins2", [(-1, 1), (0, 2), (1, 3), (-4, -2), (3, 5)])
+def test_eth_of_the_highest_degrees_keeps_the_promise_of_a_round_trip(spins2):
+    """ð divides by a sine, and so do the sums of these spins. Each division could cost a factor of lmax."""
+    lmax2 = 600 + spins2[0] % 2
+    plan = Plan(lmax2, tuned=False)
+    l, ones = plan.labels[0], np.ones((1, plan.grid.n_phi))
+    modes = np.array([random_modes(lmax2 / 2, spin2 / 2, seed=i) for i, spin2 in enumerate(spins2)])
+    expected = np.sqrt(np.maximum((l - spins2[0] / 2) * (l + spins2[1] / 2), 0)) * [modes[1], -modes[0]]
+    plan.multiply(modes, spins2, ((0, 1), (1, -1)), [[Term(ones, 1)], [Term(ones, 0)]], found := np.empty_like(modes))
+    assert np.linalg.norm(found - expected) < 2e-16 * (lmax2 / 2 + 10) * np.linalg.norm(expected)
+
+
 @pytest.mark.parametrize("spin", [1, -1, 1.5, -1.5, 2, -2])
 def test_a_spin_is_as_accurate_on_both_sides_of_the_order_from_which_it_is_raised(spin):
     lmax = 300 + spin % 1

@@ -31,6 +31,20 @@ INLINE Both next_term(Reader *reader, Index frequency, int lifted)
     return reader->term = lifted ? reader->term + reader->series[frequency + 1] : reader->series[frequency];
 }
 
+/* The mean of the terms that next_term makes of a lifted series. raising.h says why eth wants it taken out. */
+INLINE Both lifted_mean(const Both *series, Index degrees)
+{
+    Both even = {0}, odd = degrees % 2 ? (double)degrees * series[degrees] : (Both){0};
+    double n = 2;
+
+    for (const Both *term = series + 2; term <= series + degrees; term += 2, n += 2) {
+        SOON(term, 16 * LINE);
+        odd += (n - 1) * term[-1];
+        even += n * term[0];
+    }
+    return (even + odd) / (double)degrees;
+}
+
 INLINE void spread_pair(const Polar *polar, Reader cosines, Reader sines, Complex *plus, Complex *minus, int lifted,
                         int derivative)
 {
@@ -71,6 +85,8 @@ static TARGET void spread(const Polar *polar, Index first, Index count, const in
             Index own = first + k + (cosine_order(spin2, 0) ^ sine);
             Eth derivative = {orders[own] + 0.5 * half, 0.5 * abs(spin2), spin2 < 0 ? -eth : eth, sine ? 1 : -1};
             readers[sine] = (Reader){(const Both *)real_row(&polar->series, own), derivative};
+            if (eth && lifted && !sine && orders[own] > 0) /* the lowest order is not zero at the pole */
+                readers[sine].term = -lifted_mean(readers[sine].series, degrees);
         }
         for (Index n = degrees; n < degrees + unused; n++)
             plus[polar->frequency_at[n]] = minus[polar->frequency_at[n]] = (Complex){0};
