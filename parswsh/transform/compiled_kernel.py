@@ -25,7 +25,7 @@ _AZIMUTHAL_POINTS = 8192
 #: Fewer orders at a time would fetch too little from each ring.
 _FEWEST_ORDERS = 8
 _SPINS_KEPT = 16
-#: For twice a spin, the least order and |m| / lmax at which raising is as accurate as direct sums.
+#: For twice a spin, the least order and |m| / lmax at which raising is about as accurate as direct sums.
 _RAISED_FROM = {2: (64, 1 / 16), 3: (96, 1 / 8), 4: (96, 1 / 8)}
 #: AVX-512 lowers the clock of some CPUs for a millisecond or so, which costs the FFTs more than shorter sums gain.
 LEAST_LMAX2_FOR_AVX512 = 200
