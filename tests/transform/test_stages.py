@@ -99,12 +99,12 @@ def on_rings(kernel, lmax2, series, spin2):
     return rings
 
 
-@pytest.mark.parametrize("spin2", [1, 0, 2, 3, 4, 9])
+@pytest.mark.parametrize(("spin2", "for_eth"), [*((s, False) for s in (1, 0, 2, 3, 4, 9)), (3, True), (4, True)])
 @pytest.mark.parametrize("name", list(available_kernels())[1:])
-def test_patches_add_up_and_keep_to_their_own(name, spin2):
+def test_patches_add_up_and_keep_to_their_own(name, spin2, for_eth):
     kernel, half, fields = available_kernels()[name], spin2 % 2, 2
     lmax2, spins2 = 2 * 163 + half, np.array([spin2, -spin2])
-    whole = kernel.sums(lmax2, spin2, patch_of(half, range(164), range(164)))
+    whole = kernel.sums(lmax2, spin2, patch_of(half, range(164), range(164)), for_eth)
     modes = noise(fields, 164 * (164 + half))
     series, back = np.full((164, fields, kernel.series_width(lmax2)), np.nan), np.full_like(modes, np.nan)
     whole.backward(modes, series, spins2)
@@ -113,7 +113,8 @@ def test_patches_add_up_and_keep_to_their_own(name, spin2):
     total, pieced = np.zeros_like(series), np.full_like(modes, np.nan)
     for degrees in (range(1), range(1, 2), range(2, 2), range(2, 141), range(141, 163), range(163, 164)):
         for orders in (range(2), range(2, 70), range(70, 72), range(72, 164)):
-            sums, rows = kernel.sums(lmax2, spin2, patch_of(half, degrees, orders)), slice(orders.start, orders.stop)
+            sums = kernel.sums(lmax2, spin2, patch_of(half, degrees, orders), for_eth)
+            rows = slice(orders.start, orders.stop)
             own, part = slice(degrees.stop * (degrees.stop + half)), np.full_like(series[rows], np.nan)
             reach = series_reach(degrees.stop, np.array(orders))
             beyond = np.broadcast_to(np.arange(series.shape[2]) >= 4 * reach[:, None, None], part.shape)
@@ -122,7 +123,7 @@ def test_patches_add_up_and_keep_to_their_own(name, spin2):
             total[rows] += part
             sums.forward(np.where(beyond, np.nan, series[rows]), pieced[:, own], spins2)
     difference = total - series
-    if spin2 in (3, 4):  # two divisions by a sine leave round-off at the poles, where no ring reads it
+    if spin2 in (3, 4) and not for_eth:  # two divisions by a sine leave round-off at the poles, where no ring reads it
         difference = [on_rings(kernel, lmax2, difference[:, i], own) for i, own in enumerate((spin2, -spin2))]
     assert gap(difference, 0) < 1e-13
     assert gap(pieced, back) < 1e-12
