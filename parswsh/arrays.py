@@ -1,5 +1,6 @@
 """The arrays that pass between the layers, and how a user's numbers become them."""
 
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,12 @@ def aligned_zeros(count: int) -> Reals:
     spare = np.zeros(count + 8)
     skip = -spare.ctypes.data % 64 // 8
     return spare[skip : skip + count]
+
+
+@lru_cache(maxsize=64)
+def turns(count: int, most: int) -> tuple[slice, ...]:
+    """The slices that take `count` items in order, at most `most` at a time."""
+    return tuple(slice(first, first + most) for first in range(0, count, most))
 
 
 def refuse_masked(numbers: object, name: str) -> None:

@@ -10,7 +10,7 @@ from collections.abc import Generator
 
 import numpy as np
 
-from parswsh.arrays import Complexes
+from parswsh.arrays import Complexes, turns
 from parswsh.errors import StepCollapseError
 from parswsh.evolution.adaptive import SAFETY, Adaptive
 from parswsh.evolution.equation import Equation, norms, relative
@@ -32,7 +32,7 @@ class RungeKutta:
     def __init__(self, equation: Equation, schedule: Schedule, pace: Pace, size: int) -> None:
         self._equation, self._schedule, self._pace, self._steps = equation, schedule, pace, schedule.steps or 1
         self._stage, self._slope, self._total = np.empty((3, size), dtype=complex)
-        self._runs = [slice(first, first + _MODES_IN_CACHE) for first in range(0, size, _MODES_IN_CACHE)]
+        self._runs = turns(size, _MODES_IN_CACHE)
         # A check costs three steps.
         self._stride = max(1, min(self._steps // 8, max(200, min(self._steps // 32, 10_000))))
 

@@ -75,7 +75,7 @@ class Shuffle(NamedTuple):
     """Where a row holds each frequency and each point, so that its FFT is that of a table with this `shape`.
 
     For coprime sides a and b, the frequency b i + a j goes to (i, j), and the point k to (k mod a, k mod b). The FFT of
-    the table then needs no twiddle factors: Good, J. R. Stat. Soc. B 20, 361 (1958).
+    the table then needs no twiddle factors. This is the prime-factor algorithm.
     """
 
     shape: tuple[int, ...]

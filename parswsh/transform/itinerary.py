@@ -1,10 +1,10 @@
 """The order of a transform's stages and of the routes between them, which `routes.py` draws."""
 
 from collections.abc import Callable, Hashable, Sequence
-from functools import lru_cache, partial
+from functools import partial
 from typing import Any
 
-from parswsh.arrays import Reals
+from parswsh.arrays import Reals, turns
 from parswsh.transform.routes import Routes, SeriesRoute
 from parswsh.transform.stages import Rings
 from parswsh.transform.steps import Step, fixed, on_fields, run
@@ -18,19 +18,11 @@ Legs = tuple[list[Step], ...]
 _LEGS_KEPT = 12
 
 
-@lru_cache(maxsize=64)
-def turns(count: int, most: int) -> tuple[slice, ...]:
-    return tuple(slice(first, first + most) for first in range(0, count, most))
-
-
 class Itinerary:
-    """Works out the steps of each kind of call, and keeps them. At most `together` fields pass the FFTs at a time.
+    """Works out the steps of each kind of call, and keeps them. At most `together` fields pass the FFTs at a time."""
 
-    On an `equiangular` grid, the rings hold only the orders within their reach.
-    """
-
-    def __init__(self, routes: Routes, crew: Crew[Worker], equiangular: bool, together: int) -> None:
-        self._routes, self._crew, self._equiangular, self._together = routes, crew, equiangular, together
+    def __init__(self, routes: Routes, crew: Crew[Worker], together: int) -> None:
+        self._routes, self._crew, self._together = routes, crew, together
         self._known: dict[Hashable, Legs] = {}
 
     def follow(self, given: Sequence[Any], way: Callable[..., Legs], *options: Hashable) -> None:
@@ -58,7 +50,7 @@ class Itinerary:
         """For the values, and then the modes."""
         route, from_values = self._routes.series(len(spins2)), []
         for part in turns(len(spins2), self._together):
-            filled = self._routes.from_rings(len(spins2[part]), self._trimmed_for(spins2[part], adjoint))
+            filled = self._routes.from_rings(len(spins2[part]), None if adjoint else spins2[part])
             steps = self._crew.steps(Worker.azimuthal_forward, filled.rings, spins2[part], adjoint)
             steps += self._from_rings(filled, route.series[:, part], spins2[part], adjoint)
             from_values += on_fields(part, len(spins2), steps)
@@ -68,16 +60,12 @@ class Itinerary:
         """For the modes, the products, and the modes of the result."""
         route = self._routes.series(len(spins2))
         steps, rings = self._to_rings(route.series, spins2, wanted)
-        filled = self._routes.from_rings(len(spins2), self._trimmed_for(spins2), spare=True)
+        filled = self._routes.from_rings(len(spins2), spins2, spare=True)
         steps += self._crew.steps(Worker.multiply, rings, _spins_of(wanted, spins2), filled.rings, spins2)
         steps += self._from_rings(filled, route.series, spins2)
         # The forward sums are `for_eth` only so that both directions share their tables.
         to_series = self._to_series(route, spins2, in_patch, for_eth=True)
         return to_series, steps, self._from_series(route, spins2, in_patch, for_eth=True)
-
-    def _trimmed_for(self, spins2: Spins, adjoint: bool = False) -> Spins | None:
-        """The spins whose reach limits the orders of a ring, or None where the stages need them all."""
-        return spins2 if self._equiangular and not adjoint else None
 
     def _to_series(
         self, route: SeriesRoute, spins2: Spins, in_patch: bool = False, for_eth: bool = False
@@ -90,7 +78,7 @@ class Itinerary:
     def _to_rings(
         self, series: Reals, spins2: Spins, wanted: Wanted, adjoint: bool = False
     ) -> tuple[list[Step], Rings]:
-        route = self._routes.to_rings(len(wanted), self._trimmed_for(_spins_of(wanted, spins2), adjoint))
+        route = self._routes.to_rings(len(wanted), None if adjoint else _spins_of(wanted, spins2))
         steps = self._crew.steps(Worker.polar_backward, series, route.sheets, spins2, wanted, adjoint)
         if route.exchange:
             steps.append(fixed(route.exchange.there, route.departures, route.arrivals))

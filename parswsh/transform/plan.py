@@ -5,12 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
-from parswsh.arrays import Complexes, Reals
+from parswsh.arrays import Complexes, Reals, turns
 from parswsh.harmonics.grid import Grid
 from parswsh.harmonics.modes import mode_labels
 from parswsh.parallel.layout import MOST_FIELDS, Layout, ProcessGrid, choose_process_grid, ring_share
 from parswsh.parallel.team import ALONE, Team
-from parswsh.transform.itinerary import Itinerary, turns
+from parswsh.transform.itinerary import Itinerary
 from parswsh.transform.kernels import chosen_kernel
 from parswsh.transform.routes import Routes
 from parswsh.transform.stages import Products
@@ -58,7 +58,7 @@ class Plan:
         self._crew = Crew([Worker(task, self._routes, threads, thread) for thread in range(threads)])
         # Ranks send their fields together. With nothing to send, large fields go singly, to stay in cache.
         together = MOST_FIELDS if team.size > 1 or lmax2 <= _LARGEST_LMAX2_IN_CACHE else 1
-        self._itinerary = Itinerary(self._routes, self._crew, self.grid.kind == "CC", together)
+        self._itinerary = Itinerary(self._routes, self._crew, together)
 
     @cached_property
     def labels(self) -> tuple[Reals, Reals]:

@@ -74,7 +74,7 @@ class Routes:
         return self._series_routes[fields]
 
     def to_rings(self, fields: int, spins2: Sequence[int] | None) -> RingRoute:
-        """The route for fields on their way to the grid. It may leave out what fields of these spins cannot hold."""
+        """The route to the grid. On a CC grid it may leave out what these spins cannot hold; with None, nothing."""
         return self._ring_route(fields, spins2, forward=False, spare=False)
 
     def from_rings(self, fields: int, spins2: Sequence[int] | None, spare: bool = False) -> RingRoute:
@@ -85,7 +85,7 @@ class Routes:
         return self._ring_route(fields, spins2, forward=True, spare=spare)
 
     def _ring_route(self, fields: int, spins2: Sequence[int] | None, forward: bool, spare: bool) -> RingRoute:
-        trimmed = spins2 is not None and self.transposition.trims
+        trimmed = spins2 is not None and self.transposition.trims and self._grid.kind == "CC"
         bound2 = max(map(abs, spins2 or [0])) if trimmed else None
         key = (fields, bound2, trimmed and forward, spare)
         if key not in self._ring_routes:
