@@ -4,10 +4,10 @@ from pathlib import Path
 
 from setuptools import Extension, setup
 
-SOURCES = Path("parswsh/transform/csrc")
+SOURCES = Path("parswsh/transform/kernels/csrc")
 
 kernel = Extension(
-    "parswsh.transform._native",
+    "parswsh.transform.kernels._native",
     sources=sorted(map(str, SOURCES.glob("*.c"))),
     depends=sorted(map(str, SOURCES.glob("*.h"))),
     # No -march: login and compute nodes differ, so module.c chooses at run time.

@@ -6,10 +6,10 @@ _limit_library_threads()  # before NumPy loads its BLAS
 
 from parswsh._version import __version__
 from parswsh.cases.case import Case
-from parswsh.cases.eigenmodes import eigenmodes
-from parswsh.cases.evolve import evolve
-from parswsh.cases.matrix import hamiltonian
-from parswsh.cases.solve import solve
+from parswsh.drivers.eigenmodes import eigenmodes
+from parswsh.drivers.evolve import evolve
+from parswsh.drivers.matrix import hamiltonian
+from parswsh.drivers.solve import solve
 from parswsh.errors import BlowUpError, ConvergenceError, InputError
 from parswsh.harmonics.modes import mode_count, mode_index
 from parswsh.harmonics.symbols import clebsch_gordan, wigner_3j

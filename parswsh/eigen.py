@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from parswsh.case_arguments import add_case_arguments, case_from, process_grid_from
-from parswsh.cases.eigenmodes import Wanted, find_modes
 from parswsh.command import Parser, execute
+from parswsh.drivers.eigenmodes import Wanted, find_modes
 from parswsh.errors import FINISHED, STOPPED
 from parswsh.evolution.loop import Options
 from parswsh.evolution.progress import LogReporter, Reporter

@@ -6,10 +6,10 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from parswsh.case_arguments import add_case_arguments, case_from, process_grid_from
-from parswsh.cases import log
-from parswsh.cases.earlier import EarlierSnapshot
-from parswsh.cases.solve import contents_of, decide, early_warnings, simulate
 from parswsh.command import Parser, execute
+from parswsh.drivers import log
+from parswsh.drivers.earlier import EarlierSnapshot
+from parswsh.drivers.solve import contents_of, decide, early_warnings, simulate
 from parswsh.errors import FINISHED, STOPPED, InputError
 from parswsh.evolution.loop import Options
 from parswsh.evolution.progress import LogReporter, Reporter

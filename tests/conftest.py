@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from parswsh.transform.kernels import available_kernels
+from parswsh.transform.kernels.choice import available_kernels
 
 # The tests start the mpirun that belongs to this Python, whether or not its environment is active.
 os.environ["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
@@ -17,7 +17,7 @@ os.environ.setdefault("UCX_TLS", "self,sm")
 
 
 def pytest_collection_modifyitems(config, items):
-    """Tests marked `mpi` are run by parallel/test_under_mpirun.py, not in this process."""
+    """Tests marked `mpi` are run by test_under_mpirun.py, not in this process."""
     if not (config.getoption("--only-mpi") or config.getoption("--with-mpi")):
         items[:] = [item for item in items if not item.get_closest_marker("mpi")]
 

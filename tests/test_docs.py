@@ -10,7 +10,7 @@ import parswsh
 from parswsh import eigen, plot, run, sweep
 from parswsh.campaign.members import read_members
 from parswsh.cases.keys import KEYS, PRESETS
-from parswsh.prescribed.expression import FUNCTIONS
+from parswsh.prescribed.formula.expression import FUNCTIONS
 
 DOCS, EXAMPLES = ROOT / "docs", ROOT / "docs" / "examples"
 PAGES = {page: page.read_text(encoding="utf-8") for page in (ROOT / "README.md", *sorted(DOCS.glob("*.md")))}

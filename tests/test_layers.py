@@ -7,12 +7,15 @@ import pytest
 from helpers import ROOT
 
 LAYERS = [
-    ("__init__", "__main__", "run", "eigen", "sweep", "plot"),
+    ("__init__", "__main__", "run", "eigen", "dos", "sweep", "plot"),
     ("command", "case_arguments"),
     ("campaign",),
     ("pictures",),
+    ("drivers",),
     ("cases",),
+    ("spectrum",),
     ("dirac",),
+    ("surfaces",),
     ("evolution",),
     ("storage",),
     ("prescribed",),

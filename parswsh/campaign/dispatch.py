@@ -17,8 +17,8 @@ from parswsh.campaign.members import Member
 from parswsh.campaign.records import note_path, record, result_path, standing
 from parswsh.campaign.rounds import Nodes, working_memory
 from parswsh.cases.case import Case
-from parswsh.cases.eigenmodes import find_modes
-from parswsh.cases.solve import simulate
+from parswsh.drivers.eigenmodes import find_modes
+from parswsh.drivers.solve import simulate
 from parswsh.errors import BlowUpError, BusyError, ConvergenceError, InputError, StepCollapseError, UnstableStepError
 from parswsh.evolution.loop import Options
 from parswsh.evolution.progress import Reporter, in_seconds

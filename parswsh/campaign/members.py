@@ -12,8 +12,8 @@ from pathlib import Path
 from parswsh.campaign.columns import column_names
 from parswsh.cases import text, values
 from parswsh.cases.case import Case
-from parswsh.cases.eigenmodes import Wanted
 from parswsh.cases.keys import changed, read_settings
+from parswsh.drivers.eigenmodes import Wanted
 from parswsh.errors import InputError, brief, suggestion
 
 MOST_RUNS = 10_000

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 from parswsh.campaign.members import Member, file_name
 from parswsh.cases.case import Case
-from parswsh.cases.earlier import EarlierSnapshot
-from parswsh.cases.eigenmodes import mode_warnings, search_differences
-from parswsh.cases.identity import case_differences, stored_settings
-from parswsh.cases.log import accuracy_warnings
+from parswsh.drivers.earlier import EarlierSnapshot
+from parswsh.drivers.eigenmodes import mode_warnings, search_differences
+from parswsh.drivers.identity import case_differences, stored_settings
+from parswsh.drivers.log import accuracy_warnings
 from parswsh.errors import InputError
 from parswsh.evolution.output import is_whole, peek
 from parswsh.storage.result import Result

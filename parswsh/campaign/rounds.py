@@ -12,9 +12,9 @@ import numpy as np
 from parswsh.arrays import Reals
 from parswsh.campaign.members import Member
 from parswsh.cases.case import Case
-from parswsh.cases.eigenmodes import memory_for_modes
 from parswsh.dirac.memory import INTERPRETER_BYTES, memory_needed
 from parswsh.dirac.setup import Setup
+from parswsh.drivers.eigenmodes import memory_for_modes
 from parswsh.errors import InputError
 from parswsh.evolution.resources import available_memory, in_bytes
 from parswsh.parallel.team import ALONE, Team

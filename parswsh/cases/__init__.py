@@ -1,1 +1,1 @@
-"""Case files and presets, and the ways to run them: `solve`, `evolve` and `eigenmodes`."""
+"""The keys of a case, its files and its presets."""

@@ -8,7 +8,7 @@ from parswsh.cases.keys import ALTERNATIVES, KEYS, PARAMETERS, listed_as
 from parswsh.cases.text import Table
 from parswsh.errors import InputError
 from parswsh.evolution.schedule import Schedule
-from parswsh.prescribed.formula import check_parameter_name
+from parswsh.prescribed.formula.source import check_parameter_name
 
 T = TypeVar("T")
 

@@ -12,7 +12,7 @@ import numpy as np
 from parswsh.errors import InputError, brief, suggestion
 from parswsh.harmonics.modes import check_harmonic, doubled, index_of, written
 from parswsh.prescribed.callables import Function
-from parswsh.prescribed.formula import Formula
+from parswsh.prescribed.formula.source import Formula
 from parswsh.prescribed.sources import Modes, Source
 from parswsh.transform.field import Field
 

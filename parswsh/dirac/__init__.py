@@ -1,1 +1,1 @@
-"""The Dirac equation: its geometry, operators, initial data, observables and eigenmodes. No files."""
+"""The Dirac equation: its operators, initial data and observables. No files."""

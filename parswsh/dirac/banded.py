@@ -7,7 +7,7 @@
 import numpy as np
 
 from parswsh.arrays import Complexes, Reals
-from parswsh.dirac.geometry import Geometry, InTime, in_time, remembered
+from parswsh.dirac.mesh_fields import Geometry, InTime, in_time, remembered
 from parswsh.dirac.operators import Operator
 from parswsh.dirac.setup import Setup, not_banded
 from parswsh.harmonics.coupling import WIDEST_BAND, reduced_element
@@ -15,8 +15,8 @@ from parswsh.harmonics.modes import count_to, mode_labels
 from parswsh.parallel.layout import Layout
 from parswsh.parallel.team import Team
 from parswsh.prescribed.sources import Source
-from parswsh.transform.banded import BandedOperator, Channel
-from parswsh.transform.mesh import Mesh
+from parswsh.transform.engine.banded import BandedOperator, Channel
+from parswsh.transform.engine.mesh import Mesh
 
 #: Relative to the largest, a projected coefficient below this is round-off.
 _NOISE = 1e-14

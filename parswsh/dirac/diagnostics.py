@@ -7,13 +7,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from parswsh.arrays import Complexes, Reals
-from parswsh.dirac.geometry import Geometry, RealField
+from parswsh.dirac.mesh_fields import Geometry, RealField
 from parswsh.dirac.problem import Problem
 from parswsh.evolution.equation import Observation, relative
 from parswsh.harmonics.wigner import harmonics_at
 from parswsh.prescribed.sources import Values
+from parswsh.transform.engine.mesh import Mesh
 from parswsh.transform.field import Field
-from parswsh.transform.mesh import Mesh
 
 
 def squared(z: Complexes) -> Reals:

@@ -15,7 +15,7 @@ from parswsh.dirac.setup import Setup
 from parswsh.evolution.equation import Leak, Observation
 from parswsh.parallel.layout import Layout
 from parswsh.parallel.team import Team
-from parswsh.transform.mesh import Mesh
+from parswsh.transform.engine.mesh import Mesh
 
 
 class DiracEquation:

@@ -7,7 +7,7 @@ import numpy as np
 from parswsh.arrays import Complexes, Reals
 from parswsh.dirac.problem import Problem
 from parswsh.prescribed.sources import Source
-from parswsh.prescribed.timeline import timeline
+from parswsh.prescribed.survey.timeline import timeline
 
 _NOWHERE = np.zeros(())
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)

@@ -10,9 +10,9 @@ from parswsh.evolution.equation import Leak, norms, relative
 from parswsh.harmonics.coupling import WIDEST_BAND
 from parswsh.harmonics.modes import mode_labels
 from parswsh.parallel.team import Team
-from parswsh.transform.mesh import Mesh
-from parswsh.transform.plan import layout_for
-from parswsh.transform.reuse import relaid
+from parswsh.transform.engine.mesh import Mesh
+from parswsh.transform.engine.plan import layout_for
+from parswsh.transform.engine.reuse import relaid
 
 #: A field of unknown band is looked at this much further than the run's own grid sees, which shows its aliasing.
 _FURTHER = 8

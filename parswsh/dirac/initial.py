@@ -11,8 +11,8 @@ from parswsh.dirac.problem import Problem
 from parswsh.errors import InputError
 from parswsh.harmonics.modes import written
 from parswsh.prescribed.sources import Modes, Source
+from parswsh.transform.engine.mesh import Mesh
 from parswsh.transform.field import Field
-from parswsh.transform.mesh import Mesh
 
 #: Given this rank's modes, their coefficients of ψ from elsewhere, and the relative norm of what lies above lmax.
 StoredData = Callable[[range], tuple[Complexes, float]]

@@ -12,11 +12,11 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from parswsh.arrays import Complexes, Reals
-from parswsh.dirac.geometry import Geometry, remembered
+from parswsh.dirac.mesh_fields import Geometry, remembered
 from parswsh.dirac.problem import Problem
 from parswsh.prescribed.sources import Values
-from parswsh.transform.mesh import Mesh
-from parswsh.transform.stages import Products, Term
+from parswsh.transform.engine.mesh import Mesh
+from parswsh.transform.kernels.stages import Products, Term
 
 
 class Operator(ABC):

@@ -6,20 +6,20 @@ from typing import Any
 
 import numpy as np
 
+from parswsh.dirac.coordinates import in_conformal_coordinates
 from parswsh.dirac.packet import Packet
 from parswsh.dirac.problem import Problem
-from parswsh.dirac.shape import in_conformal_coordinates
-from parswsh.dirac.surface import conformal_surface
 from parswsh.errors import InputError
 from parswsh.harmonics.coupling import WIDEST_BAND
 from parswsh.harmonics.grid import Grid
 from parswsh.parallel.layout import Layout, ProcessGrid
 from parswsh.parallel.team import Team
-from parswsh.prescribed.bounds import PROBE_DEGREE, Band, band, bounds, rate_band, seam_warning
-from parswsh.prescribed.sampling import probe_mesh
 from parswsh.prescribed.sources import Modes, Source
-from parswsh.prescribed.timeline import Timeline, timeline
-from parswsh.transform.plan import layout_for
+from parswsh.prescribed.survey.bounds import PROBE_DEGREE, Band, band, bounds, rate_band, seam_warning
+from parswsh.prescribed.survey.sampling import probe_mesh
+from parswsh.prescribed.survey.timeline import Timeline, timeline
+from parswsh.surfaces.surface import conformal_surface
+from parswsh.transform.engine.plan import layout_for
 
 
 @dataclass(frozen=True)

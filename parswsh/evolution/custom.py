@@ -13,11 +13,11 @@ from parswsh.evolution.equation import Leak, Observation, norms, relative
 from parswsh.evolution.schedule import Schedule
 from parswsh.harmonics.modes import written
 from parswsh.parallel.layout import Layout
-from parswsh.prescribed.timeline import Timeline
+from parswsh.prescribed.survey.timeline import Timeline
 from parswsh.storage.contents import FieldSpec
 from parswsh.storage.result import Result
+from parswsh.transform.engine.plan import layout_for
 from parswsh.transform.field import Field
-from parswsh.transform.plan import layout_for
 
 #: The rate is witnessed so many times in a run.
 WITNESS_TIMES = 500

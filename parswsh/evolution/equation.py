@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 from parswsh.arrays import Complexes, Reals
 from parswsh.parallel.layout import Layout
 from parswsh.parallel.team import Team
-from parswsh.prescribed.timeline import Timeline
+from parswsh.prescribed.survey.timeline import Timeline
 
 
 class Leak(NamedTuple):

@@ -24,9 +24,9 @@ from parswsh.evolution.truncation import LeakGauge
 from parswsh.storage.contents import Checkpoint, Contents, Snapshot
 from parswsh.storage.result import Result
 from parswsh.storage.stores import create_store, reopen_store
+from parswsh.transform.engine.plan import layout_for
+from parswsh.transform.engine.reuse import relaid
 from parswsh.transform.field import Field
-from parswsh.transform.plan import layout_for
-from parswsh.transform.reuse import relaid
 
 
 @dataclass(frozen=True)

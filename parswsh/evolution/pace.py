@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from parswsh.arrays import Reals
-from parswsh.prescribed.timeline import Timeline
+from parswsh.prescribed.survey.timeline import Timeline
 
 #: Where nothing is known of the rate, a step is at most the run over this. The pair's nodes are at most 0.27 of a
 #: step apart, so no feature longer than a 750th of the run fits between them.

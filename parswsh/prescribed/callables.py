@@ -12,7 +12,7 @@ from parswsh.arrays import Reals, refuse_masked
 from parswsh.errors import InputError, brief
 from parswsh.prescribed.differences import time_derivative
 from parswsh.prescribed.fingerprint import fingerprint
-from parswsh.prescribed.rounding import EPSILON
+from parswsh.prescribed.formula.rounding import EPSILON
 from parswsh.prescribed.sources import Source, Values
 
 # Not square, so that a transposed result shows.

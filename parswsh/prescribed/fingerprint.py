@@ -8,8 +8,8 @@ those digits, while a change at a few samples does.
 import numpy as np
 
 from parswsh.arrays import Reals
-from parswsh.prescribed.sampling import offset_grid
 from parswsh.prescribed.sources import Source
+from parswsh.prescribed.survey.sampling import offset_grid
 
 #: A feature a 500th of the run long spans four of these times...
 _TIMES = 2048

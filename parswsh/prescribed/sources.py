@@ -14,8 +14,8 @@ from numpy.typing import NDArray
 
 from parswsh.arrays import Complexes, Integers, Reals
 from parswsh.harmonics.modes import count_to
+from parswsh.transform.engine.mesh import Mesh
 from parswsh.transform.field import Field
-from parswsh.transform.mesh import Mesh
 
 T = TypeVar("T")
 

@@ -23,8 +23,8 @@ from parswsh.parallel.team import Team, team_of
 from parswsh.storage.header import Header, leading, read_header
 from parswsh.storage.reader import DamageError, Reader, row_bytes
 from parswsh.storage.tables import UNKNOWN, Table
+from parswsh.transform.engine.plan import layout_for
 from parswsh.transform.field import Field
-from parswsh.transform.plan import layout_for
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm

@@ -38,8 +38,8 @@ from parswsh.storage.tables import (
     Tables,
 )
 from parswsh.storage.writers import Writer
-from parswsh.transform.plan import layout_for
-from parswsh.transform.reuse import relaid
+from parswsh.transform.engine.plan import layout_for
+from parswsh.transform.engine.reuse import relaid
 
 
 class Store(ABC):

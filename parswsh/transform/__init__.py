@@ -1,1 +1,1 @@
-"""`Transform`, `Field`, and the engine below them: plan, routes and kernels. No physics."""
+"""`Transform` and `Field`, above the `engine` and its `kernels`. No physics."""

@@ -18,9 +18,9 @@ from parswsh.harmonics.grid import Grid
 from parswsh.harmonics.modes import HalfInteger, alternating, doubled_band, power_of_i, written
 from parswsh.parallel.team import ALONE, Team, team_of
 from parswsh.transform import given, pointwise, rotation
-from parswsh.transform.plan import Plan
+from parswsh.transform.engine.plan import Plan
+from parswsh.transform.engine.reuse import projected, relaid, shared_labels, shared_layout, shared_plan
 from parswsh.transform.points import FourierSeries
-from parswsh.transform.reuse import projected, relaid, shared_labels, shared_layout, shared_plan
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm

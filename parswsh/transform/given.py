@@ -12,7 +12,7 @@ from parswsh.errors import InputError
 from parswsh.harmonics.grid import Grid
 from parswsh.harmonics.modes import count_to, written
 from parswsh.parallel.team import Team
-from parswsh.transform.reuse import shared_layout
+from parswsh.transform.engine.reuse import shared_layout
 
 T = TypeVar("T")
 

@@ -23,9 +23,9 @@ from parswsh.harmonics.grid import fast_length
 from parswsh.harmonics.modes import alternating, power_of_i, projections
 from parswsh.parallel.exchange import Exchange, Part
 from parswsh.parallel.layout import even
+from parswsh.transform.engine.plan import Plan
 from parswsh.transform.given import together
-from parswsh.transform.meridian import Meridian, RowFfts, chunks, is_odd, unwound, wrapped
-from parswsh.transform.plan import Plan
+from parswsh.transform.kernels.meridian import Meridian, RowFfts, chunks, is_odd, unwound, wrapped
 
 #: The window reaches this many points of the fine grid to either side.
 _REACH = 8

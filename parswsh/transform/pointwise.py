@@ -13,8 +13,8 @@ from parswsh.arrays import Complexes
 from parswsh.errors import InputError
 from parswsh.harmonics.grid import Grid, fast_length
 from parswsh.harmonics.modes import HalfInteger, doubled, doubled_band, doubled_lmax, written
+from parswsh.transform.engine.reuse import projected, shared_layout
 from parswsh.transform.given import function_values, together
-from parswsh.transform.reuse import projected, shared_layout
 
 if TYPE_CHECKING:
     from parswsh.transform.field import Field

@@ -4,7 +4,7 @@ import numpy as np
 
 from parswsh.arrays import Complexes, Reals
 from parswsh.harmonics.modes import power_of_i, projections
-from parswsh.transform.kernels import chosen_kernel
+from parswsh.transform.kernels.choice import chosen_kernel
 
 
 def rotated(

@@ -16,8 +16,8 @@ from parswsh.harmonics.grid import Grid
 from parswsh.harmonics.modes import HalfInteger, doubled_band, written
 from parswsh.parallel.layout import ProcessGrid, checked_process_grid
 from parswsh.parallel.team import team_of
+from parswsh.transform.engine.plan import Plan
 from parswsh.transform.given import check_out, together
-from parswsh.transform.plan import Plan
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm

@@ -6,8 +6,8 @@ from functools import partial
 from unittest.mock import patch
 
 import parswsh
-from parswsh.transform.kernels import available_kernels
-from parswsh.transform.plan import Plan
+from parswsh.transform.engine.plan import Plan
+from parswsh.transform.kernels.choice import available_kernels
 from support.peers import ducc0_round_trip, round_trip
 from support.tables import heading, row
 from support.timing import race, shares

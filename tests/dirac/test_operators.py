@@ -9,7 +9,7 @@ from parswsh.dirac.equation import DiracEquation
 from parswsh.dirac.setup import Setup
 from parswsh.harmonics.modes import mode_labels
 from parswsh.parallel.team import ALONE
-from parswsh.transform.plan import Plan
+from parswsh.transform.engine.plan import Plan
 
 pytestmark = coarse_on_purpose
 

@@ -8,7 +8,7 @@ import pytest
 from helpers import METHODS, coarse_on_purpose, errors_of, final, gap, small
 
 from parswsh import BlowUpError, Case, Field, InputError, evolve, solve
-from parswsh.cases import solve as solving
+from parswsh.drivers import solve as solving
 from parswsh.evolution import dop853
 from parswsh.evolution.chebyshev import coefficients
 

@@ -4,8 +4,8 @@ from helpers import explicit_clebsch_gordan, gap, random_field
 
 from parswsh.harmonics.coupling import WIDEST_BAND, clebsch_gordan, reduced_element
 from parswsh.parallel.team import ALONE
-from parswsh.transform.banded import BandedOperator, Channel
-from parswsh.transform.plan import layout_for
+from parswsh.transform.engine.banded import BandedOperator, Channel
+from parswsh.transform.engine.plan import layout_for
 
 
 @pytest.mark.parametrize("l", [0.5, 3, 20.5, 3000.5, 16384])

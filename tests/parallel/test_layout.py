@@ -5,8 +5,8 @@ from parswsh.harmonics.grid import Grid
 from parswsh.harmonics.modes import LARGEST_LMAX
 from parswsh.parallel.layout import MOST_FIELDS, Layout, choose_process_grid, folded, ring_share
 from parswsh.parallel.reduction import ROUND_DOUBLES
-from parswsh.transform.kernels import available_kernels
-from parswsh.transform.reach import first_plain_order
+from parswsh.transform.kernels.choice import available_kernels
+from parswsh.transform.kernels.reach import first_plain_order
 
 
 @pytest.mark.parametrize("seed", range(30))

@@ -7,9 +7,9 @@ from helpers import gap
 from parswsh import Field
 from parswsh.parallel.team import team_of
 from parswsh.prescribed.callables import Function
-from parswsh.prescribed.formula import Formula
+from parswsh.prescribed.formula.source import Formula
 from parswsh.prescribed.sources import Blend, Modes
-from parswsh.transform.mesh import Mesh
+from parswsh.transform.engine.mesh import Mesh
 
 THETA, PHI = np.array([0, 0.4, 2.0, 2.9, np.pi]), np.array([1, 0.3, 4.0, 6.1, 2])
 

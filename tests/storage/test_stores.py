@@ -20,7 +20,7 @@ from parswsh.storage.contents import check_name
 from parswsh.storage.header import read_header
 from parswsh.storage.result import read_fields
 from parswsh.storage.stores import reopen_store
-from parswsh.transform.plan import layout_for
+from parswsh.transform.engine.plan import layout_for
 
 
 @pytest.mark.parametrize("path", [None, "a.h5"])

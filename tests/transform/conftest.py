@@ -1,6 +1,6 @@
 import pytest
 
-from parswsh.transform import compiled_kernel
+from parswsh.transform.kernels import compiled as compiled_kernel
 
 
 @pytest.fixture

@@ -1,0 +1,1 @@
+"""From a case to a result: `solve`, `evolve`, `eigenmodes` and the like."""

@@ -1,0 +1,115 @@
+"""Whether a stored result is that of a case, so that the case may resume it or make it longer."""
+
+import math
+import tomllib
+from pathlib import Path
+
+from parswsh.cases import text
+from parswsh.cases.case import Case
+from parswsh.cases.keys import FILE
+from parswsh.cases.text import Table
+from parswsh.dirac.setup import Setup
+from parswsh.drivers.earlier import EarlierSnapshot
+from parswsh.errors import InputError, brief
+from parswsh.parallel.team import ALONE
+from parswsh.storage.result import Result
+
+#: What a key means where it is not given.
+_UNSAID = {"time.start": 0.0, "output.current": False, "output.series": 0}
+#: Marks a file that began in format 1, with steps that the case did not give.
+CHOSEN_STEPS = "steps_were_chosen"
+
+
+def stored_settings(result: Result) -> Table:
+    return text.flattened(tomllib.loads(result.case))
+
+
+def differences(before: Table, now: Table) -> list[str]:
+    """How some settings differ from stored ones. A later end is no difference, if the steps keep their size."""
+    before, now = _UNSAID | before, _UNSAID | now
+    if now["time.end"] > before["time.end"]:
+        if "geometry.final_factor" in before:
+            return [
+                f"geometry.final_factor is reached at time.end = {before['time.end']:g}, so the end is part of the "
+                "problem, and a later one changes F at all times. To go on, give F as a formula in t"
+            ]
+        longer = ["time.end", "output.snapshots", "output.times"]
+        longer += ["output.series"] * bool(before["output.series"] and now["output.series"])
+        if "time.steps" in before:
+            spans = [table["time.end"] - table["time.start"] for table in (before, now)]
+            steps = before["time.steps"] * spans[1] / spans[0]
+            if not math.isclose(now.get("time.steps", 0), steps, rel_tol=1e-12):
+                return [
+                    f"time.steps is {now.get('time.steps', 'not set')} here, but the file's step size up to the new "
+                    f"end takes {steps:.12g}"
+                ]
+            longer.append("time.steps")
+        before, now = ({key: table[key] for key in table if key not in longer} for table in (before, now))
+
+    def shown(settings: Table, key: str) -> str:
+        return brief(settings[key]) if key in settings else "not set"
+
+    keys = [key for key in before | now if _comparable(before.get(key)) != _comparable(now.get(key))]
+    return [f"{key} is {shown(now, key)} here, but {shown(before, key)} in the file" for key in keys]
+
+
+def _comparable(value: object) -> object:
+    if isinstance(value, list):
+        return list(map(_comparable, value))
+    return "".join(value.split()) if isinstance(value, str) else value
+
+
+def with_chosen_steps(case: Case, result: Result) -> Case:
+    """The case as it made a result. In format 1, one without time.steps got RK4 steps, which its file stored.
+
+    Those are told from steps that have since been deleted from the case by being the number that format 1 chose.
+    """
+    before = stored_settings(result)
+    steps, given = before.get("time.steps"), case.given
+    if "time.steps" in given or "time.tolerance" in given or not steps or before["time.end"] != case.schedule.end:
+        return case
+    if result.format_version == 1:
+        setup = Setup.decide(case.problem, ALONE)
+        chosen = 100 * max(1, math.ceil(case.schedule.end * (setup.frequency + 10 * setup.expansion_rate) / 25 - 1e-9))
+        was_chosen = steps % 100 == 0 and abs(steps - chosen) <= chosen / 20
+    else:
+        was_chosen = bool(result.attributes.get(CHOSEN_STEPS))
+    return case.replace({"time.steps": steps}) if was_chosen else case
+
+
+def case_differences(result: Result, case: Case) -> list[str]:
+    """Why a case cannot resume a result, or make it longer. It works on one process."""
+    if result.kind != "dirac":
+        return [f"the file was made by {'eigenmodes' if result.kind == 'eigen' else result.kind}"]
+    case, before = with_chosen_steps(case, result), stored_settings(result)
+    now = case.settings
+    # A callable's checksum covers a span of time, and depends on the format.
+    if result.format_version == 1 or before.get("time.start", 0) < before["time.end"] < now["time.end"]:
+        then = case.replace({"time.end": before["time.end"], "output.times": None})
+        stored = then.released_settings if result.format_version == 1 else then.settings
+        now |= {key: value for key, value in stored.items() if not key.startswith(("time.", "output.snapshots"))}
+    found = []
+    if "initial.file" in before and case.initial_file:
+        found = _source_differences(result, Path(before["initial.file"]), before.get("initial.index"), case)
+        before, now = ({key: table[key] for key in table if key not in FILE} for table in (before, now))
+    return differences(before, now) + found
+
+
+def _source_differences(result: Result, path: Path, index: int | None, case: Case) -> list[str]:
+    """Where the content cannot be compared, since the source is gone or format 1 kept no checksum, its name is."""
+    source, checksum = case.initial_file or Path(), result.attributes.get("source")
+    if checksum and source.exists():
+        snapshot = EarlierSnapshot.of(case)
+        if snapshot and snapshot.checksum != checksum:
+            return [
+                f"initial.file has changed: it now gives {snapshot.description}, which is not what the run began with "
+                f"({result.attributes.get('source_description')})"
+            ]
+    elif (source.name, case.initial_index) != (path.name, index):
+        return [f"initial.file is {source} (index {case.initial_index}) here, but {path} (index {index}) in the file"]
+    return []
+
+
+def refuse_another(path: Path | None, changes: list[str], remedy: str) -> None:
+    if changes:
+        raise InputError(f"cannot resume {path}, which holds another case: {'; '.join(changes)}. {remedy}")

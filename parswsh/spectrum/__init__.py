@@ -1,0 +1,1 @@
+"""The levels, modes and densities of states of a Hamiltonian. No files."""

@@ -1,0 +1,1 @@
+"""The geometry of a shape in space, and its conformal map."""

@@ -1,0 +1,61 @@
+"""The threads of one plan."""
+
+import os
+import threading
+import weakref
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
+from functools import partial
+from typing import Concatenate, Generic, ParamSpec, TypeVar
+
+from parswsh.transform.engine.steps import Step, run
+
+P = ParamSpec("P")
+A = TypeVar("A")
+R = TypeVar("R")
+W = TypeVar("W")
+
+
+class Crew(Generic[W]):
+    """Some workers, each with a thread. The first uses the caller's. Hold `in_use` while they share any buffer."""
+
+    def __init__(self, workers: Sequence[W]) -> None:
+        self.workers = workers
+        self.start_afresh()
+        _CREWS.add(self)
+
+    def start_afresh(self) -> None:
+        """A forked process has none of its parent's threads, and none that would release a lock that they held."""
+        self.in_use = threading.Lock()
+        self._pool = ThreadPoolExecutor(len(self.workers) - 1) if len(self.workers) > 1 else None
+
+    def at_once(self, task: Callable[[A], R], shares: Sequence[A]) -> list[R]:
+        """Runs a task on each thread's share, and waits for them all."""
+        others = [self._pool.submit(task, share) for share in shares[1:]] if self._pool else []
+        try:
+            first = task(shares[0])
+        finally:
+            wait(others)
+        return [first, *(other.result() for other in others)]
+
+    def steps(
+        self, stage: Callable[Concatenate[W, P], Iterable[Step]], *arguments: P.args, **options: P.kwargs
+    ) -> list[Step]:
+        """The steps that have every worker do its share of a stage."""
+        shares = self.at_once(lambda worker: list(stage(worker, *arguments, **options)), self.workers)
+
+        def together(given: object) -> None:
+            self.at_once(partial(run, given=given), shares)
+
+        return [together] if self._pool else shares[0]
+
+
+_CREWS: "weakref.WeakSet[Crew]" = weakref.WeakSet()  # type: ignore[type-arg]
+
+
+def _after_fork() -> None:
+    for crew in _CREWS:
+        crew.start_afresh()
+
+
+os.register_at_fork(after_in_child=_after_fork)

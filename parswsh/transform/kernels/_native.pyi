@@ -1,0 +1,78 @@
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+from numpy.typing import NDArray
+
+from parswsh.arrays import Complexes, Integers, Reals
+from parswsh.transform.kernels.stages import Term
+
+_Fft: TypeAlias = Callable[[], None]
+# source, target, fft, frequency_at, point_at, phase, held, degrees, spin2
+PolarStage: TypeAlias = tuple[Complexes, Complexes, _Fft, Integers, Integers, Complexes, Integers, int, int]
+# spare, factors, synthesise, analyse_spare
+Midpoints: TypeAlias = tuple[Complexes, Complexes, _Fft, _Fft]
+# spectra, values, fft, kept, fields, first_ring, half
+AzimuthalStage: TypeAlias = tuple[Complexes, Complexes, _Fft, Integers, int, int, bool]
+
+def instruction_sets() -> tuple[str, ...]: ...
+def spin_fma(instruction_set: str, rounds: int, /) -> float: ...
+def series_width(degrees: int, /) -> int: ...
+def plan_sums(
+    spin2: int,
+    raised: int,
+    all_degrees: int,
+    degrees: tuple[int, int],
+    orders: tuple[int, int],
+    mode_count: int,
+    plus: Integers,
+    minus: Integers,
+    frequencies: Integers,
+    /,
+) -> tuple[object, float]: ...
+def run_sums(
+    plan: object, instruction_set: str, forward: bool, modes: Complexes, series: Reals, spins2: Integers, /
+) -> None: ...
+def polar_backward(
+    instruction_set: str,
+    stage: PolarStage,
+    series: Reals,
+    rings: Complexes,
+    orders: Integers,
+    eth: int,
+    trimmed: bool,
+    /,
+) -> None: ...
+def polar_forward(
+    instruction_set: str,
+    stage: PolarStage,
+    rings: Complexes,
+    series: Reals,
+    weights: Reals,
+    midpoints: Midpoints = ...,
+    /,
+) -> None: ...
+def azimuthal(
+    instruction_set: str,
+    forward: bool,
+    stage: AzimuthalStage,
+    memory: Complexes,
+    pieces: Integers,
+    phase: Complexes,
+    values: Complexes,
+    frequency_at: Integers = ...,
+    point_at: Integers = ...,
+    /,
+) -> None: ...
+def multiply(
+    instruction_set: str,
+    stage: AzimuthalStage,
+    memory: Complexes,
+    pieces: Integers,
+    products: tuple[tuple[Term, ...], ...],
+    out_stage: AzimuthalStage,
+    out_memory: Complexes,
+    out_pieces: Integers,
+    /,
+) -> None: ...
+def couple(instruction_set: str, /, *tables_then_x_and_out: NDArray[Any]) -> None: ...
+def quarter_turn(instruction_set: str, degrees: tuple[int, int], half: int, modes: Complexes, /) -> None: ...

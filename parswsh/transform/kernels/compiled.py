@@ -1,0 +1,286 @@
+"""The stages of a transform on the C extension. `numpy_kernel.py` defines what they compute.
+
+Each stage is one call of C, which takes a few rows at a time through buffers that stay in cache, and calls
+pyfftw back for their FFTs. This file prepares those calls; csrc/ has the layouts.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import cached_property, lru_cache, partial
+from typing import Any
+
+import numpy as np
+
+from parswsh.arrays import Complexes, Integers, Reals
+from parswsh.harmonics.grid import Grid
+from parswsh.transform.kernels import _native
+from parswsh.transform.kernels.ffts import Fft, Shuffle, aligned_rows, equal_turns, fastest_shuffle, row_buffer
+from parswsh.transform.kernels.reach import (
+    backward_reach,
+    first_plain_order,
+    forward_reach,
+    plain_weights,
+    series_reach,
+)
+from parswsh.transform.kernels.stages import Band, Patch, Products, Rings
+
+#: Of a buffer for FFTs. Larger ones crowd the second cache, and smaller ones call back too often.
+_POLAR_POINTS = 4096
+_AZIMUTHAL_POINTS = 8192
+#: Fewer orders at a time would fetch too little from each ring.
+_FEWEST_ORDERS = 8
+_SPINS_KEPT = 16
+#: For twice a spin, the least order and |m| / lmax at which raising is about as accurate as direct sums.
+_RAISED_FROM = {2: (64, 1 / 16), 3: (96, 1 / 8), 4: (96, 1 / 8)}
+#: AVX-512 lowers the clock of some CPUs for a millisecond or so, which costs the FFTs more than shorter sums gain.
+LEAST_LMAX2_FOR_AVX512 = 200
+
+#: Its rows of the series, its columns of the rings, its stage, and its weights with any midpoints.
+_Quadrature = tuple[slice, slice, "_native.PolarStage", tuple[Any, ...]]
+
+
+def first_raised_order(lmax2: int, spin2: int) -> int:
+    """The even order from which the spins 1, 3/2 and 2 are raised from the cheaper sums of spin 0: see csrc/raising.h.
+
+    That divides by sin θ, once for spin 1 and twice for the others, and these orders are negligible where it is small.
+    For other spins, and where it would not pay, the result is beyond the last order.
+    """
+    degrees = lmax2 // 2 + 1
+    if degrees <= 160 or abs(spin2) not in _RAISED_FROM:
+        return degrees + 1
+    order, share = _RAISED_FROM[abs(spin2)]
+    return max(order, int(share * degrees) // 2 * 2)
+
+
+class _Sums:
+    """The tables of csrc/delta.c for one patch and one |spin|, and the sums of csrc/sums.h."""
+
+    def __init__(self, instruction_set: str, lmax2: int, spin2: int, patch: Patch, for_eth: bool) -> None:
+        self._instruction_set, self.updates = instruction_set, 0.0
+        self._plans: list[tuple[slice, object]] = []
+        degrees, first, end = (patch.degrees.start, patch.degrees.stop), patch.orders.start, patch.orders.stop
+        cut = end if for_eth else min(max(first, first_raised_order(lmax2, spin2)), end)
+        for orders, raised in (((first, cut), 0), ((cut, end), abs(spin2) // 2)):
+            if orders[0] < orders[1]:
+                places = patch.count, patch.plus, patch.minus, series_reach(patch.degrees.stop, np.arange(*orders))
+                plan, updates = _native.plan_sums(abs(spin2), raised, lmax2 // 2 + 1, degrees, orders, *places)
+                self._plans.append((slice(orders[0] - first, orders[1] - first), plan))
+                self.updates += updates
+
+    def backward(self, modes: Complexes, series: Reals, spins2: Integers) -> None:
+        for rows, plan in self._plans:
+            _native.run_sums(plan, self._instruction_set, False, modes, series[rows], spins2)
+
+    def forward(self, series: Reals, modes: Complexes, spins2: Integers) -> None:
+        for rows, plan in self._plans:
+            _native.run_sums(plan, self._instruction_set, True, modes, series[rows], spins2)
+
+
+class _Circles:
+    """The buffers and FFTs that take some orders round the circle in θ, in equal turns. FFTs are planned on use."""
+
+    def __init__(self, memory: Complexes, orders: int, fft: Callable[[Complexes, Complexes, bool], Fft]) -> None:
+        rows = equal_turns(orders, memory.shape[1], unit=2)
+        (self.source, self.target, self.spare), self._fft = memory[:, :rows], fft
+
+    @cached_property
+    def synthesise(self) -> Fft:
+        return self._fft(self.source, self.target, False)
+
+    @cached_property
+    def analyse(self) -> Fft:
+        return self._fft(self.source, self.target, True)
+
+    @cached_property
+    def analyse_spare(self) -> Fft:
+        return self._fft(self.spare, self.source, True)
+
+
+class _PolarCalls:
+    """The arguments of csrc/polar.h for some orders, which depend on the spin."""
+
+    def __init__(self, lmax2: int, grid: Grid, orders: Integers, tuned: bool) -> None:
+        self._lmax2, self._grid, self._orders = lmax2, grid, orders
+        rows = min(len(orders), max(_FEWEST_ORDERS, _POLAR_POINTS // grid.circle // 2 * 2))
+        memory = row_buffer(3 * rows, grid.circle).reshape(3, rows, grid.circle)
+        shuffle, in_order = fastest_shuffle(grid.circle), np.arange(grid.circle)
+        self._places = (shuffle.frequency_at, shuffle.point_at) if shuffle else (in_order, in_order)
+        fft = partial(Fft, tuned=tuned, shuffle=shuffle)
+        self._circles = lru_cache(_SPINS_KEPT)(partial(_Circles, memory, fft=fft))
+        self._phase = np.exp(0.5j * (lmax2 % 2) * grid.theta)
+
+    def _stage(self, orders: Integers, reach: Integers, spin2: int, forward: bool) -> _native.PolarStage:
+        circles = self._circles(len(orders))
+        fft = circles.analyse if forward else circles.synthesise
+        held, degrees = np.searchsorted(orders, reach), self._lmax2 // 2 + 1
+        return circles.source, circles.target, fft.execute, *self._places, self._phase, held, degrees, spin2
+
+    def unweighted(self, spin2: int, eth: int, forward: bool) -> _native.PolarStage:
+        reach = backward_reach(self._lmax2, self._grid.theta, spin2 + 2 * eth)
+        return self._stage(self._orders, reach, spin2, forward)
+
+    def quadratures(self, spin2: int) -> list[_Quadrature]:
+        """The exact one for the low orders, and the plain one for the rest, where there are any."""
+        n_theta, orders = self._grid.n_theta, self._orders
+        reach = forward_reach(self._lmax2, n_theta, spin2)
+        exact = int(np.searchsorted(orders, first_plain_order(self._lmax2, n_theta, spin2)))
+        found: list[_Quadrature] = []
+        if exact:
+            circles, stage = self._circles(exact), self._stage(orders[:exact], reach, spin2, True)
+            midpoints = circles.spare, self._midpoints, circles.synthesise.execute, circles.analyse_spare.execute
+            found.append((slice(exact), slice(2 * exact), stage, (np.ones(n_theta), midpoints)))
+        if exact < len(orders):
+            stage, weights = self._stage(orders[exact:], reach, spin2, True), self._unit * plain_weights(n_theta)
+            found.append((slice(exact, None), slice(2 * exact, None), stage, (weights,)))
+        return found
+
+    @property
+    def _unit(self) -> float:
+        """2π/n_phi for the integral in φ, over 4: the circle has each ring twice, and 2 cos qθ has two exponentials."""
+        return np.pi / (2 * self._grid.n_phi)
+
+    @cached_property
+    def _midpoints(self) -> Complexes:
+        """The factors of the exact quadrature: ring weights, a shift of half a step, midpoint weights, and back."""
+        points, weights = self._grid.circle, self._unit * self._grid.fine_weights()
+        shift = np.exp(1j * np.pi * np.fft.fftfreq(points))
+        shift[points // 2] *= self._lmax2 % 2  # for integers it is a cosine, which vanishes at the midpoints
+        frequencies, angles = map(np.argsort, self._places)
+        on_rings, between, shift = weights[::2][angles], weights[1::2][angles], shift[frequencies]
+        return aligned_rows(on_rings, shift, between / points, shift.conj())
+
+
+class _Polar:
+    """The FFTs in θ. Its calls are worked out once for each spin, as a small transform cannot spare the time."""
+
+    def __init__(
+        self, instruction_set: str, lmax2: int, grid: Grid, orders: Integers, tuned: bool, trimmed: bool
+    ) -> None:
+        self._instruction_set, self._orders, self._trimmed = instruction_set, orders, trimmed
+        calls = _PolarCalls(lmax2, grid, orders, tuned)
+        self._unweighted = lru_cache(_SPINS_KEPT)(calls.unweighted)
+        self._quadratures = lru_cache(_SPINS_KEPT)(calls.quadratures)
+
+    def backward(self, series: Reals, rings: Complexes, spin2: int, eth: int) -> None:
+        stage = self._unweighted(spin2, eth, False)
+        _native.polar_backward(self._instruction_set, stage, series, rings, self._orders, eth, self._trimmed)
+
+    def forward(self, rings: Complexes, series: Reals, spin2: int) -> None:
+        for orders, columns, stage, weights in self._quadratures(spin2):
+            _native.polar_forward(self._instruction_set, stage, rings[:, columns], series[orders], *weights)
+
+    def adjoint(self, rings: Complexes, series: Reals, spin2: int) -> None:
+        weights = np.r_[0.5, np.full(len(rings) - 2, 0.25), 0.5]  # the circle has the poles only once
+        _native.polar_forward(self._instruction_set, self._unweighted(spin2, 0, True), rings, series, weights)
+
+
+class _AzimuthalCalls:
+    """The arguments of csrc/azimuthal.h for a share of the rings, which depend on the spins."""
+
+    def __init__(self, lmax2: int, grid: Grid, theta: Reals, share: slice, tuned: bool, trimmed: bool) -> None:
+        self._lmax2, self._grid, self._theta, self._first = lmax2, grid, theta[share], share.start
+        self._tuned, self._trimmed, self.shuffle = tuned, trimmed, fastest_shuffle(grid.n_phi)
+        self._ffts: dict[tuple[int, bool, bool], tuple[Complexes, Complexes, Fft]] = {}
+
+    def _kept(self, spin2: int, forward: bool) -> Integers:
+        if not forward:
+            return backward_reach(self._lmax2, self._theta, spin2)
+        if self._trimmed:
+            return forward_reach(self._lmax2, self._grid.n_theta, spin2, self._theta)
+        return np.full(len(self._theta), self._lmax2 // 2 + 1)
+
+    def _stage(
+        self, spins2: Sequence[int], rows: int, forward: bool, shuffle: Shuffle | None
+    ) -> _native.AzimuthalStage:
+        if (key := (rows, forward, shuffle is None)) not in self._ffts:
+            spectra, values = (row_buffer(rows, self._grid.n_phi) for _ in range(2))
+            source, target = (values, spectra) if forward else (spectra, values)
+            self._ffts[key] = spectra, values, Fft(source, target, forward, self._tuned, shuffle)
+        spectra, values, fft = self._ffts[key]
+        kept = np.stack([self._kept(spin2, forward) for spin2 in spins2], axis=1).ravel()
+        return spectra, values, fft.execute, kept, len(spins2), self._first, bool(self._lmax2 % 2)
+
+    def transform(self, spins2: tuple[int, ...], forward: bool) -> _native.AzimuthalStage:
+        most = max(1, _AZIMUTHAL_POINTS // self._grid.n_phi)
+        return self._stage(spins2, equal_turns(len(self._theta) * len(spins2), most), forward, self.shuffle)
+
+    def product(self, spins2: tuple[int, ...], out_spins2: tuple[int, ...]) -> tuple[_native.AzimuthalStage, ...]:
+        most = max(1, _AZIMUTHAL_POINTS // (self._grid.n_phi * max(len(spins2), len(out_spins2))))
+        rings = equal_turns(len(self._theta), most)
+        # The factors are in order, so these FFTs are not shuffled.
+        before = self._stage(spins2, rings * len(spins2), False, None)
+        return before, self._stage(out_spins2, rings * len(out_spins2), True, None)
+
+
+class _Azimuthal:
+    """The FFTs in φ, and the products between them."""
+
+    def __init__(
+        self, instruction_set: str, lmax2: int, grid: Grid, theta: Reals, share: slice, tuned: bool, trimmed: bool
+    ) -> None:
+        self._instruction_set = instruction_set
+        phase = np.exp(0.5j * (lmax2 % 2) * grid.phi)
+        self._phase, self._inverse_phase = aligned_rows(phase, phase.conj())
+        calls = _AzimuthalCalls(lmax2, grid, theta, share, tuned, trimmed)
+        self._places = (calls.shuffle.frequency_at, calls.shuffle.point_at) if calls.shuffle else ()
+        self._transform, self._product = lru_cache(_SPINS_KEPT)(calls.transform), lru_cache(_SPINS_KEPT)(calls.product)
+
+    def backward(self, rings: Rings, values: Complexes, spins2: Sequence[int]) -> None:
+        stage = self._transform(tuple(spins2), False)
+        _native.azimuthal(
+            self._instruction_set, False, stage, rings.memory, rings.pieces, self._phase, values, *self._places
+        )
+
+    def forward(self, values: Complexes, rings: Rings, spins2: Sequence[int]) -> None:
+        stage = self._transform(tuple(spins2), True)
+        _native.azimuthal(
+            self._instruction_set, True, stage, rings.memory, rings.pieces, self._inverse_phase, values, *self._places
+        )
+
+    def multiply(
+        self, rings: Rings, spins2: Sequence[int], products: Products, out: Rings, out_spins2: Sequence[int]
+    ) -> None:
+        before, after = self._product(tuple(spins2), tuple(out_spins2))
+        terms = tuple(map(tuple, products))
+        _native.multiply(
+            self._instruction_set, before, rings.memory, rings.pieces, terms, after, out.memory, out.pieces
+        )
+
+
+class CompiledKernel:
+    """The kernel for one instruction set. A row of its series differs from the definition's as csrc/modes.h says."""
+
+    def __init__(self, instruction_set: str) -> None:
+        self.name = instruction_set
+
+    def series_width(self, lmax2: int) -> int:
+        return _native.series_width(lmax2 // 2 + 1)
+
+    def sums(self, lmax2: int, spin2: int, patch: Patch, for_eth: bool = False) -> _Sums:
+        is_brief = self.name == "avx512" and lmax2 < LEAST_LMAX2_FOR_AVX512
+        return _Sums("avx2" if is_brief else self.name, lmax2, spin2, patch, for_eth)
+
+    def polar(self, lmax2: int, grid: Grid, orders: Integers, tuned: bool, trimmed: bool = False) -> _Polar:
+        return _Polar(self.name, lmax2, grid, orders, tuned, trimmed)
+
+    def azimuthal(
+        self, lmax2: int, grid: Grid, theta: Reals, share: slice, tuned: bool, trimmed: bool = False
+    ) -> _Azimuthal:
+        return _Azimuthal(self.name, lmax2, grid, theta, share, tuned, trimmed)
+
+    def couple(self, band: Band, amplitude: Complexes, x: Complexes, out: Complexes) -> None:
+        tables = (band.modes, band.origin, band.crosses, band.weight, band.reduced, amplitude)
+        _native.couple(self.name, *(table.reshape(-1) for table in tables), x, out)
+
+    def quarter_turn(self, degrees: range, half: int, modes: Complexes) -> None:
+        _native.quarter_turn(self.name, (degrees.start, degrees.stop), half, modes)
+
+    def spin_fma(self, rounds: int) -> float:
+        """Runs nothing but independent FMAs, for a measure of the core's peak. Returns how many."""
+        return _native.spin_fma(self.name, rounds)
+
+
+def compiled_kernels() -> list[CompiledKernel]:
+    """Those that this CPU can run, slowest first."""
+    return [CompiledKernel(name) for name in _native.instruction_sets()]

@@ -1,0 +1,51 @@
+"""Starts the tests that are marked `mpi`, under a real mpirun."""
+
+import re
+from pathlib import Path
+
+import pytest
+from helpers import METHODS, ROOT, assert_same_result, coarse_on_purpose, execute, python, small
+
+from parswsh import solve
+
+pytestmark = coarse_on_purpose
+
+TESTS = ROOT / "tests"
+
+
+def files_with_mpi_tests(folder):
+    """Only these are collected, since every rank imports what it collects."""
+    return [path for path in sorted(folder.rglob("test_*.py")) if re.search(r"mark\.mpi\b", path.read_text())]
+
+
+def check_mpi_tests(files, ranks):
+    assert files  # or pytest would collect everything
+    options = ["--only-mpi", "-m", "mpi", "-q", "-p", "no:cacheprovider"]
+    done = execute(python("-m", "pytest", *options, *files, ranks=ranks))
+    assert done.stdout.count(" passed") == ranks
+
+
+@pytest.mark.parametrize("folder", sorted({path.parent.name for path in files_with_mpi_tests(TESTS)}))
+def test_every_mpi_test_passes_on_three_ranks(folder):
+    check_mpi_tests([path for path in files_with_mpi_tests(TESTS) if path.parent.name == folder], 3)
+
+
+@pytest.mark.parametrize("ranks", [1, 2, 4, 7])
+def test_what_depends_on_the_split_passes_on_other_counts(ranks):
+    check_mpi_tests(
+        files_with_mpi_tests(TESTS / "parallel") + files_with_mpi_tests(TESTS / "transform" / "engine"), ranks
+    )
+
+
+@pytest.mark.crowded
+def test_sixty_four_ranks_on_nine_degrees_give_the_one_rank_answer():
+    """One job runs both methods, since starting it is most of the work."""
+    commands = []
+    for method, flags in (("pseudospectral", []), ("banded", ["--process-grid", "8x8"])):
+        case = small("morphing", method=method, time={"end": 0.02, "steps": 1})
+        Path(f"{method}.toml").write_text(case.to_toml())
+        solve(case, f"one-{method}.h5")
+        commands.append([f"{method}.toml", *flags])
+    execute(python("-c", f"from parswsh.run import main; exit(max(map(main, {commands})))", ranks=64))
+    for method in METHODS:
+        assert_same_result(f"{method}.h5", f"one-{method}.h5")
