@@ -38,6 +38,8 @@ class Problem:
     probes: tuple[tuple[float, float], ...] = ()
     #: Which of "density" and "current" are stored on the grid.
     maps: tuple[str, ...] = ("density",)
+    #: The shape in its own coordinates: three fields for the point in space, or one for the radius. They may move.
+    shape: tuple[Source, ...] = ()
 
     @property
     def spins2(self) -> tuple[int, int]:
