@@ -40,6 +40,12 @@ class Problem:
     maps: tuple[str, ...] = ("density",)
     #: The shape in its own coordinates: three fields for the point in space, or one for the radius. They may move.
     shape: tuple[Source, ...] = ()
+    #: The truncation error that is aimed at, if the solver has chosen lmax. Grids then need be no finer than that.
+    accuracy: float | None = None
+    #: Whether the steps follow a tolerance. Fixed steps of RK4 are taken on the equation as the paper has it.
+    to_tolerance: bool = False
+    #: "psi" or "chi": which of the two is evolved. `Setup` decides it, unless a resumed file has.
+    form: str | None = None
 
     @property
     def spins2(self) -> tuple[int, int]:
@@ -62,8 +68,8 @@ class Problem:
 
     @property
     def conservative(self) -> bool:
-        """Whether the method evolves χ = ψ/F, not ψ."""
-        return self.method == "banded"
+        """Whether the state is χ, not ψ."""
+        return self.method == "banded" or self.form == "chi"
 
     def wavenumber(self, l: Reals | float) -> Reals:
         """k = sqrt((l + ½)² - q²), for which ð'ψ₊ has the coefficients k ψ₊,lm and ðψ₋ has -k ψ₋,lm."""
