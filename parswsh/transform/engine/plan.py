@@ -124,5 +124,7 @@ class Plan:
         """Puts fields and their derivatives on the grid, forms `products` of them, and takes those forward.
 
         The results have the spins of the inputs. With `in_patch`, `modes` and `out` are as `to_patch` gives them.
+        Both are (fields, count), or (vectors, fields, count) for a block of vectors that all get the same products.
         """
-        self._itinerary.follow((modes, products, out), Itinerary.multiply, spins2, wanted, in_patch)
+        for vector, result in zip(modes, out, strict=True) if modes.ndim == 3 else [(modes, out)]:
+            self._itinerary.follow((vector, products, result), Itinerary.multiply, spins2, wanted, in_patch)
