@@ -2,17 +2,18 @@
 
 import numpy as np
 
-from parswsh.harmonics.grid import Grid
+from parswsh.harmonics.grid import Grid, fast_length
 from parswsh.parallel.layout import ProcessGrid, ring_share
 from parswsh.parallel.team import ALONE, Team
 from parswsh.transform.engine.plan import Plan
+from parswsh.transform.kernels.choice import can_tabulate
 
 
 class Mesh:
     """This rank's rings of the grid that resolves degrees up to `band2` / 2, and the transforms on it.
 
     The rings are one even run, unless they may be `interleaved`: that evens out the messages of many ranks, and
-    suits a mesh whose values are never written out.
+    suits a mesh whose values are never written out. The `grid` is by default the smallest fast one of the kind CC.
     """
 
     def __init__(
@@ -22,17 +23,42 @@ class Mesh:
         process_grid: ProcessGrid | None = None,
         threads: int = 1,
         interleaved: bool = False,
+        grid: Grid | None = None,
     ) -> None:
-        self.band2, self.grid, self.team = band2, Grid.for_band(band2), team
-        self.theta = self.grid.theta[ring_share(self.grid.n_theta, team.size, team.rank, interleaved), np.newaxis]
+        self.band2 = band2
+        self.grid = grid or Grid.for_band(band2)
+        self.team = team
+        rings = ring_share(self.grid.n_theta, team.size, team.rank, interleaved)
+        self.theta = self.grid.theta[rings, np.newaxis]
         self.phi = self.grid.phi
         self.shape = (len(self.theta), len(self.phi))
-        self._process_grid, self._threads, self._interleaved = process_grid, threads, interleaved
+        self._process_grid = process_grid
+        self._threads = threads
+        self._interleaved = interleaved
         self._plans: dict[int, Plan] = {}
 
+    @classmethod
+    def for_products(
+        cls, lmax2: int, degree: int, team: Team = ALONE, process_grid: ProcessGrid | None = None, threads: int = 1
+    ) -> "Mesh":
+        """The cheapest mesh on which a field up to lmax, times a factor up to `degree`, is projected back exactly.
+
+        It need not resolve the product, whose higher modes may alias as long as they stay above lmax. It does resolve
+        the field and the factor themselves. Its rings are interleaved, and may be Gauss's, with no poles.
+        """
+        band2 = max(lmax2, 2 * degree)
+        n_phi = fast_length(max(lmax2 + degree, band2) + 1)
+        # Gauss's rule needs only half the margin, but without a table its rings are reached by a slow interpolation.
+        gauss_rings = max(lmax2 + degree, band2) // 2 + 1
+        grid = Grid(gauss_rings, n_phi, "GL")
+        if not can_tabulate(lmax2, grid):
+            grid = Grid(Grid.for_band(lmax2 + 2 * degree).n_theta, n_phi)
+        return cls(band2, team, process_grid, threads, interleaved=True, grid=grid)
+
     def plan(self, lmax2: int, tuned: bool = False) -> Plan:
-        """The transforms up to an lmax. The first call decides whether their FFTs are tuned."""
+        """The transforms up to an lmax. The first call decides whether they are `tuned`: see `Plan`."""
         if lmax2 not in self._plans:
-            options = self._process_grid, self._threads, tuned, self._interleaved
-            self._plans[lmax2] = Plan(lmax2, self.grid, self.team, *options)
+            self._plans[lmax2] = Plan(
+                lmax2, self.grid, self.team, self._process_grid, self._threads, tuned, self._interleaved
+            )
         return self._plans[lmax2]

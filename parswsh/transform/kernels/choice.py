@@ -1,12 +1,16 @@
-"""Which kernel runs."""
+"""Which kernel runs, and whether its sums are tabulated."""
 
 import os
 import warnings
 from functools import cache
 
 from parswsh.errors import InputError
+from parswsh.harmonics.grid import Grid
 from parswsh.transform.kernels.definition import NumpyKernel
 from parswsh.transform.kernels.stages import Kernel
+
+#: The largest table, over all ranks. A step reads two or more, and beyond the last cache the recursion for Δ is faster.
+LARGEST_TABLE_BYTES = 4 * 2**20
 
 
 @cache
@@ -34,3 +38,14 @@ def chosen_kernel() -> Kernel:
     if name not in kernels:
         raise InputError(f"PARSWSH_KERNEL={name} cannot run here. Unset it, or choose from {', '.join(kernels)}.")
     return kernels[name]
+
+
+def can_tabulate(lmax2: int, grid: Grid) -> bool:
+    """Whether the harmonics up to lmax on the rings of a grid make a table that pays. PARSWSH_TABLES=0 says no."""
+    setting = os.environ.get("PARSWSH_TABLES") or "1"
+    if setting not in ("0", "1"):
+        raise InputError(f"PARSWSH_TABLES={setting} is not understood. Unset it, or set it to 0 to use no tables.")
+    degrees = lmax2 // 2 + 1
+    table_bytes = 8 * grid.n_theta * degrees * (degrees + 1) // 2
+    # A table finds -m on the mirror image of a ring, which the grid MW lacks.
+    return setting == "1" and grid.kind != "MW" and table_bytes <= LARGEST_TABLE_BYTES
