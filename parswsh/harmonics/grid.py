@@ -122,6 +122,16 @@ class Grid:
         """The part of the circle that each ring stands for, with its mirror image. A pole is its own."""
         return np.where(2 * self.steps % self.circle == 0, 1, 2) / self.circle
 
+    def weights(self) -> Reals:
+        """The solid angle that a point of each ring stands for: Σ w_j f(θ_j, φ_k) = ∫ f dΩ, to degree n_theta - 1."""
+        if self.kind == "GL":
+            return gauss_legendre(self.n_theta)[1] * (2 * np.pi / self.n_phi)
+        # The Fourier series of |sin θ|, as far as the circle resolves it, sampled on the rings.
+        frequencies = np.arange(self.circle // 2 + 1.0)
+        shift = np.exp(2j * np.pi * frequencies * self.steps[0] / self.circle)
+        sine = self.circle * np.fft.irfft(sine_series(frequencies) * shift, self.circle)[: self.n_theta]
+        return np.pi * self.shares() * sine * (2 * np.pi / self.n_phi)
+
     def fine_weights(self) -> Reals:
         """Weights for ∫ g |sin θ| dθ round the circle of a CC grid, on the rings and midway between them.
 

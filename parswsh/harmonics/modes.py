@@ -2,6 +2,7 @@
 
 import re
 from fractions import Fraction
+from numbers import Real
 
 import numpy as np
 
@@ -12,24 +13,24 @@ HalfInteger = str | float | Fraction
 
 LARGEST_LMAX = 16384
 
+#: A float holds every half-integer below this.
+_LARGEST_EXACT = 2**50
+
 _WRITTEN = re.compile(r"([+-]?[0-9]{1,15}(?:\.[0-9]{0,20})?|[+-]?\.[0-9]{1,20})(?:/([1-9][0-9]{0,8}))?")
 
 
 def doubled(value: object, name: str) -> int:
-    """Twice a half-integer that is given as "129/2", 64.5 or a Fraction."""
+    """Twice a half-integer that is given as "129/2", 64.5, a Fraction or a number of SymPy."""
     twice = None
     if isinstance(value, np.ndarray) and value.ndim == 0:
         refuse_masked(value, name)
         value = value.item()
     if isinstance(value, str):
         text = re.sub(r"\s*([/+-])\s*", r"\1", value[:100].replace("−", "-").replace("⁄", "/")).strip()
-        if written := _WRITTEN.fullmatch(text):
-            twice = 2 * Fraction(written[1]) / int(written[2] or 1)
-    elif (
-        isinstance(value, int | float | Fraction | np.integer | np.floating)
-        and not isinstance(value, bool)
-        and -(2**50) < value < 2**50
-    ):
+        fraction = _WRITTEN.fullmatch(text)
+        if fraction:
+            twice = 2 * Fraction(fraction[1]) / int(fraction[2] or 1)
+    elif isinstance(value, Real) and not isinstance(value, bool) and abs(value) < _LARGEST_EXACT:
         twice = 2 * Fraction(float(value))
     if twice is None or twice.denominator != 1:
         raise InputError(f'{name} must be an integer or a half-integer, such as 8, 8.5 or "17/2", not {brief(value)}')
