@@ -1,4 +1,4 @@
-"""The arguments by which `run` and `eigen` name a case, change it, and split it over the ranks."""
+"""The arguments by which a command names a case, changes it, and splits it over the ranks."""
 
 import argparse
 import re
@@ -6,20 +6,31 @@ from pathlib import Path
 
 from parswsh.cases import text
 from parswsh.cases.case import Case
-from parswsh.cases.keys import PRESETS, changed, read_settings
+from parswsh.cases.keys import AUTO, PRESETS, changed, read_settings
+from parswsh.cases.values import is_word
 from parswsh.errors import InputError, brief
 from parswsh.evolution.progress import Reporter
 from parswsh.parallel.layout import ProcessGrid
 from parswsh.parallel.team import Team
 
 _MOST_RANKS = 100_000
-_FLAGS = {"lmax": "lmax", "steps": "time.steps", "tolerance": "time.tolerance", "method": "method"}
+#: So many unused parameters are named in the warning.
+_NAMES_SHOWN = 5
+#: The key that each flag sets.
+_FLAGS = {
+    "lmax": "lmax",
+    "accuracy": "accuracy",
+    "steps": "time.steps",
+    "tolerance": "time.tolerance",
+    "method": "method",
+}
 
 
 def add_case_arguments(parser: argparse.ArgumentParser, stepping: bool = True) -> None:
     add = parser.add_argument
     add("case", nargs="?", default="static", metavar="CASE", help=f"a TOML file, or one of {', '.join(PRESETS)}")
-    add("--lmax", metavar="X", help="the band-limit, such as 129/2")
+    add("--lmax", metavar="X", help="the band-limit, such as 129/2, or auto")
+    add("--accuracy", metavar="X", help="choose lmax for this truncation error, in place of the case's lmax")
     if stepping:
         add("--tolerance", metavar="X", help="the relative error of time stepping, in place of the case's steps")
         add("--steps", metavar="N", help="so many fixed steps of RK4, in place of the case's tolerance")
@@ -28,17 +39,23 @@ def add_case_arguments(parser: argparse.ArgumentParser, stepping: bool = True) -
     add("--process-grid", metavar="LxM", help="split the sums into L slices in l and M groups in m")
 
 
-def _settings(arguments: argparse.Namespace) -> text.Table:
+def _settings(arguments: argparse.Namespace) -> text.Settings:
     settings = read_settings(arguments.case)
-    flags = [f"{key}={value}" for flag, key in _FLAGS.items() if (value := getattr(arguments, flag, None)) is not None]
-    keys = set()
-    for assignment in (*arguments.set, *flags):
+    assignments = list(arguments.set)
+    for flag, key in _FLAGS.items():
+        if getattr(arguments, flag, None) is not None:
+            assignments.append(f"{key}={getattr(arguments, flag)}")
+
+    assigned = {}
+    for assignment in assignments:
         key, equals, value = assignment.partition("=")
         if not equals:
             raise InputError(f"--set {brief(assignment)} has no value. Write KEY=VALUE, such as time.end=2.")
-        keys.add(key.strip())
+        assigned[key.strip()] = value
         settings = changed(settings, {key.strip(): text.parse_value(value)}, Path())
-    if keys >= {"time.steps", "time.tolerance"}:
+    if "accuracy" in assigned and not is_word(assigned.get("lmax", AUTO), AUTO):
+        raise InputError("both --lmax and --accuracy are given, but accuracy serves only to choose lmax. Keep one.")
+    if "time.steps" in assigned and "time.tolerance" in assigned:
         raise InputError("both --steps and --tolerance are given, and each excludes the other. Keep one of them.")
     return settings
 
@@ -46,13 +63,19 @@ def _settings(arguments: argparse.Namespace) -> text.Table:
 def case_from(arguments: argparse.Namespace, team: Team, reporter: Reporter) -> Case:
     """Collective. Only rank 0 reads the file."""
     case = Case(**team.on_root(lambda: _settings(arguments)))
-    for name in case.unused_parameters:
-        reporter.warn(f"parameters.{name} is in no formula, and so has no effect. Check its spelling.")
+    unused = [f"parameters.{name}" for name in case.unused_parameters]
+    if len(unused) == 1:
+        reporter.warn(f"{unused[0]} is in no formula, and so has no effect. Check its spelling.")
+    elif unused:
+        others = f" and {len(unused) - _NAMES_SHOWN} more" if len(unused) > _NAMES_SHOWN else ""
+        names = ", ".join(unused[:_NAMES_SHOWN]) + others
+        reporter.warn(f"{names} are in no formula, and so have no effect. Check their spelling.")
     return case
 
 
 def process_grid_from(arguments: argparse.Namespace) -> ProcessGrid | None:
-    if (written := arguments.process_grid) is None:
+    written = arguments.process_grid
+    if written is None:
         return None
     found = re.fullmatch(r"\s*([1-9][0-9]{0,5})\s*[xX×]\s*([1-9][0-9]{0,5})\s*", written)
     if not found or int(found[1]) * int(found[2]) > _MOST_RANKS:

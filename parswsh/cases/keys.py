@@ -6,11 +6,15 @@ from pathlib import Path
 from typing import Any
 
 from parswsh.cases import text
-from parswsh.cases.text import Table
+from parswsh.cases.text import Settings
+from parswsh.cases.values import is_word
 from parswsh.dirac.problem import METHODS
 from parswsh.errors import InputError, brief, suggestion
 
 PRESETS = {path.stem: path for path in sorted((Path(__file__).parent / "presets").glob("*.toml"))}
+
+#: As `lmax` or `method`, this leaves the choice to the solver.
+AUTO = "auto"
 
 FIELDS = ("initial.minus", "initial.plus")
 PACKET = ("initial.packet.theta", "initial.packet.phi", "initial.packet.kappa", "initial.packet.momentum")
@@ -20,16 +24,18 @@ FILE = ("initial.file", "initial.index")
 ALTERNATIVES = {
     "initial": (FIELDS, PACKET, FILE),
     "steps": (("time.steps",), ("time.tolerance",)),
-    "shape": (("geometry.factor", "geometry.final_factor"), ("geometry.surface",)),
+    "geometry": (("geometry.factor", "geometry.final_factor"), ("geometry.surface",), ("geometry.shape",)),
     "snapshots": (("output.snapshots",), ("output.times",)),
 }
 
 #: Tables whose keys the user names.
-PARAMETERS, OBSERVED = "parameters", "output.observe"
+PARAMETERS = "parameters"
+OBSERVED = "output.observe"
 
 #: Every key, in the order of a resolved case, with its default. One whose default is None is shown only if given.
-KEYS: Table = {
-    "lmax": None,
+KEYS: Settings = {
+    "lmax": AUTO,
+    "accuracy": 1e-6,
     "mass": 0.0,
     "potential": 0.0,
     "vector_potential": None,
@@ -44,6 +50,7 @@ KEYS: Table = {
     "geometry.factor": 1.0,
     "geometry.final_factor": None,
     "geometry.surface": None,
+    "geometry.shape": None,
     **dict.fromkeys((*FIELDS, *PACKET, *FILE)),
     "initial.normalize": True,
     "output.snapshots": 10,
@@ -55,6 +62,17 @@ KEYS: Table = {
     "output.probes": None,
 }
 _SECTIONS = {key.rpartition(".")[0] for key in KEYS} - {""} | {PARAMETERS, OBSERVED}
+
+#: Users' cases named parameters thus before these were keys, so they still may.
+_ALLOWED_PARAMETERS = ("accuracy",)
+
+#: Words that people try, with the key that they want. The nearest spelling would mislead them.
+_MEANT = {
+    "radius": "For a radius, constant or not, give geometry.shape.",
+    "r": "For a radius, constant or not, give geometry.shape.",
+    "embedding": "For the point in space, give geometry.shape.",
+    "dt": "Give time.steps, or time.tolerance for steps that adapt.",
+}
 
 
 def listed_as(key: str) -> str:
@@ -69,13 +87,15 @@ def _check_key(key: str, value: object) -> None:
         raise InputError(f"{key} must be a table, with keys such as {example}, not {brief(value)}")
     if listed_as(key) not in KEYS:
         last = key.rpartition(".")[2]
+        if last in _MEANT:
+            raise InputError(f"{brief(key)} is not a key of a case. {_MEANT[last]}")
         elsewhere = [known for known in KEYS if known.rpartition(".")[2] == last]
         if not elsewhere:
             raise InputError(f"{brief(key)} is not a key of a case. {suggestion(key, KEYS)}")
         raise InputError(f"{brief(key)} is not a key of a case. Did you mean '{elsewhere[0]}'? {_place(elsewhere[0])}")
     # A top-level key that follows [parameters] in a file lands in that table, where it would do nothing.
     section, _, name = key.rpartition(".")
-    if section == PARAMETERS and name in KEYS:
+    if section == PARAMETERS and name in KEYS and name not in _ALLOWED_PARAMETERS:
         raise InputError(f"'{name}' is a key of a case, and cannot name a parameter. {_place(name)}")
 
 
@@ -84,7 +104,7 @@ def _place(key: str) -> str:
     return f"It goes under [{section}]." if section else "It goes at the top, before any [section]."
 
 
-def _given(table: Mapping[str, Any]) -> Table:
+def _given(table: Mapping[str, Any]) -> Settings:
     flat = {
         key: value
         for key, value in text.flattened(table).items()
@@ -96,20 +116,36 @@ def _given(table: Mapping[str, Any]) -> Table:
     return flat
 
 
-def changed(settings: Table, changes: Mapping[str, Any], folder: Path) -> Table:
+def _displaced(settings: Settings, new: Settings) -> set[str]:
+    """The keys that have to go when some new ones come."""
+    removed_tables = tuple(f"{name}." for name, value in new.items() if value is None)
+    displaced = {key for key in settings if key.startswith(removed_tables)}
+    for ways in ALTERNATIVES.values():
+        taken = [way for way in ways if any(new.get(key) is not None for key in way)]
+        if taken:
+            displaced |= {key for way in ways if way not in taken for key in way}
+
+    # An accuracy asks for lmax to be chosen, and a given lmax leaves nothing to choose.
+    if new.get("accuracy") is not None:
+        displaced.add("lmax")
+    if new.get("lmax") is not None and not is_word(new["lmax"], AUTO):
+        displaced.add("accuracy")
+        if is_word(settings.get("method"), AUTO):
+            displaced.add("method")
+    return displaced
+
+
+def changed(settings: Settings, changes: Mapping[str, Any], folder: Path) -> Settings:
     """Dotted settings with some replaced. A key displaces its alternatives, and None removes a key or a table."""
     new = _given(changes)
     if isinstance(new.get("initial.file"), str | os.PathLike):
         new["initial.file"] = os.path.normpath(folder.absolute() / os.path.expanduser(new["initial.file"]))  # noqa: PTH111
-    displaced = {key for key in settings for name in new if new[name] is None and key.startswith(f"{name}.")}
-    for ways in ALTERNATIVES.values():
-        taken = [way for way in ways if any(new.get(key) is not None for key in way)]
-        displaced |= {key for way in ways if taken and way not in taken for key in way}
+    displaced = _displaced(settings, new)
     kept = {key: value for key, value in settings.items() if key not in displaced}
     return {key: value for key, value in (kept | new).items() if value is not None}
 
 
-def read_settings(source: str | os.PathLike[str], folder: Path = Path()) -> Table:
+def read_settings(source: str | os.PathLike[str], folder: Path = Path()) -> Settings:
     """The dotted settings of a preset, or of a file relative to `folder`. Only their keys are checked."""
     path = folder / source
     if isinstance(source, str) and source in PRESETS and not os.path.isfile(path):  # noqa: PTH113

@@ -11,8 +11,14 @@ from typing import Any
 from parswsh.errors import InputError, brief
 
 LARGEST_FILE = 16 * 2**20
+#: Far deeper than any real key, so that a misspelt one still gets its suggestion.
+_DEEPEST_KEY = 8
+#: A longer line is not quoted back in a better spelling.
+_LONGEST_RESPELLED = 1000
 
-Table = dict[str, Any]
+#: Values by their keys, which are dotted or else nested as in TOML.
+Settings = dict[str, Any]
+Table = Settings
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -49,12 +55,18 @@ def _respelled(line: str) -> str | None:
     """The line as TOML would have it, for the usual slips."""
     pieces = _STRING_OR_COMMENT.split(re.sub("[‘’“”„]", '"', line))
     bare = pieces[::2]
+    # 17/2 without quotes, a decimal comma, a bare decimal point, and True with a capital.
     bare = [re.sub(r"(?<![\w.)/])(-?\d+) */ *(\d+)(?= *([],}]|$))", r'"\1/\2"', piece) for piece in bare]
     bare = [re.sub(r"(= *-?\d+),(\d+)", r"\1.\2", piece) for piece in bare]
     bare = [re.sub(r"(?<![\w.])\.(\d)", r"0.\1", re.sub(r"(\d)\.(?!\d)", r"\1.0", piece)) for piece in bare]
     pieces[::2] = [re.sub(r"\b(true|false)\b", lambda word: word[0].lower(), piece, flags=re.I) for piece in bare]
-    key, _, value = (part.strip() for part in line.replace(":", "=", "=" not in line).partition("="))
+
+    # A colon in place of the equals sign, and a formula without quotes.
+    assignment = line if "=" in line else line.replace(":", "=", 1)
+    key, _, value = (part.strip() for part in assignment.partition("="))
     quoted = f"{key} = {json.dumps(value, ensure_ascii=False)}" if value[:1] not in "[{\"'“‘" else ""
+
+    # Offer the first that parses, on its own or as a line of a long list.
     for candidate in ("".join(pieces), f"{key} = {value}", quoted):
         for context in ("{}", "rows = [{}]"):
             try:
@@ -65,7 +77,7 @@ def _respelled(line: str) -> str | None:
     return "".join(pieces).strip() if "".join(pieces) != line else None
 
 
-def parse(text: str) -> Table:
+def parse(text: str) -> Settings:
     tidy = _tidied(text)
     try:
         return tomllib.loads(tidy)
@@ -76,14 +88,14 @@ def parse(text: str) -> Table:
         place = re.search(r"line (\d+)", str(error))
         number = min(int(place[1]), len(lines)) if place else len(lines)
         cause = re.sub(r" \(at .*", "", str(error))[:100]
-        better = _respelled(lines[number - 1]) if len(lines[number - 1]) < 1000 and "overwrite" not in cause else None
+        line = lines[number - 1]
+        is_repeated_key = "overwrite" in cause
+        better = None if is_repeated_key or len(line) >= _LONGEST_RESPELLED else _respelled(line)
         remedy = f"Write: {better}" if better else "Write each key once, as key = value, with text in quotes."
-        raise InputError(
-            f"line {number}, {brief(lines[number - 1].strip())}, is not TOML ({cause}). {remedy}"
-        ) from None
+        raise InputError(f"line {number}, {brief(line.strip())}, is not TOML ({cause}). {remedy}") from None
 
 
-def read(path: Path) -> Table:
+def read(path: Path) -> Settings:
     try:
         with path.open("rb") as file:
             raw = file.read(LARGEST_FILE + 1)
@@ -94,7 +106,8 @@ def read(path: Path) -> Table:
             raise InputError("this is a result file, not TOML. To continue a run, give its case and --resume.")
         if len(raw) > LARGEST_FILE:
             raise InputError("it is larger than the limit of 16 MB. For large initial data, use initial.file.")
-        if not (table := parse(_decoded(raw))):
+        table = parse(_decoded(raw))
+        if not table:
             raise InputError("it is empty. Start from a preset: `python -m parswsh.run static --dry-run` prints one.")
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
@@ -122,7 +135,7 @@ def spelled(value: object) -> str:
     return json.dumps(value, ensure_ascii=False, default=str).replace("\x7f", "\\u007f")
 
 
-def dump(table: Table) -> str:
+def dump(table: Settings) -> str:
     sections = {name: value for name, value in table.items() if isinstance(value, dict)}
     lines = [f"{key} = {spelled(value)}" for key, value in table.items() if key not in sections]
     for name, section in sections.items():
@@ -130,24 +143,25 @@ def dump(table: Table) -> str:
     return "\n".join(lines) + "\n"
 
 
-def flattened(table: Mapping[str, Any], prefix: str = "") -> Table:
+def flattened(table: Mapping[str, Any], prefix: str = "") -> Settings:
     """Nested tables as one, with dotted keys."""
-    flat: Table = {}
+    flat: Settings = {}
     for key, value in table.items():
         name = f"{prefix}{key}"
-        if name.count(".") > 8:
+        if name.count(".") > _DEEPEST_KEY:
             raise InputError(f"the key {brief(name)} is nested too deeply: keys have at most three parts")
-        for dotted, item in (
-            flattened(value, f"{name}.") if isinstance(value, Mapping) and value else {name: value}
-        ).items():
+        is_table = isinstance(value, Mapping) and len(value) > 0
+        entries = flattened(value, f"{name}.") if is_table else {name: value}
+        for dotted, item in entries.items():
             if dotted in flat:
                 raise InputError(f"{brief(dotted)} is given twice: keep one")
             flat[dotted] = item
     return flat
 
 
-def nested(flat: Table) -> Table:
-    table: Table = {}
+def nested(flat: Settings) -> Settings:
+    """The inverse of `flattened`."""
+    table: Settings = {}
     for name, value in flat.items():
         *sections, key = name.split(".")
         inner = table

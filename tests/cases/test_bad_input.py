@@ -58,7 +58,7 @@ RUNS = {
     "--set mass=nan": "mass: it must be a finite real number",
     "--set mass=true": "mass: it must be a number",
     "--set mass=1j": "mass is complex",
-    "--set time.end=-1": "time.end: it must be greater than zero",
+    "--set time.end=-1": "To go backwards",
     "--set output.density=1": "true or false",
     "--steps 2.5": "time.steps: it must be a whole number",
     "--method bandit": "Did you mean 'banded'?",
@@ -154,7 +154,7 @@ def make_files():
     for name, size in (("old.h5", None), ("newer.h5", None), ("cut.h5", len(old) // 2)):
         Path(name).write_bytes(old[:size])
     with h5py.File("newer.h5", "r+") as newer, h5py.File("foreign.h5", "w") as foreign:
-        newer.attrs["format_version"], foreign["time"] = 3, [1.0]
+        newer.attrs["format_version"], foreign["time"] = 99, [1.0]
 
 
 def listing():

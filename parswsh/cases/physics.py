@@ -1,0 +1,226 @@
+"""Turns the keys of a case that describe its physics into a `Problem`."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from parswsh.cases import fields, values
+from parswsh.cases.keys import AUTO, FIELDS, FILE, OBSERVED, PACKET
+from parswsh.cases.reading import Reading, missing
+from parswsh.dirac.packet import Packet
+from parswsh.dirac.problem import METHODS, Problem
+from parswsh.errors import InputError
+from parswsh.harmonics.modes import LARGEST_LMAX, doubled, doubled_lmax, written
+from parswsh.prescribed.sources import Blend, Constant, Source
+from parswsh.storage.contents import check_name
+
+#: The truncation error is estimated from rates with a round-off of about 1e-14, which must stay well below it.
+_BEST_ACCURACY = 1e-12
+_MOST_PROBES = 10_000
+_ANY_LMAX2 = 2 * LARGEST_LMAX
+
+
+class _Geometry(NamedTuple):
+    """F, or else the fields that take its place."""
+
+    factor: Source = Constant(1.0)
+    surface: tuple[Source, ...] = ()
+    shape: tuple[Source, ...] = ()
+
+
+def read_problem(keys: Reading, start: float, end: float, to_tolerance: bool) -> Problem:
+    """Reads and checks every key that a `Problem` holds."""
+    monopole2 = _half_integer(keys, "monopole", doubled)
+    lmax2 = _lmax2(keys, monopole2)
+    automatic = lmax2 is None
+    accuracy = _accuracy(keys, automatic)
+
+    reader = _FieldReader(keys, _ANY_LMAX2 if lmax2 is None else lmax2, (start, end))
+    geometry = reader.geometry()
+    maps = []
+    if keys.read("output.density", values.flag):
+        maps.append("density")
+    if keys.optional("output.current", values.flag):
+        maps.append("current")
+    return Problem(
+        lmax2=abs(monopole2) + 1 if lmax2 is None else lmax2,
+        monopole2=monopole2,
+        method=_method(keys, automatic),
+        accuracy=accuracy,
+        to_tolerance=to_tolerance,
+        start=start,
+        end=end,
+        factor=geometry.factor,
+        surface=geometry.surface,
+        shape=geometry.shape,
+        mass=reader.field("mass"),
+        potential=reader.field("potential"),
+        vector_potential=reader.vector_potential(),
+        initial=reader.initial(monopole2),
+        normalize=keys.read("initial.normalize", values.flag),
+        observed={_series_name(key): reader.field(key) for key in keys.table(OBSERVED)},
+        probes=_probes(keys),
+        maps=tuple(maps),
+    )
+
+
+def _half_integer(keys: Reading, key: str, double: Callable[[object, str], int]) -> int:
+    value2 = keys.read(key, lambda value: double(value, key))
+    keys.resolved[key] = values.half_integer(value2)
+    return value2
+
+
+def _lmax2(keys: Reading, monopole2: int) -> int | None:
+    """Twice the lmax that is given, or None if the solver is to choose it."""
+    if values.is_word(keys.given.get("lmax", AUTO), AUTO):
+        keys.resolved["lmax"] = AUTO
+        return None
+    lmax2 = _half_integer(keys, "lmax", doubled_lmax)
+    with_monopole = f" with monopole = {written(monopole2)}" if monopole2 else ""
+    if (lmax2 - monopole2) % 2 == 0:
+        kind = "an integer" if monopole2 % 2 else "a half-integer"
+        raise InputError(f'lmax = {written(lmax2)} must be {kind}{with_monopole}: try "{written(lmax2 + 1)}"')
+    if lmax2 <= abs(monopole2):
+        raise InputError(
+            f"lmax = {written(lmax2)} is too small{with_monopole}: use {written(abs(monopole2) + 1)} or more"
+        )
+    return lmax2
+
+
+def _accuracy(keys: Reading, automatic: bool) -> float | None:
+    def checked(value: object) -> float:
+        accuracy = values.tolerance(keys.number(value))
+        if accuracy < _BEST_ACCURACY:
+            raise InputError(f"{accuracy:g} would be lost in round-off. Use {_BEST_ACCURACY:g} or more.")
+        return accuracy
+
+    if automatic:
+        return keys.read("accuracy", checked)
+    if "accuracy" in keys:
+        raise InputError(
+            "both lmax and accuracy are given, but accuracy serves only to choose lmax. "
+            'Remove accuracy, or set lmax = "auto".'
+        )
+    return None
+
+
+def _method(keys: Reading, automatic: bool) -> str:
+    if automatic and values.is_word(keys.given.get("method", AUTO), AUTO):
+        keys.resolved["method"] = AUTO
+        return AUTO
+    if values.is_word(keys.given.get("method"), AUTO):
+        raise InputError(f'method = "auto" needs lmax = "auto". With a given lmax, choose from {", ".join(METHODS)}.')
+    return keys.read("method", lambda value: values.choice(value, METHODS))
+
+
+def _probes(keys: Reading) -> tuple[tuple[float, float], ...]:
+    def point(item: object) -> list[float]:
+        theta, phi = values.several(item, keys.number, "[theta, phi], inside the list of points", exactly=2)
+        return [values.colatitude(theta), phi]
+
+    def points(value: object) -> list[list[float]]:
+        return values.several(value, point, "[[1.0, 0.5]]", most=_MOST_PROBES)
+
+    return tuple((theta, phi) for theta, phi in keys.optional("output.probes", points) or ())
+
+
+def _series_name(key: str) -> str:
+    name = key.rpartition(".")[2]
+    try:
+        check_name(name, series=True)
+    except InputError as error:
+        raise InputError(f"{OBSERVED}: {error}") from None
+    return name
+
+
+def _is_list(value: object) -> bool:
+    return isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim > 0)
+
+
+def _is_one_field(value: Any) -> bool:
+    """Tells one field from a list of fields. Three rows are one field, since a row holds no lists."""
+    if not _is_list(value):
+        return True
+    return all(_is_list(item) and len(item) > 0 and not _is_list(item[0]) for item in value)
+
+
+class _FieldReader:
+    """Reads the keys whose values are fields, and notes for each the spelling that a result stores."""
+
+    def __init__(self, keys: Reading, lmax2: int, span: tuple[float, float]) -> None:
+        self._keys = keys
+        self._lmax2 = lmax2
+        self._span = span
+
+    def _checked(self, value: object, lmax2: int, spin2: int = 0, real: bool = True) -> fields.GivenField:
+        return fields.field(value, spin2, lmax2, self._span, self._keys.parameters, real=real)
+
+    def field(self, key: str, spin2: int = 0, lmax2: int | None = None) -> Source:
+        """One field, whose rows and harmonics may go up to `lmax2`, by default the case's."""
+        real = key not in FIELDS
+        found = self._keys.read(key, lambda value: self._checked(value, lmax2 or self._lmax2, spin2, real))
+        self._keys.resolved[key] = found.stored
+        return found.source
+
+    def _three_fields(self, key: str, example: str, lmax2: int) -> tuple[Source, ...]:
+        def components(value: object) -> list[fields.GivenField]:
+            return values.several(value, lambda item: self._checked(item, lmax2), example, exactly=3)
+
+        found = self._keys.read(key, components)
+        self._keys.resolved[key] = [component.stored for component in found]
+        return tuple(component.source for component in found)
+
+    def vector_potential(self) -> tuple[Source, ...]:
+        """The Cartesian components of A, or none if it is zero."""
+        if "vector_potential" not in self._keys:
+            return ()
+        components = self._three_fields("vector_potential", '["-y/2", "x/2", 0]', self._lmax2)
+        return () if self._keys.resolved["vector_potential"] == [0, 0, 0] else components
+
+    def geometry(self) -> _Geometry:
+        """A point in space is no field of the equation, so it may have modes above lmax."""
+        way = self._keys.way("geometry")
+        if way == ("geometry.shape",):
+            if _is_one_field(self._keys.given["geometry.shape"]):
+                return _Geometry(shape=(self.field("geometry.shape", lmax2=_ANY_LMAX2),))
+            return _Geometry(shape=self._three_fields("geometry.shape", '["x", "y", "3*z"]', _ANY_LMAX2))
+
+        if way == ("geometry.surface",):
+            surface = self._three_fields("geometry.surface", '["x", "1.2*y", "0.8*z"]', _ANY_LMAX2)
+            if not all(source.static for source in surface):
+                raise InputError("geometry.surface cannot depend on t. Give the same fields as geometry.shape.")
+            return _Geometry(surface=surface)
+
+        factor = self.field("geometry.factor")
+        if "geometry.final_factor" in self._keys:
+            factor = Blend(factor, self.field("geometry.final_factor"), *self._span)
+        return _Geometry(factor)
+
+    def initial(self, monopole2: int) -> tuple[Source | None, Source | None] | Packet:
+        """A packet, or ψ₋ and ψ₊, where None stands for zero or for the data of a file."""
+        keys = self._keys
+        way = keys.way("initial")
+        if way == PACKET:
+            return self._packet()
+        if way == FILE and "initial.file" not in keys:
+            raise missing("initial.file")
+        minus = self.field("initial.minus", monopole2 - 1) if "initial.minus" in keys else None
+        plus = self.field("initial.plus", monopole2 + 1) if "initial.plus" in keys else None
+        if way == FIELDS and not any(keys.resolved.get(key) for key in FIELDS):
+            raise InputError("the initial data are zero. Give initial.minus or initial.plus a mode that is not.")
+        return minus, plus
+
+    def _packet(self) -> Packet:
+        keys = self._keys
+        theta = keys.read("initial.packet.theta", keys.number)
+        phi = keys.read("initial.packet.phi", keys.number)
+        kappa = keys.read("initial.packet.kappa", keys.number)
+        if kappa < 0:
+            raise InputError(f"initial.packet.kappa is {kappa}, but a concentration cannot be negative")
+        if "initial.packet.momentum" not in keys:
+            return Packet(theta, phi, kappa)
+        along_theta, along_phi = keys.read(
+            "initial.packet.momentum", lambda value: values.several(value, keys.number, "[0, 12]", exactly=2)
+        )
+        return Packet(theta, phi, kappa, (along_theta, along_phi))
