@@ -7,7 +7,7 @@ from pathlib import Path
 from parswsh.cases import text
 from parswsh.cases.case import Case
 from parswsh.cases.keys import FILE
-from parswsh.cases.text import Table
+from parswsh.cases.text import Settings
 from parswsh.dirac.setup import Setup
 from parswsh.drivers.earlier import EarlierSnapshot
 from parswsh.errors import InputError, brief
@@ -20,11 +20,11 @@ _UNSAID = {"time.start": 0.0, "output.current": False, "output.series": 0}
 CHOSEN_STEPS = "steps_were_chosen"
 
 
-def stored_settings(result: Result) -> Table:
+def stored_settings(result: Result) -> Settings:
     return text.flattened(tomllib.loads(result.case))
 
 
-def differences(before: Table, now: Table) -> list[str]:
+def differences(before: Settings, now: Settings) -> list[str]:
     """How some settings differ from stored ones. A later end is no difference, if the steps keep their size."""
     before, now = _UNSAID | before, _UNSAID | now
     if now["time.end"] > before["time.end"]:
@@ -46,7 +46,7 @@ def differences(before: Table, now: Table) -> list[str]:
             longer.append("time.steps")
         before, now = ({key: table[key] for key in table if key not in longer} for table in (before, now))
 
-    def shown(settings: Table, key: str) -> str:
+    def shown(settings: Settings, key: str) -> str:
         return brief(settings[key]) if key in settings else "not set"
 
     keys = [key for key in before | now if _comparable(before.get(key)) != _comparable(now.get(key))]

@@ -1,0 +1,170 @@
+"""Chooses lmax for a case that gives none, by trials: for runs, eigenmodes and densities of states alike."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from parswsh.cases.case import Case, decided
+from parswsh.dirac.problem import Problem
+from parswsh.drivers.ladder import HOPELESS, Ladder, Rung
+from parswsh.errors import InputError
+from parswsh.evolution.loop import Options
+from parswsh.evolution.output import peek
+from parswsh.evolution.progress import Reporter
+from parswsh.harmonics.modes import LARGEST_LMAX, written
+from parswsh.parallel.team import Team
+from parswsh.prescribed.sources import Source
+from parswsh.transform.field import Field
+
+#: A field that is not smooth gets at most so many degrees unasked. A run with them takes minutes on one core.
+AFFORDABLE = 512
+#: With fewer degrees than this, the errors of a smooth problem may still fall as slowly as those of a step.
+_DEGREES_TO_JUDGE = 48
+#: An error that stops falling below this has met round-off, or the error of the geometry.
+_ROUND_OFF = 1e-10
+
+
+class Trial(NamedTuple):
+    """What solving a case at one lmax has shown."""
+
+    #: The estimated truncation error. It is infinite if it is not even known to be small.
+    error: float
+    #: A lower bound on the lmax that would do, doubled, if the solution shows one.
+    needed_lmax2: int = 0
+
+
+#: Solves a case at its lmax, or returns None if the alarm rings. The flag says that this lmax is likely to be chosen,
+#: so that the work should be done in full and kept. Any other trial may be rough.
+TrialSolver = Callable[[Case, bool], Trial | None]
+
+
+def choose_lmax(
+    case: Case,
+    team: Team,
+    options: Options,
+    reporter: Reporter,
+    trial: TrialSolver,
+    least_lmax2: int = 0,
+    *,
+    least_is_likely: bool = False,
+) -> Case | None:
+    """Collective. The case with an lmax that meets its accuracy, or None if a trial was stopped.
+
+    A case that has an lmax keeps it, and a file that is resumed keeps its own. No lmax below `least_lmax2` is tried.
+    Raises InputError if no affordable lmax would do.
+    """
+    if not case.automatic or case.accuracy is None:
+        return case
+    stored = team.on_root(lambda: _stored_choice(options))
+    if stored is not None:
+        return as_stored(case, *stored)
+
+    lowest2 = case.problem.lmax2
+    ladder = Ladder(case.accuracy, least=_degrees(max(least_lmax2, lowest2)))
+    rung = Rung(ladder.least, least_is_likely)
+    while not ladder.settled:
+        if rung.degrees > LARGEST_LMAX:
+            raise InputError(f"accuracy = {case.accuracy:g} would need an lmax above {LARGEST_LMAX}. Raise it.")
+        lmax2 = _lmax2(rung.degrees, lowest2)
+        found = trial(decided(case, lmax2=lmax2), rung.likely)
+        if found is None:
+            return None
+        ladder.record(rung.degrees, found.error, _degrees(found.needed_lmax2))
+        if not ladder.settled:
+            reporter.say(f"trial:   lmax {written(lmax2)} {_verdict(found.error, case.accuracy)}")
+            _check_affordable(ladder, case.problem, team)
+            rung = ladder.next_rung()
+
+    assert ladder.enough is not None
+    chosen2 = _lmax2(ladder.enough, lowest2)
+    reporter.say(f"chosen:  lmax {written(chosen2)}, for accuracy {case.accuracy:g}")
+    return decided(case, lmax2=chosen2)
+
+
+def _degrees(lmax2: int) -> int:
+    """How many degrees there are up to an lmax."""
+    return lmax2 // 2 + 1
+
+
+def _lmax2(degrees: int, like2: int) -> int:
+    """The inverse, for an lmax that is whole or half-odd like another."""
+    return 2 * (degrees - 1) + like2 % 2
+
+
+def _verdict(error: float, accuracy: float) -> str:
+    if error <= accuracy:
+        return f"is more than is needed, with an error of {error:.1e}"
+    return f"leaves an error of {error:.1e}" if error < HOPELESS else "is far too low"
+
+
+def _stored_choice(options: Options) -> tuple[int, str | None] | None:
+    """The doubled lmax and the method of the file that is to be resumed, if there is one."""
+    path = options.output
+    if not (path and options.resume and not options.overwrite and path.is_file()):
+        return None
+    earlier = peek(path)
+    method = earlier.attributes.get("method")
+    return round(2 * earlier.lmax), None if method is None else str(method)
+
+
+def as_stored(case: Case, lmax2: int, method: str | None) -> Case:
+    """The case with the choices of a stored result. If that is of another case, comparing the two refuses it later."""
+    lowest2 = case.problem.lmax2
+    fitting2 = max(_lmax2(_degrees(lmax2), lowest2), lowest2)
+    is_open = case.problem.method == "auto" and method is not None
+    return decided(case, lmax2=fitting2, method=method if is_open else case.problem.method)
+
+
+def needed_lmax2(fields: Sequence[Field], accuracy: float) -> int:
+    """Collective. Twice the least lmax above which some fields have less than this share of their norm."""
+    first = fields[0]
+    largest = float(first.team.max(max(np.abs(field.coefficients).max(initial=0) for field in fields))) or 1.0
+    power = sum(np.abs(field.coefficients / largest) ** 2 for field in fields)
+    by_degree = first.team.sum(np.bincount(first.l.astype(int), power, _degrees(first.lmax2)).astype(float))
+    from_here_up = np.cumsum(by_degree[::-1])[::-1]
+    return _lmax2(max(1, np.count_nonzero(from_here_up > accuracy**2 * from_here_up[0])), first.lmax2)
+
+
+def _check_affordable(ladder: Ladder, problem: Problem, team: Team) -> None:
+    """Refuses to climb on if the errors fall too slowly, and the problem gives a reason why they always will."""
+    last = max(ladder.errors)
+    error = ladder.errors[last]
+    if ladder.enough is not None or last < _DEGREES_TO_JUDGE:
+        return
+    reachable = ladder.predicted_error(max(last, AFFORDABLE)) if error < HOPELESS else error
+    if reachable <= ladder.accuracy:
+        return
+    cause = "round-off" if error < _ROUND_OFF else team.on_root(lambda: _roughness(problem))
+    if cause is None:
+        return
+
+    tried = written(_lmax2(last, problem.lmax2))
+    found = f"no affordable lmax reaches accuracy = {ladder.accuracy:g}, because of {cause}. "
+    if not error < HOPELESS:
+        raise InputError(f"{found}At lmax {tried} the error is still of order 1. Make the case smoother, or give lmax.")
+    affordable = written(_lmax2(max(last, AFFORDABLE), problem.lmax2))
+    raise InputError(
+        f"{found}The error is {error:.1e} at lmax {tried}, and would be about {reachable:.0e} at lmax {affordable}. "
+        f"Set accuracy = {10.0 ** math.ceil(math.log10(error)):g}, or give lmax, or make the case smoother."
+    )
+
+
+def _roughness(problem: Problem) -> str | None:
+    """What in a problem no affordable lmax resolves, if anything. It works on one process."""
+    if problem.surface:
+        return "the conformal coordinates of geometry.surface, which geometry.shape does without"
+    fields = [(name, source, 0) for name, source in problem.coefficients.items()]
+    fields += [("geometry.shape", source, 0) for source in problem.shape]
+    if isinstance(problem.initial, tuple):
+        names = ("initial.minus", "initial.plus")
+        fields += [item for item in zip(names, problem.initial, problem.spins2, strict=True) if item[1]]  # type: ignore[misc]
+    for name, source, spin2 in fields:
+        if _is_rough(source, spin2, problem):
+            return f"a step, a kink or a very fine feature in {name}"
+    return None
+
+
+def _is_rough(source: Source, spin2: int, problem: Problem) -> bool:
+    return not source.uniform
