@@ -1,25 +1,42 @@
 """The arrays that pass between the layers, and how a user's numbers become them."""
 
+import contextlib
+import math
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from parswsh.errors import InputError
+from parswsh.errors import InputError, TooLargeError
+from parswsh.machine import free_memory, in_bytes
 
 # Always complex128, float64 and int64. NumPy's stubs cannot follow the precision through arithmetic.
 Complexes = NDArray[Any]
 Reals = NDArray[Any]
 Integers = NDArray[Any]
-COMPLEX, REAL = np.dtype(complex), np.dtype(float)
+COMPLEX = np.dtype(complex)
+REAL = np.dtype(float)
+
+_CACHE_LINE_BYTES = 64
+#: Asking the system for its free memory takes longer than filling a smaller array.
+_SURELY_FITS_BYTES = 2**24
 
 
 def aligned_zeros(count: int) -> Reals:
     """Zeros that start on a cache line."""
-    spare = np.zeros(count + 8)
-    skip = -spare.ctypes.data % 64 // 8
+    spare = np.zeros(count + _CACHE_LINE_BYTES // REAL.itemsize)
+    skip = -spare.ctypes.data % _CACHE_LINE_BYTES // REAL.itemsize
     return spare[skip : skip + count]
+
+
+def empty_or_refused(shape: tuple[int, ...], what: str, remedy: str) -> Reals:
+    """An empty real array. Linux would grant one that is too large, and kill the process as it is filled."""
+    size = REAL.itemsize * math.prod(shape)
+    if size <= _SURELY_FITS_BYTES or size <= free_memory():
+        with contextlib.suppress(MemoryError):
+            return np.empty(shape)
+    raise TooLargeError(f"{what} has shape {shape}, and needs {in_bytes(size)}, more memory than there is. {remedy}")
 
 
 @lru_cache(maxsize=64)

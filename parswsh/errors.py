@@ -3,11 +3,32 @@
 from collections.abc import Iterable
 from difflib import get_close_matches
 
-FINISHED, FAILED, BAD_INPUT, BLEW_UP, STOPPED = 0, 1, 2, 3, 75
+FINISHED = 0
+FAILED = 1
+BAD_INPUT = 2
+BLEW_UP = 3
+#: EX_TEMPFAIL of sysexits.h, which means "try again".
+STOPPED = 75
+
+#: A message quotes at most so many characters of a value.
+_LONGEST_QUOTE = 60
 
 
 class InputError(ValueError):
-    """Bad input. The message names the cause and the remedy, and every rank raises it together."""
+    """Bad input. The message names the cause and the remedy, and every rank raises it together.
+
+    Examples
+    --------
+    >>> try:
+    ...     parswsh.Case(lmax=8)
+    ... except parswsh.InputError as error:
+    ...     print(error)
+    lmax = 8 must be a half-integer: try "17/2"
+    """
+
+
+class TooLargeError(InputError, MemoryError):
+    """An array that was asked for does not fit in memory."""
 
 
 class UnstableStepError(InputError):
@@ -19,7 +40,7 @@ class BusyError(InputError):
 
 
 class BlowUpError(ArithmeticError):
-    """The solution stopped being finite. Every rank raises it together."""
+    """The solution stopped being finite, or no step was short enough. Every rank raises it together."""
 
 
 class StepCollapseError(BlowUpError):
@@ -43,4 +64,4 @@ def brief(value: object) -> str:
         text = repr(value)
     except (ValueError, RecursionError):
         return "this value"
-    return text if len(text) <= 60 else f"{text[:57]}..."
+    return text if len(text) <= _LONGEST_QUOTE else f"{text[: _LONGEST_QUOTE - 3]}..."

@@ -22,7 +22,8 @@ LAYERS = [
     ("transform",),
     ("harmonics",),
     ("parallel",),
-    ("errors", "arrays", "_version"),
+    ("arrays",),
+    ("errors", "machine", "_version"),
 ]
 DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer}
 SOURCES = sorted((ROOT / "parswsh").rglob("*.py"))

@@ -17,6 +17,7 @@ from parswsh.arrays import Reals
 #: Racah's sum alternates and loses about L bits, which extended precision can spare up to this degree.
 WIDEST_BAND = 20
 
+#: Up to here, double precision can spare them too.
 _WIDEST_IN_DOUBLE = 6
 
 
@@ -34,7 +35,8 @@ def clebsch_gordan(big_l: int, big_m: int, rise: int, l: Reals, m: Reals) -> Rea
     real = np.float64 if big_l <= _WIDEST_IN_DOUBLE else np.longdouble
     exists = (np.abs(m) <= l) & (np.abs(m - big_m) <= l - rise) & (2 * l - rise >= big_l)
     below, above = ((exists * x).astype(int) for x in (l - m, l + m))
-    source_below, source_above = exists * (below - rise + big_m), exists * (above - rise - big_m)
+    source_below = exists * (below - rise + big_m)
+    source_above = exists * (above - rise - big_m)
     perimeter = below + above - rise + big_l + 1
 
     # root[k, n] = sqrt(n^(k))

@@ -10,6 +10,7 @@ The first three are equiangular: their rings and the mirror images -θ_j fill a 
 Every ring has the longitudes φ_k = 2πk / n_phi, which are exact for n_phi ≥ 2 lmax + 1.
 """
 
+import math
 from dataclasses import dataclass
 from functools import lru_cache
 from numbers import Integral
@@ -33,13 +34,15 @@ _FAST_ODD_LENGTHS = sorted(
     3**a * 5**b * 7**c * d for a in range(11) for b in range(7) for c in range(6) for d in (1, 11, 13)
 )
 
+#: Along either axis. No lmax needs more, so more is a slip.
 _MOST_POINTS = 16 * LARGEST_LMAX
+#: The first guess at a Gauss ring has three digits, and each step doubles them.
 _NEWTON_STEPS = 4
 
 
 def fast_length(least: int) -> int:
     """The next even length, from `least` up, on which FFTs are fast."""
-    return min(base << (-(-least // base) - 1).bit_length() for base in _FAST_LENGTHS)
+    return min(base << (math.ceil(least / base) - 1).bit_length() for base in _FAST_LENGTHS)
 
 
 def _fast_rings(least: int, kind: str) -> int:
@@ -61,14 +64,20 @@ def gauss_legendre(count: int) -> tuple[Reals, Reals]:
     theta = np.pi * (np.arange((count + 1) // 2) + 0.75) / (count + 0.5)
     theta += 1 / (8 * (count + 0.5) ** 2 * np.tan(theta))
     for _ in range(_NEWTON_STEPS):
-        versine, legendre, difference = 2 * np.sin(theta / 2) ** 2, np.ones(len(theta)), np.zeros(len(theta))
+        versine = 2 * np.sin(theta / 2) ** 2
+        legendre = np.ones(len(theta))
+        difference = np.zeros(len(theta))
         for k in range(count):
             difference = (k * difference - (2 * k + 1) * versine * legendre) / (k + 1)
             legendre += difference
         slope = count * (difference - versine * legendre) / np.sin(theta)
         theta -= legendre / slope
-    weights, north = 2 / slope**2, slice(count // 2)
-    theta, weights = np.append(theta, np.pi - theta[north][::-1]), np.append(weights, weights[north][::-1])
+    weights = 2 / slope**2
+
+    # The south mirrors the north.
+    north = slice(count // 2)
+    theta = np.append(theta, np.pi - theta[north][::-1])
+    weights = np.append(weights, weights[north][::-1])
     theta.flags.writeable = weights.flags.writeable = False
     return theta, weights
 
@@ -86,7 +95,8 @@ class Grid:
         """The given sizes if they are exact up to lmax, and the smallest fast ones where none are given."""
         if not isinstance(kind, str) or kind not in _SPARE_RINGS2:
             raise InputError(f"there is no grid {brief(kind)}. {suggestion(str(kind).upper(), _SPARE_RINGS2)}")
-        least_theta, least_phi = (lmax2 + _SPARE_RINGS2[kind] + 1) // 2, lmax2 + 1
+        least_theta = (lmax2 + _SPARE_RINGS2[kind] + 1) // 2
+        least_phi = lmax2 + 1
         for name, size, least in (("n_theta", n_theta, least_theta), ("n_phi", n_phi, least_phi)):
             if size is None:
                 continue

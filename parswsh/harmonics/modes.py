@@ -51,7 +51,8 @@ def doubled_lmax(value: object, name: str = "lmax") -> int:
 
 def doubled_band(spin: object, lmax: object) -> tuple[int, int]:
     """Twice the spin and twice the lmax of a field, if they fit each other."""
-    spin2, lmax2 = doubled(spin, "spin"), doubled_lmax(lmax)
+    spin2 = doubled(spin, "spin")
+    lmax2 = doubled_lmax(lmax)
     check_spin(spin2, lmax2)
     return spin2, lmax2
 
@@ -99,14 +100,43 @@ def count_to(lmax2: int) -> int:
 
 
 def mode_index(l: HalfInteger, m: HalfInteger) -> int:
-    """Where the mode (l, m) is stored: l (l + 1) + m, less ¼ for half-integers."""
-    l2, m2 = doubled(l, "l"), doubled(m, "m")
+    """Finds where a mode is stored: at l (l + 1) + m, less ¼ for half-integers.
+
+    Parameters
+    ----------
+    l, m : half-integer
+
+    Returns
+    -------
+    int
+
+    Examples
+    --------
+    >>> parswsh.mode_index("3/2", "-1/2")
+    3
+    """
+    l2 = doubled(l, "l")
+    m2 = doubled(m, "m")
     check_mode(l2, m2)
     return index_of(l2, m2)
 
 
 def mode_count(lmax: HalfInteger) -> int:
-    """How many modes there are up to lmax, counting those with l < |s|, which are stored as zeros."""
+    """Counts the modes up to lmax. Those with l < |s| count too, since they are stored as zeros.
+
+    Parameters
+    ----------
+    lmax : half-integer
+
+    Returns
+    -------
+    int
+
+    Examples
+    --------
+    >>> parswsh.mode_count("3/2")
+    6
+    """
     return count_to(doubled_lmax(lmax))
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from parswsh.arrays import Reals
 
+#: A bound on the size of temporary arrays.
 _NUMBERS_AT_ONCE = 2**20
 
 #: Added to every pivot. It changes only one that is zero, where the solution has a node.
@@ -32,7 +33,8 @@ def null_vectors(diagonal: Reals, coupling: Reals) -> Reals:
     for k, square in enumerate(squares):
         pivots[k + 1] -= square / pivots[k]
         pivots[k + 1] += _NOT_QUITE_ZERO
-    from_first, from_last = pivots[:, 0], pivots[::-1, 1]
+    from_first = pivots[:, 0]
+    from_last = pivots[::-1, 1]
 
     # The two sweeps agree best where x is large. Set it to 1 there, and multiply the ratios outwards.
     twist = np.argmin(np.abs(from_first + from_last - diagonal), axis=0)

@@ -19,7 +19,11 @@ def _half_integers(given: HalfIntegers, name: str) -> Reals:
     refuse_masked(given, name)
     array = np.asarray(given)
     flat = array.ravel()
-    distinct, which = (flat, np.arange(flat.size)) if array.dtype == object else np.unique(flat, return_inverse=True)
+    if array.dtype == object:  # which may not be sortable
+        distinct = flat
+        which = np.arange(flat.size)
+    else:
+        distinct, which = np.unique(flat, return_inverse=True)
     return np.array([doubled(value, name) / 2 for value in distinct.tolist()])[which].reshape(array.shape)
 
 
@@ -34,17 +38,20 @@ def _labels(**given: HalfIntegers) -> tuple[Reals, ...]:
 
 
 def _for_all_l(l1: Reals, m1: Reals, l2: Reals, m2: Reals, length: int) -> Reals:
-    """⟨l1 m1; l2 m2 | l m⟩ with l from l1 + l2 downwards (rows), for each pair of states (columns).
+    """⟨l1 m1; l2 m2 | l m⟩ with l from l1 + l2 downwards (rows), for each product of states (columns).
 
     A column is the eigenvector of J1z - J2z with eigenvalue m1 - m2, in the basis |l m⟩. There,
 
         ⟨l| J1z - J2z |l⟩ = m (l1 - l2)(l1 + l2 + 1) / l(l + 1)
         ⟨l - 1| J1z - J2z |l⟩ = sqrt((l² - m²)(l² - (l1 - l2)²)((l1 + l2 + 1)² - l²) / (4l² - 1)) / l
     """
-    m, gap, beyond = m1 + m2, l1 - l2, l1 + l2 + 1
+    m = m1 + m2
+    gap = l1 - l2
+    beyond = l1 + l2 + 1
     lowest = np.maximum(np.abs(m), np.abs(gap))
     l = l1 + l2 - np.arange(length)[:, None]
-    exists, has_lower = l >= lowest, l > lowest
+    exists = l >= lowest
+    has_lower = l > lowest
     casimir = np.where(l > 0, l * (l + 1), 1)
     diagonal = np.where(exists, (m * gap * beyond - (m1 - m2) * casimir) / casimir, 1)
     numerator = np.where(has_lower, (l**2 - m**2) * (l**2 - gap**2) * (beyond**2 - l**2), 0)
@@ -84,14 +91,47 @@ def _coefficients(l1: Reals, m1: Reals, l2: Reals, m2: Reals, l: Reals, m: Reals
 def clebsch_gordan(
     l1: HalfIntegers, m1: HalfIntegers, l2: HalfIntegers, m2: HalfIntegers, l: HalfIntegers, m: HalfIntegers
 ) -> Reals:
-    """⟨l1 m1; l2 m2 | l m⟩, which is zero where a selection rule forbids it. The arguments broadcast."""
+    """Gives the Clebsch–Gordan coefficient ⟨l1 m1; l2 m2 | l m⟩, with the phases of Condon and Shortley.
+
+    One value costs as much as all the l that go with it, so ask for arrays.
+
+    Parameters
+    ----------
+    l1, m1, l2, m2, l, m : half-integers or arrays of them
+        They broadcast against each other.
+
+    Returns
+    -------
+    ndarray of their common shape
+        It is zero where a selection rule forbids the coupling.
+
+    Examples
+    --------
+    >>> parswsh.clebsch_gordan("1/2", "1/2", "1/2", "-1/2", [0, 1], 0).round(4)
+    array([0.7071, 0.7071])
+    """
     return _coefficients(*_labels(l1=l1, m1=m1, l2=l2, m2=m2, l=l, m=m))[()]
 
 
 def wigner_3j(
     l1: HalfIntegers, l2: HalfIntegers, l3: HalfIntegers, m1: HalfIntegers, m2: HalfIntegers, m3: HalfIntegers
 ) -> Reals:
-    """The 3j symbol (-1)^(l1 - l2 - m3) ⟨l1 m1; l2 m2 | l3, -m3⟩ / sqrt(2 l3 + 1). The arguments broadcast."""
+    """Gives the 3j symbol, (-1)^(l1 - l2 - m3) ⟨l1 m1; l2 m2 | l3, -m3⟩ / sqrt(2 l3 + 1).
+
+    Parameters
+    ----------
+    l1, l2, l3, m1, m2, m3 : half-integers or arrays of them
+        They broadcast against each other.
+
+    Returns
+    -------
+    ndarray of their common shape
+
+    Examples
+    --------
+    >>> print(parswsh.wigner_3j(1, 1, 0, 0, 0, 0).round(4))
+    -0.5774
+    """
     l1, l2, l3, m1, m2, m3 = _labels(l1=l1, l2=l2, l3=l3, m1=m1, m2=m2, m3=m3)
     symbols: Reals = alternating(l1 - l2 - m3) * _coefficients(l1, m1, l2, m2, l3, -m3) / np.sqrt(2 * l3 + 1)
     return symbols + 0.0  # which turns -0 into 0

@@ -8,10 +8,16 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from parswsh.arrays import Complexes, Reals, as_real, common_shape
+from parswsh.arrays import Complexes, Integers, Reals, as_real, common_shape, empty_or_refused, turns
 from parswsh.errors import InputError
 from parswsh.harmonics.modes import HalfInteger, alternating, check_harmonic, doubled, doubled_lmax, projections
 from parswsh.harmonics.recurrence import batches, null_vectors
+
+#: The recursion for Δ gains at most a factor 2l in a step, so so many steps cannot overflow.
+_STEPS_BETWEEN_SCALINGS = 16
+#: Temporary arrays then stay small beside a large Δ.
+_COLUMNS_AT_ONCE = 2048
+_SMALLER = "Lower l, or take single entries from `harmonic`."
 
 
 def delta_columns(l2: int, m: Reals) -> Reals:
@@ -22,44 +28,84 @@ def delta_columns(l2: int, m: Reals) -> Reals:
     This runs from the edge q = l inwards, its stable direction. The edge is as small as 2^-l, so the exponents
     are carried apart.
     """
-    l, count = l2 / 2, l2 // 2 + 1
-    mantissas, exponents = np.empty(count), np.empty(count, dtype=int)
-    mantissa, exponent = math.sqrt(0.5) ** (l2 % 2), 1 - count
-    for k in reversed(range(count)):  # Δ_lk = 2^-l sqrt(binomial(2l, l + k))
-        mantissas[k], exponents[k] = mantissa, exponent
-        mantissa, gained = math.frexp(mantissa * math.sqrt((count - 1 + l2 % 2 + k) / (count - k)))
-        exponent += gained
-
+    l = l2 / 2
+    count = l2 // 2 + 1
+    mantissas, exponents = _delta_edge(l2)
     order = np.abs(m).astype(int)
-    value, above, scale = mantissas[order], np.zeros(len(m)), exponents[order]
-    delta, step_above = np.empty((count, len(m))), 0.0
+    value = mantissas[order]
+    scale = exponents[order]
+    above = np.zeros(len(m))
+    step_above = 0.0
+
+    delta = np.empty((count, len(m)))
     for k in reversed(range(count)):
         delta[k] = np.ldexp(value, scale)
         q = k + l2 % 2 / 2 - 1
         step = math.sqrt((l - q) * (l + q + 1)) or 1.0
-        value, above = (-2 * m * value - step_above * above) / step, value
+        below = (-2 * m * value - step_above * above) / step
+        above = value
+        value = below
         step_above = step
-        if k % 16 == 0:
+        if k % _STEPS_BETWEEN_SCALINGS == 0:
             gain = np.frexp(np.abs(value) + np.abs(above))[1]
-            value, above, scale = np.ldexp(value, -gain), np.ldexp(above, -gain), scale + gain
+            value = np.ldexp(value, -gain)
+            above = np.ldexp(above, -gain)
+            scale = scale + gain
     return delta
 
 
+def _delta_edge(l2: int) -> tuple[Reals, Integers]:
+    """Δ_lk = 2^-l sqrt(binomial(2l, l + k)) for every k ≥ 0, as mantissas and exponents of 2."""
+    count = l2 // 2 + 1
+    mantissas = np.empty(count)
+    exponents = np.empty(count, dtype=int)
+    mantissa = math.sqrt(0.5) ** (l2 % 2)
+    exponent = 1 - count
+    for k in reversed(range(count)):
+        mantissas[k] = mantissa
+        exponents[k] = exponent
+        mantissa, gained = math.frexp(mantissa * math.sqrt((count - 1 + l2 % 2 + k) / (count - k)))
+        exponent += gained
+    return mantissas, exponents
+
+
 def wigner_delta(l: HalfInteger) -> Reals:
-    """The matrix Δ^l_qm = d^l_qm(π/2), of shape (2l + 1, 2l + 1), with both indices from -l up."""
+    """Gives the matrix Δ^l_qm = d^l_qm(π/2).
+
+    Parameters
+    ----------
+    l : half-integer
+
+    Returns
+    -------
+    ndarray of shape (2l + 1, 2l + 1)
+        Both indices run from -l up.
+
+    Examples
+    --------
+    >>> parswsh.wigner_delta("1/2").round(4)
+    array([[ 0.7071, -0.7071],
+           [ 0.7071,  0.7071]])
+    """
     l2 = doubled_lmax(l, "l")
+    delta = empty_or_refused((l2 + 1, l2 + 1), "Δ", _SMALLER)
     m = projections(l2)
-    upper = delta_columns(l2, m)
-    return np.concatenate([upper[::-1][: (l2 + 1) // 2] * alternating(l2 / 2 + m), upper])
+    negative = (l2 + 1) // 2  # how many q there are below zero
+    for columns in turns(l2 + 1, _COLUMNS_AT_ONCE):
+        upper = delta_columns(l2, m[columns])
+        delta[negative:, columns] = upper
+        delta[:negative, columns] = upper[::-1][:negative] * alternating(l2 / 2 + m[columns])
+    return delta
 
 
 def _d_rows(l: Reals, a: Reals, beta: float) -> Reals:
-    """d^l_ab(β) for each pair (l, a), as a row with b from -l up, and zeros beyond b = l.
+    """d^l_ab(β) for each (l, a), as a row with b from -l up, and zeros beyond b = l.
 
     A row is the state |l a⟩ turned about y: the eigenvector of cos β Jz + sin β Jx with eigenvalue a.
     Its first entry is sqrt(binomial(2l, l + a)) cos^(l-a)(β/2) sin^(l+a)(β/2), which fixes its sign.
     """
-    cos, sin = math.cos(beta / 2), math.sin(beta / 2)
+    cos = math.cos(beta / 2)
+    sin = math.sin(beta / 2)
     b = np.arange(2 * l.max() + 1)[:, None] - l
     # b cos β - a, in the form that keeps its digits at the nearer pole
     diagonal = (b - a) - 2 * sin**2 * b if abs(sin) < abs(cos) else 2 * cos**2 * b - (b + a)
@@ -70,17 +116,35 @@ def _d_rows(l: Reals, a: Reals, beta: float) -> Reals:
 
 
 def wigner_d(l: HalfInteger, beta: ArrayLike) -> Reals:
-    """The matrix d^l_ab(β), of shape (2l + 1, 2l + 1), with both indices from -l up.
+    """Gives Wigner's matrix d^l_ab(β), which is the transpose of the textbook ⟨l a| exp(-iβ Jy) |l b⟩.
 
-    It is the transpose of the textbook matrix ⟨l a| exp(-iβ Jy) |l b⟩. The axes of an array of angles come first.
+    Parameters
+    ----------
+    l : half-integer
+    beta : array_like
+        One angle or many, in radians.
+
+    Returns
+    -------
+    ndarray of shape (*beta.shape, 2l + 1, 2l + 1)
+        Both indices run from -l up.
+
+    Examples
+    --------
+    >>> parswsh.wigner_d("1/2", np.pi / 3).round(4)
+    array([[ 0.866, -0.5  ],
+           [ 0.5  ,  0.866]])
     """
-    l2, angles = doubled_lmax(l, "l"), as_real(beta, "beta")
+    l2 = doubled_lmax(l, "l")
+    angles = as_real(beta, "beta")
     if not np.isfinite(angles).all():
         raise InputError("beta must be finite")
-    m, d = projections(l2), np.empty((*angles.shape, l2 + 1, l2 + 1))
+    m = projections(l2)
+    d = empty_or_refused((*angles.shape, l2 + 1, l2 + 1), "d", _SMALLER)
     for index, angle in np.ndenumerate(angles):
         for rows in batches(l2 // 2 + 1, l2 + 1):
             block = _d_rows(np.full_like(m[rows], l2 / 2), m[rows], float(angle))
+            # The rows with a > 0 follow from d_-a,-b = (-1)^(a - b) d_ab.
             d[index][::-1, ::-1][rows] = block * alternating(m[rows] - m[0])[:, None] * alternating(m - m[0])
             d[index][rows] = block
     return d
@@ -90,7 +154,8 @@ def harmonics_at(spin2: int, degrees: range, theta: float, phi: float) -> Comple
     """sYlm at one point, for every mode of some degrees, in storage order. A field there is this times its a_lm."""
     l = np.arange(degrees.start, degrees.stop) + spin2 % 2 / 2
     absent = 2 * l < abs(spin2)
-    parts, l = [np.zeros(int(np.sum(2 * l[absent] + 1)), dtype=complex)], l[~absent]
+    parts = [np.zeros(int(np.sum(2 * l[absent] + 1)), dtype=complex)]
+    l = l[~absent]
     for rows in batches(len(l), 2 * degrees.stop + 1):
         d = _d_rows(l[rows], np.full_like(l[rows], spin2 / 2), theta)
         degree = l[rows, None]
@@ -111,13 +176,32 @@ def series_weights(l2: int, spin: float, m: Reals) -> Reals:
 
 
 def harmonic(spin: HalfInteger, l: HalfInteger, m: HalfInteger, theta: ArrayLike, phi: ArrayLike) -> Complexes:
-    """The spin-weighted harmonic sYlm = sqrt((2l + 1)/4π) e^{imφ} d^l_sm(θ). θ broadcasts against φ.
+    """Evaluates the spin-weighted harmonic sYlm = sqrt((2l + 1)/4π) e^{imφ} d^l_sm(θ).
 
-    For integer s this is (-1)^s times the Newman–Penrose harmonic of spin -s.
+    For integer s this is (-1)^s times the Newman–Penrose harmonic of spin -s. Its error is absolute, so tiny values
+    near a pole have few digits.
+
+    Parameters
+    ----------
+    spin, l, m : half-integer
+    theta, phi : array_like
+        The angles, which broadcast against each other.
+
+    Returns
+    -------
+    ndarray of their common shape
+
+    Examples
+    --------
+    >>> print(parswsh.harmonic("1/2", "1/2", "1/2", 0, 0).real.round(6))
+    0.398942
     """
-    spin2, l2, m2 = doubled(spin, "spin"), doubled_lmax(l, "l"), doubled(m, "m")
+    spin2 = doubled(spin, "spin")
+    l2 = doubled_lmax(l, "l")
+    m2 = doubled(m, "m")
     check_harmonic(spin2, l2, m2)
-    theta, phi = as_real(theta, "theta"), as_real(phi, "phi")
+    theta = as_real(theta, "theta")
+    phi = as_real(phi, "phi")
     common_shape(theta=theta, phi=phi)
     wave = np.sin if (spin2 - m2) % 4 else np.cos
     polar = np.zeros(theta.shape)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from helpers import explicit_d, explicit_harmonic, gap
 
+import parswsh
 from parswsh import InputError, harmonic, mode_count, mode_index, wigner_delta
 from parswsh.harmonics.modes import mode_labels
 from parswsh.harmonics.wigner import harmonics_at, wigner_d
@@ -86,3 +87,21 @@ def test_all_the_harmonics_at_one_point(spin, degrees, theta):
     expected = [explicit_harmonic(spin, l, m, theta, 7.0) if l >= abs(spin) else 0 for l, m in modes]
     assert gap(harmonics_at(round(2 * spin), degrees, theta, 7.0), expected) < 2e-15
     assert harmonics_at(round(2 * spin), range(3, 3), theta, 7.0).shape == (0,)
+
+
+def test_a_matrix_that_does_not_fit_is_refused_with_its_size(monkeypatch):
+    monkeypatch.setattr("parswsh.arrays.free_memory", lambda: 10**9)
+    for make in (lambda: parswsh.wigner_d(16384, 1), lambda: parswsh.wigner_delta(16384)):
+        with pytest.raises(parswsh.InputError, match=r"needs 8\.59 GB"):
+            make()
+    assert parswsh.wigner_delta(750).shape == (1501, 1501)
+
+
+def test_sympys_half_integers_are_taken():
+    import sympy
+
+    half = sympy.Rational(1, 2)
+    assert parswsh.harmonic(half, half, -half, 1, 2) == parswsh.harmonic(0.5, 0.5, -0.5, 1, 2)
+    assert parswsh.clebsch_gordan(half, half, half, half, sympy.Integer(1), 1) == pytest.approx(1)
+    with pytest.raises(parswsh.InputError, match="half-integer"):
+        parswsh.mode_count(sympy.Rational(1, 3))

@@ -1,0 +1,35 @@
+"""How much memory this process may have."""
+
+import contextlib
+import os
+from pathlib import Path
+
+_UNITS = ("bytes", "kB", "MB", "GB", "TB")
+
+
+def in_bytes(count: float) -> str:
+    """A size as people read it, such as 1.5 GB."""
+    thousands = min((len(str(int(count))) - 1) // 3, len(_UNITS) - 1)
+    return f"{count / 1000**thousands:.3g} {_UNITS[thousands]}"
+
+
+def free_memory() -> int:
+    """The least of what the node has free, and what the control groups of this process allow."""
+    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    with contextlib.suppress(OSError, IndexError):
+        kilobytes = Path("/proc/meminfo").read_text().split("MemAvailable:")[1].split()[0]
+        limits.append(1024 * int(kilobytes))
+        for line in Path("/proc/self/cgroup").read_text().splitlines():
+            group = Path(line.split(":", 2)[2])
+            for folder in (group, *group.parents):
+                limits += _limits_of(folder)
+    return min(limits)
+
+
+def _limits_of(group: Path) -> list[int]:
+    """The memory limit of a control group, if it has one, in either version of their interface."""
+    limits = []
+    for name in (f"/sys/fs/cgroup{group}/memory.max", f"/sys/fs/cgroup/memory{group}/memory.limit_in_bytes"):
+        with contextlib.suppress(OSError, ValueError):
+            limits.append(int(Path(name).read_text()))
+    return limits
