@@ -1,55 +1,76 @@
-"""Fields of any spin, with their algebra and calculus."""
+"""Fields of any spin: the ways to make one, and their algebra. `band_limited.py` has their values and calculus."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 from numbers import Number
 from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from parswsh.arrays import Complexes, Reals, as_real
-from parswsh.errors import InputError, brief
-from parswsh.harmonics import modes
+from parswsh.arrays import Complexes, Reals
+from parswsh.errors import InputError
 from parswsh.harmonics.grid import Grid
-from parswsh.harmonics.modes import HalfInteger, alternating, doubled_band, power_of_i, written
-from parswsh.parallel.team import ALONE, Team, team_of
-from parswsh.transform import given, pointwise, rotation
-from parswsh.transform.engine.plan import Plan
-from parswsh.transform.engine.reuse import projected, relaid, shared_labels, shared_layout, shared_plan
-from parswsh.transform.points import FourierSeries
+from parswsh.harmonics.modes import HalfInteger, doubled_band, power_of_i, written
+from parswsh.harmonics.real import complex_coefficients
+from parswsh.parallel.team import Team, team_of
+from parswsh.transform import fitting, given, pointwise
+from parswsh.transform.band_limited import BandLimited
+from parswsh.transform.engine.reuse import projected, shared_labels, shared_plan
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Field:
-    """An immutable band-limited field, f = Σ a_lm sYlm. Make one with a `from_...` method.
+class Field(BandLimited):
+    """An immutable band-limited field of any spin, f = Σ a_lm sYlm. Make one with a ``from_...`` method.
 
-    `coefficients` are this rank's a_lm, read-only, in the order of `l` and `m`. With a communicator each rank holds
-    whole degrees, as in `Transform`, and every operation is collective.
+    Fields add, multiply, divide and take powers with ``+ - * / **``. With a communicator each rank holds whole
+    degrees, as in `Transform`, and every operation is collective.
+
+    Attributes
+    ----------
+    coefficients : ndarray of shape (modes,)
+        This rank's a_lm, read-only, in the order of `l` and `m`.
+
+    Examples
+    --------
+    >>> psi = parswsh.Field.from_coefficients([1, 2j], spin="1/2", lmax="1/2")
+    >>> density = psi.conj() * psi
+    >>> density.spin, density.lmax
+    (0.0, 1.0)
     """
 
-    coefficients: Complexes
-    spin2: int
-    lmax2: int
-    team: Team
-
     __array_ufunc__ = None  # so that a NumPy scalar times a field is a field
-
-    def __post_init__(self) -> None:
-        self.coefficients.flags.writeable = False
 
     @classmethod
     def from_coefficients(
         cls, coefficients: ArrayLike, spin: HalfInteger, lmax: HalfInteger, comm: Intracomm | Team | None = None
     ) -> Field:
-        """From all the coefficients up to lmax, or just this rank's. Those with l < |spin| are dropped."""
-        (spin2, lmax2), team = doubled_band(spin, lmax), team_of(comm)
+        """Makes a field from its a_lm. Those with l < |spin| are dropped.
+
+        Parameters
+        ----------
+        coefficients : array_like of shape (mode_count(lmax),)
+            In storage order. With `comm`, this rank's part will do too.
+        spin, lmax : half-integer
+        comm : mpi4py communicator, optional
+            The ranks that share the field.
+
+        Returns
+        -------
+        Field
+
+        Examples
+        --------
+        >>> parswsh.Field.from_coefficients([3, 4j], spin="1/2", lmax="1/2")
+        <Field of spin 1/2 up to lmax 1/2, norm 5>
+        """
+        spin2, lmax2 = doubled_band(spin, lmax)
+        team = team_of(comm)
         own = given.together(team, lambda: given.own_coefficients(coefficients, lmax2, team))
         l = shared_labels(lmax2, team.size, team.rank)[0]
         return cls(np.where(2 * l >= abs(spin2), own, 0), spin2, lmax2, team)
@@ -62,12 +83,27 @@ class Field:
         lmax: HalfInteger,
         comm: Intracomm | Team | None = None,
     ) -> Field:
-        """The projection of function(theta, phi), which gets two arrays of one shape.
+        """Projects a function onto the harmonics. Its modes up to 3/2 lmax + 16 do not alias.
 
-        It is sampled finely enough that modes up to 3/2 lmax + 16 do not alias.
+        Parameters
+        ----------
+        function : callable
+            ``function(theta, phi)`` gets two arrays of one shape, and returns the values there.
+        spin, lmax : half-integer
+        comm : mpi4py communicator, optional
+
+        Returns
+        -------
+        Field
+
+        Examples
+        --------
+        >>> parswsh.Field.from_function(lambda theta, phi: np.cos(theta), spin=0, lmax=4)
+        <Field of spin 0 up to lmax 4, norm 2.04665>
         """
-        (spin2, lmax2), team = doubled_band(spin, lmax), team_of(comm)
-        plan = shared_plan(lmax2, Grid.for_band(3 * lmax2 // 2 + 33), team)
+        spin2, lmax2 = doubled_band(spin, lmax)
+        team = team_of(comm)
+        plan = shared_plan(lmax2, Grid.for_band(3 * lmax2 // 2 + pointwise.SPARE_BAND2), team)
         angles = np.meshgrid(plan.theta, plan.phi, indexing="ij")
         values = given.together(team, lambda: given.function_values(function(*angles), plan.shape))
         return cls(projected(values, spin2, lmax2, plan.grid, team), spin2, lmax2, team)
@@ -81,115 +117,159 @@ class Field:
         comm: Intracomm | Team | None = None,
         grid: str = "CC",
     ) -> Field:
-        """From this rank's rings of a grid of any size that is exact for lmax: the inverse of `values`."""
-        (spin2, lmax2), team = doubled_band(spin, lmax), team_of(comm)
+        """Makes a field from its values on a grid. It is the inverse of `values`.
+
+        Parameters
+        ----------
+        values : array_like of shape (this rank's rings, n_phi)
+            On a grid of any size that is exact for lmax.
+        spin, lmax : half-integer
+        comm : mpi4py communicator, optional
+        grid : {"CC", "GL", "F1", "MW"}
+            The kind of grid, as for `Transform`.
+
+        Returns
+        -------
+        Field
+
+        Examples
+        --------
+        >>> parswsh.Field.from_values(np.ones((4, 8)), spin=0, lmax=2)
+        <Field of spin 0 up to lmax 2, norm 3.54491>
+        """
+        spin2, lmax2 = doubled_band(spin, lmax)
+        team = team_of(comm)
         own, found = given.values_and_grid(values, lmax2, grid, team)
         return cls(projected(own, spin2, lmax2, found, team), spin2, lmax2, team)
+
+    @classmethod
+    def from_points(
+        cls,
+        theta: ArrayLike,
+        phi: ArrayLike,
+        values: ArrayLike,
+        spin: HalfInteger,
+        lmax: HalfInteger,
+        comm: Intracomm | Team | None = None,
+    ) -> Field:
+        """Fits a field to values at scattered points, by least squares.
+
+        Parameters
+        ----------
+        theta, phi, values : array_like
+            The angles of the points, in radians, and the values there. All three broadcast against each other.
+        spin, lmax : half-integer
+        comm : mpi4py communicator, optional
+            The ranks that share the field. Each passes all the points.
+
+        Returns
+        -------
+        Field
+
+        Raises
+        ------
+        InputError
+            If the points are too few for lmax, or leave a gap in which noise would grow a thousandfold.
+
+        Examples
+        --------
+        >>> random = np.random.default_rng(0)
+        >>> theta, phi = np.arccos(random.uniform(-1, 1, 100)), random.uniform(0, 2 * np.pi, 100)
+        >>> radius = parswsh.Field.from_points(theta, phi, 2 + np.cos(theta), spin=0, lmax=3)
+        >>> print(radius.at(0, 0).real.round(12))
+        3.0
+        """
+        spin2, lmax2 = doubled_band(spin, lmax)
+        team = team_of(comm)
+        points = given.together(team, lambda: fitting.checked_points(theta, phi, values))
+        if not given.all_ranks_have(team, *points):
+            raise InputError("the ranks passed different points or values, but each must pass them all")
+        coefficients = team.on_root(lambda: fitting.least_squares(*points, spin2, lmax2))
+        return cls.from_coefficients(coefficients, spin, lmax, team)
+
+    @classmethod
+    def from_real_harmonics(
+        cls,
+        cosine: ArrayLike,
+        sine: ArrayLike,
+        normalization: str = "4pi",
+        condon_shortley: bool = False,
+        comm: Intracomm | Team | None = None,
+    ) -> Field:
+        """Makes the real field Σ (C_lm cos mφ + S_lm sin mφ) P_lm(cos θ), from coefficients as SHTOOLS has them.
+
+        Parameters
+        ----------
+        cosine, sine : array_like of shape (lmax + 1, lmax + 1)
+            C and S, indexed [l, m]. Entries with m > l must be zero.
+        normalization : {"4pi", "ortho", "schmidt"}
+            The integral of a harmonic's square is 4π, 1, or 4π/(2l + 1).
+        condon_shortley : bool
+            Whether P_lm includes the phase (-1)^m, as with ``csphase=-1`` in SHTOOLS.
+        comm : mpi4py communicator, optional
+
+        Returns
+        -------
+        Field of spin 0
+
+        Examples
+        --------
+        >>> radius = parswsh.Field.from_real_harmonics([[2, 0], [1, 0]], np.zeros((2, 2)), "schmidt")
+        >>> print(radius.at(0, 0).real.round(12))
+        3.0
+        """
+        team = team_of(comm)
+        coefficients, lmax = given.together(
+            team, lambda: complex_coefficients(cosine, sine, normalization, condon_shortley)
+        )
+        return cls.from_coefficients(coefficients, 0, lmax, team)
 
     @classmethod
     def from_newman_penrose(
         cls, coefficients: ArrayLike, spin: HalfInteger, lmax: HalfInteger, comm: Intracomm | Team | None = None
     ) -> Field:
-        """The same function on the sphere, from Newman–Penrose coefficients and spin. Its spin is -spin."""
+        """Makes a field from coefficients in the convention of Newman and Penrose, which most libraries follow.
+
+        Parameters
+        ----------
+        coefficients : array_like of shape (mode_count(lmax),)
+        spin : half-integer
+            The spin in that convention.
+        lmax : half-integer
+        comm : mpi4py communicator, optional
+
+        Returns
+        -------
+        Field
+            The same function on the sphere. Its spin is -spin.
+
+        Examples
+        --------
+        >>> parswsh.Field.from_newman_penrose([0, 0, 1, 0], spin=1, lmax=1).spin
+        -1.0
+        """
         converted, own_spin = cls.from_coefficients(coefficients, spin, lmax, comm).to_newman_penrose()
         return cls.from_coefficients(converted, own_spin, lmax, comm)
 
     def to_newman_penrose(self) -> tuple[Complexes, float]:
-        """The coefficients and spin of the same function in the Newman–Penrose convention: e^{-iπs} a_lm, and -s.
+        """Gives the same function in the convention of Newman and Penrose.
 
         At half-integer spin the phase is that of the Black Hole Perturbation Toolkit.
+
+        Returns
+        -------
+        coefficients : ndarray of shape (modes,)
+            e^{-iπs} a_lm.
+        spin : float
+            -s.
+
+        Examples
+        --------
+        >>> parswsh.Field.from_coefficients([1, 0], "1/2", "1/2").to_newman_penrose()[1]
+        -0.5
         """
-        return power_of_i(-self.spin2) * self.coefficients, -self.spin if self.spin2 % 2 else -self.spin2 // 2
-
-    def __repr__(self) -> str:
-        norm = f"norm {np.linalg.norm(self.coefficients):.6g}"  # printing must not be collective
-        held = f"{len(self.coefficients)} modes on rank {self.team.rank} of {self.team.size}"
-        return (
-            f"<Field of spin {written(self.spin2)} up to lmax {written(self.lmax2)}, {held if self._split else norm}>"
-        )
-
-    def __reduce__(self) -> tuple[Callable[..., Field], tuple[object, ...]]:
-        if self._split:
-            raise TypeError("a Field on several ranks cannot be pickled: store its all_coefficients() instead")
-        return type(self), (self.coefficients, self.spin2, self.lmax2, ALONE)
-
-    def __copy__(self) -> Field:
-        return self
-
-    def __deepcopy__(self, memo: object) -> Field:
-        return self
-
-    @property
-    def _split(self) -> bool:
-        return self.team.size > 1
-
-    def _like(self, coefficients: Complexes, spin2: int | None = None, lmax2: int | None = None) -> Field:
-        spin2, lmax2 = self.spin2 if spin2 is None else spin2, self.lmax2 if lmax2 is None else lmax2
-        return Field(coefficients, spin2, lmax2, self.team)
-
-    def _plan(self, n_theta: int | None = None, n_phi: int | None = None, grid: str = "CC") -> Plan:
-        return shared_plan(self.lmax2, Grid.for_band(self.lmax2, n_theta, n_phi, grid), self.team)
-
-    def all_coefficients(self) -> Complexes:
-        """The a_lm of all ranks, on every rank."""
-        whole = np.zeros(modes.count_to(self.lmax2), dtype=complex)
-        own = shared_layout(self.lmax2, self.team.size).own_modes(self.team.rank)
-        whole[own.start : own.stop] = self.coefficients
-        return self.team.sum(whole)
-
-    @property
-    def spin(self) -> float:
-        return self.spin2 / 2
-
-    @property
-    def lmax(self) -> float:
-        return self.lmax2 / 2
-
-    @property
-    def l(self) -> Reals:  # noqa: E743
-        """The degree of each mode that this rank holds, in storage order."""
-        return shared_labels(self.lmax2, self.team.size, self.team.rank)[0]
-
-    @property
-    def m(self) -> Reals:
-        """The order of each mode that this rank holds, in storage order."""
-        return shared_labels(self.lmax2, self.team.size, self.team.rank)[1]
-
-    @property
-    def theta(self) -> Reals:
-        """This rank's rings of the default grid."""
-        return self._plan().theta
-
-    @property
-    def phi(self) -> Reals:
-        """All the longitudes of the default grid."""
-        return self._plan().phi
-
-    def values(self, n_theta: int | None = None, n_phi: int | None = None, grid: str = "CC") -> Complexes:
-        """The field on this rank's rings of the grid, which is that of `Transform`."""
-        values: Complexes = self._plan(n_theta, n_phi, grid).backward(self.coefficients[None], [self.spin2])[0]
-        return values
-
-    @cached_property
-    def _series(self) -> FourierSeries:
-        return FourierSeries(self._plan(), self.spin2, self.values())
-
-    def at(self, theta: ArrayLike, phi: ArrayLike) -> Complexes:
-        """The field at any points, the poles included. θ broadcasts against φ. Each rank may pass its own."""
-        return self._series.at(theta, phi)[()]
-
-    def eth(self) -> Field:
-        """ðf, of spin s + 1. ð sYlm = -sqrt((l - s)(l + s + 1)) s+1Ylm, and each a_lm gains that factor."""
-        return self._like(modes.eth_factor(self.l, self.spin) * self.coefficients, self.spin2 + 2)
-
-    def eth_prime(self) -> Field:
-        """ð'f, of spin s - 1. ð' sYlm = +sqrt((l + s)(l - s + 1)) s-1Ylm, and each a_lm gains that factor."""
-        return self._like(modes.eth_prime_factor(self.l, self.spin) * self.coefficients, self.spin2 - 2)
-
-    def conj(self) -> Field:
-        """The complex conjugate, of spin -s. Its coefficients are (-1)^(s + m) conj(a_l,-m)."""
-        mirrored = self.coefficients[np.arange(len(self.m)) - (2 * self.m).astype(int)]
-        return self._like(alternating(self.spin + self.m) * mirrored.conj(), -self.spin2)
+        spin = -self.spin if self.spin2 % 2 else -self.spin2 // 2  # an int where it can be, as other libraries want
+        return power_of_i(-self.spin2) * self.coefficients, spin
 
     @property
     def real(self) -> Field:
@@ -203,46 +283,76 @@ class Field:
         pointwise.require_scalar(self, "the imaginary part")
         return (self - self.conj()) / 2j
 
-    def resized(self, lmax: HalfInteger) -> Field:
-        """The field cut off at lmax, or padded with zeros up to it."""
-        return self._resized(doubled_band(self.spin, lmax)[1])
-
-    def _resized(self, lmax2: int) -> Field:
-        if lmax2 == self.lmax2:
-            return self
-        source, target = shared_layout(self.lmax2, self.team.size), shared_layout(lmax2, self.team.size)
-        return self._like(relaid(self.coefficients, self.team, source, target), lmax2=lmax2)
-
-    def rotated(self, alpha: float, beta: float, gamma: float) -> Field:
-        """The field carried by the active rotation Rz(α) Ry(β) Rz(γ). At half-integer spin, 2π gives -f."""
-        angles = as_real((alpha, beta, gamma), "the Euler angles")
-        if angles.ndim != 1 or not np.isfinite(angles).all():
-            raise InputError(f"the Euler angles must be three finite numbers, not {brief((alpha, beta, gamma))}")
-        degrees = shared_layout(self.lmax2, self.team.size).own_degrees(self.team.rank)
-        return self._like(rotation.rotated(self.coefficients, self.m, degrees, self.lmax2 % 2, *angles))
-
     def inner(self, other: Field) -> complex:
-        """∫ conj(self) other dΩ."""
+        """Takes the inner product ∫ conj(self) other dΩ, on the unit sphere.
+
+        That is not the inner product of Dirac fields on any other geometry: `Result.overlaps` and `Result.area` have
+        the right area element.
+
+        Parameters
+        ----------
+        other : Field
+            Of the same spin, and of any lmax.
+
+        Returns
+        -------
+        complex
+
+        Examples
+        --------
+        >>> f = parswsh.Field.from_coefficients([3, 4j], "1/2", "1/2")
+        >>> f.inner(f)
+        (25+0j)
+        """
         mine, theirs = self._aligned(other, "take the inner product of")
         return complex(self.team.sum(np.sum(mine.coefficients.conj() * theirs.coefficients)))
 
-    def mean_magnitudes(self) -> Reals:
-        """The paper's A_l, the mean of |a_lm| over m, for every l from 0 or ½ up. Each rank gets them all."""
-        shares = np.abs(self.coefficients) / (2 * self.l + 1)
-        return self.team.sum(np.bincount(self.l.astype(int), shares, self.lmax2 // 2 + 1).astype(float))
-
     def multiply(self, other: Field, lmax: HalfInteger | None = None) -> Field:
-        """The product, whose spin is the sum of the spins: exact, or cut off at lmax without aliasing."""
+        """Multiplies two fields, without aliasing.
+
+        Parameters
+        ----------
+        other : Field
+        lmax : half-integer, optional
+            Where to cut the product off. By default it is kept whole, as with ``*``.
+
+        Returns
+        -------
+        Field
+            Its spin is the sum of the spins.
+
+        Examples
+        --------
+        >>> f = parswsh.Field.from_coefficients([3, 4j], "1/2", "1/2")
+        >>> f.multiply(f.conj(), lmax=0)
+        <Field of spin 0 up to lmax 0, norm 7.05237>
+        """
         self._check_partner(other)
         return pointwise.product(self, other, lmax)
 
     def apply(
         self, function: pointwise.Function, lmax: HalfInteger | None = None, spin: HalfInteger | None = None
     ) -> Field:
-        """The projection of function(values) up to lmax, by default this field's. The values are complex.
+        """Applies a function to the field's values. Modes up to twice the larger lmax, and 16 more, do not alias.
 
-        A field with spin needs the `spin` of the result, which is checked. The function is sampled finely enough
-        that modes up to twice the larger lmax, and 16 more, do not alias.
+        Parameters
+        ----------
+        function : callable
+            It gets an array of complex values.
+        lmax : half-integer, optional
+            Where to cut the result off. The default is this field's.
+        spin : half-integer, optional
+            That of the result, which is checked. A field with spin needs it.
+
+        Returns
+        -------
+        Field
+
+        Examples
+        --------
+        >>> z = parswsh.Field.from_function(lambda theta, phi: np.cos(theta), 0, 1)
+        >>> print(z.apply(np.exp, lmax=16).at(0, 0).real.round(10))
+        2.7182818285
         """
         return pointwise.applied(function, self, lmax, spin)
 
@@ -278,7 +388,8 @@ class Field:
             return self.multiply(other)
         return self._like(complex(other) * self.coefficients) if isinstance(other, Number) else NotImplemented
 
-    __radd__, __rmul__ = __add__, __mul__
+    __radd__ = __add__
+    __rmul__ = __mul__
 
     def __truediv__(self, divisor: Field | complex) -> Field:
         """By a number, or by a field of spin 0 with no zeros. Then the quotient is cut off at the larger lmax."""

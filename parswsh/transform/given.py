@@ -21,8 +21,9 @@ def together(team: Team, action: Callable[[], T]) -> T:
     """As `Team.on_each`, but cheap enough for every transform: while all is well, it costs one small all-reduce."""
     if team.size == 1:
         return action()
+    refusal = ""
     try:
-        result, refusal = action(), ""
+        result = action()
     except InputError as error:
         refusal = str(error)
     if team.max(int(bool(refusal))):
@@ -30,9 +31,21 @@ def together(team: Team, action: Callable[[], T]) -> T:
     return result
 
 
+def all_ranks_have(team: Team, *arrays: Complexes) -> bool:
+    """Collective. Whether every rank holds the same C-contiguous arrays."""
+    if team.size == 1:
+        return True
+    checksum = zlib.crc32(repr([array.shape for array in arrays]).encode())
+    for array in arrays:
+        checksum = zlib.crc32(array.data, checksum)
+    highest, lowest_negated = team.max([checksum, -checksum])
+    return bool(highest == -lowest_negated)
+
+
 def own_coefficients(coefficients: ArrayLike, lmax2: int, team: Team) -> Complexes:
     """This rank's coefficients, out of all of them or just those."""
-    given, own = as_complex(coefficients, "the coefficients"), shared_layout(lmax2, team.size).own_modes(team.rank)
+    given = as_complex(coefficients, "the coefficients")
+    own = shared_layout(lmax2, team.size).own_modes(team.rank)
     if given.shape == (count_to(lmax2),):
         return given[own.start : own.stop]
     if given.shape != (len(own),):
@@ -56,9 +69,12 @@ def values_and_grid(given: ArrayLike, lmax2: int, kind: str, team: Team) -> tupl
     """This rank's rings of values, and the grid that those of all ranks make up."""
     values = together(team, lambda: as_complex(given, "the values"))
     # A whole grid on every rank would pass for the shares of a taller one, so it is caught by its checksum.
-    checksum = zlib.crc32(values.data) if team.size > 1 and values.ndim and (values != values[:1]).any() else None
+    rings_differ = team.size > 1 and values.ndim > 0 and (values != values[:1]).any()
+    checksum = zlib.crc32(values.data) if rings_differ else None
     shapes, checksums = zip(*team.gather((values.shape, checksum)), strict=True)
-    found = f"the values have shape {', '.join(map(str, shapes))}" + " on the ranks" * (team.size > 1)
+    found = f"the values have shape {', '.join(map(str, shapes))}"
+    if team.size > 1:
+        found += " on the ranks"
     if any(len(shape) != 2 or shape[1] != shapes[0][1] for shape in shapes):
         raise InputError(f"{found}, but must be rings by longitudes")
     if checksum is not None and len(set(checksums)) == 1:

@@ -10,9 +10,9 @@ mirrors the sphere, and can be shared among ranks:
 """
 
 import math
-import zlib
 from collections.abc import Sequence
-from functools import lru_cache
+from functools import cache, lru_cache
+from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
@@ -24,17 +24,29 @@ from parswsh.harmonics.modes import alternating, power_of_i, projections
 from parswsh.parallel.exchange import Exchange, Part
 from parswsh.parallel.layout import even
 from parswsh.transform.engine.plan import Plan
-from parswsh.transform.given import together
+from parswsh.transform.given import all_ranks_have, together
 from parswsh.transform.kernels.meridian import Meridian, RowFfts, chunks, is_odd, unwound, wrapped
 
 #: The window reaches this many points of the fine grid to either side.
 _REACH = 8
+#: The fine grid is made and used in belts of so many rings, which stay in cache.
 _BELT_RINGS = 112
+#: Bounds on the size of temporary arrays.
 _RINGS_AT_ONCE = 16
 _NUMBERS_AT_ONCE = 2**18
 
 # Rough costs in nanoseconds, to choose a method by. A wave is a sine and a cosine.
-_WAVE_NS, _PRODUCT_NS, _FINE_GRID_NS, _WINDOW_NS, _SET_UP_NS = 40, 0.4, 100, 700, 1e6
+_WAVE_NS = 40
+_PRODUCT_NS = 0.4
+_FINE_GRID_NS = 100
+_WINDOW_NS = 700
+_SET_UP_NS = 1e6
+
+
+@cache
+def _has_finufft() -> bool:
+    """Some platforms have no wheel of it. Without it, points are summed directly."""
+    return find_spec("finufft") is not None
 
 
 def _convolution(shape: tuple[int, int], lmax2: int) -> Any:
@@ -53,8 +65,10 @@ def _convolution(shape: tuple[int, int], lmax2: int) -> Any:
 @lru_cache(maxsize=16)
 def _window(lmax2: int) -> Reals:
     """finufft's window at whole steps from its centre, read off its answer to a single spike."""
-    size, offsets = 4 * _REACH, np.arange(-_REACH, _REACH + 1)
-    plan, spike = _convolution((size, size), lmax2), np.zeros((size, size), dtype=complex)
+    size = 4 * _REACH
+    offsets = np.arange(-_REACH, _REACH + 1)
+    plan = _convolution((size, size), lmax2)
+    spike = np.zeros((size, size), dtype=complex)
     spike[size // 2, size // 2] = 1
     plan.setpts(2 * np.pi * offsets / size, np.zeros(len(offsets)))
     samples = plan.execute(spike).real
@@ -68,7 +82,7 @@ def _window_spectrum(lmax2: int, frequencies: Reals, circle: int) -> Reals:
 
 
 def _waves(angles: Reals, frequencies: Reals | float) -> Complexes:
-    """exp(i angle frequency) for every pair. A cosine and a sine take half the time of NumPy's complex exp."""
+    """exp(i angle frequency) for each of both. A cosine and a sine take half the time of NumPy's complex exp."""
     phases = np.multiply.outer(angles, frequencies)
     waves = np.empty(phases.shape, dtype=complex)
     np.cos(phases, out=waves.real)
@@ -82,9 +96,12 @@ def _split(count: int, parts: int) -> list[range]:
 
 def _orders_of(values: Complexes, plan: Plan) -> Complexes:
     """f_m on some rings, with m from -lmax up. At integer spin a column of zeros makes their number even."""
-    n_phi, lmax2 = plan.grid.n_phi, plan.lmax2
-    orders, ffts = np.zeros((len(values), lmax2 // 2 * 2 + 2), dtype=complex), RowFfts(n_phi, -1)
-    factor, arcs = np.exp(-0.5j * (lmax2 % 2) * plan.phi) / n_phi, wrapped(-((lmax2 + 1) // 2), lmax2 + 1, n_phi)
+    n_phi = plan.grid.n_phi
+    lmax2 = plan.lmax2
+    orders = np.zeros((len(values), lmax2 // 2 * 2 + 2), dtype=complex)
+    ffts = RowFfts(n_phi, -1)
+    factor = np.exp(-0.5j * (lmax2 % 2) * plan.phi) / n_phi  # which makes half-odd orders whole
+    arcs = wrapped(-((lmax2 + 1) // 2), lmax2 + 1, n_phi)
     for first in range(0, len(values), _RINGS_AT_ONCE):
         rings = values[first : first + _RINGS_AT_ONCE]
         np.multiply(rings, factor, out=ffts.source(len(rings)))
@@ -93,35 +110,40 @@ def _orders_of(values: Complexes, plan: Plan) -> Complexes:
 
 
 class FourierSeries:
-    """f = Σ Z_qm e^{iqθ} e^{imφ}. Each rank holds some pairs of neighbouring m, as `meridian.py` pairs them.
+    """f = Σ Z_qm e^{iqθ} e^{imφ}. Each rank holds some m, two at a time: neighbours share one FFT in θ.
 
     It is made from a field's values on this rank's rings. That and `at` are collective.
     """
 
     def __init__(self, plan: Plan, spin2: int, values: Complexes) -> None:
-        self._lmax2, self._spin2, self._team = plan.lmax2, spin2, plan.team
-        pairs = plan.lmax2 // 2 + 1  # at integer spin, an order above lmax fills the last
-        self._all_m = np.arange(2 * pairs) - plan.lmax2 / 2
-        self._columns = [range(2 * share.start, 2 * share.stop) for share in _split(pairs, plan.team.size)]
+        self._lmax2 = plan.lmax2
+        self._spin2 = spin2
+        self._team = plan.team
+        series = plan.lmax2 // 2 + 1  # at integer spin, an order above lmax fills the last
+        self._all_m = np.arange(2 * series) - plan.lmax2 / 2
+        self._columns = [range(2 * share.start, 2 * share.stop) for share in _split(series, plan.team.size)]
         self._m = self._all_m[self._columns[plan.team.rank]]
         self._q = projections(plan.lmax2)
 
         orders = _orders_of(values, plan)
         if plan.team.size > 1:
-            n_theta, by_ring = plan.grid.n_theta, orders
+            n_theta = plan.grid.n_theta
+            by_ring = orders
             rings = [range(n_theta)[plan.layout.own_rings(n_theta, rank)] for rank in range(plan.team.size)]
             orders = np.empty((n_theta, len(self._m)), dtype=complex)
             self._transposition(rings).there(by_ring, orders)
 
         meridian = Meridian.of(plan.grid, plan.lmax2, plan.grid.shares())
-        self._odd, self._chunks = is_odd(spin2, 2 * self._m), chunks(len(self._m), 2 * len(self._q))
+        self._odd = is_odd(spin2, 2 * self._m)
+        self._chunks = chunks(len(self._m), 2 * len(self._q))
         self._spectra = np.empty((len(self._m) // 2, len(self._q)), dtype=complex)
         for run in self._chunks:
             self._spectra[run.start // 2 : run.stop // 2] = meridian.adjoint(orders[:, run], self._odd[run])
 
     def _transposition(self, rings: Sequence[range]) -> Exchange:
         """Between (own rings, all m) and (all rings, own m), given the rings of each rank."""
-        own_rings, width = len(rings[self._team.rank]), len(self._m)
+        own_rings = len(rings[self._team.rank])
+        width = len(self._m)
         by_ring = [Part([columns], own_rings, len(self._all_m)) for columns in self._columns]
         by_order = [Part.block(share.start * width, len(share), width) for share in rings]
         return Exchange(self._team, "points", by_ring, by_order)
@@ -130,20 +152,18 @@ class FourierSeries:
         """The field where θ broadcasts against φ. Every rank has a share in each value, so all need all the points."""
 
         def checked() -> tuple[Reals, Reals, tuple[int, ...]]:
-            theta, phi = as_real(given_theta, "theta"), as_real(given_phi, "phi")
+            theta = as_real(given_theta, "theta")
+            phi = as_real(given_phi, "phi")
             return theta, phi, common_shape(theta=theta, phi=phi)
 
         team = self._team
         theta, phi, shape = together(team, checked)
-        if team.size == 1 or self._all_ranks_have(theta, phi):
+        if all_ranks_have(team, theta, phi):
             return self._at_shared(theta, phi, shape)
         lists = team.gather(np.reshape(np.broadcast_arrays(theta, phi), (2, math.prod(shape))))
-        first, (theta, phi) = sum(own.shape[1] for own in lists[: team.rank]), np.concatenate(lists, axis=1)
+        first = sum(own.shape[1] for own in lists[: team.rank])
+        theta, phi = np.concatenate(lists, axis=1)
         return self._at_shared(theta, phi, theta.shape)[first : first + math.prod(shape)].reshape(shape)
-
-    def _all_ranks_have(self, theta: Reals, phi: Reals) -> bool:
-        checksum = zlib.crc32(phi.data, zlib.crc32(theta.data, zlib.crc32(repr((theta.shape, phi.shape)).encode())))
-        return bool(self._team.max([checksum, -checksum]).sum() == 0)
 
     def _at_shared(self, theta: Reals, phi: Reals, shape: tuple[int, ...]) -> Complexes:
         """The field at points that all ranks have, by the cheapest method. It is NaN where an angle is not finite."""
@@ -151,8 +171,9 @@ class FourierSeries:
             values = self._at_shared(np.where(np.isfinite(theta), theta, 0), np.where(np.isfinite(phi), phi, 0), shape)
             return np.where(np.isfinite(theta) & np.isfinite(phi), values, np.nan)
 
-        count, terms = math.prod(shape), len(self._q)
-        by_window = _SET_UP_NS + _FINE_GRID_NS * terms**2 + _WINDOW_NS * count
+        count = math.prod(shape)
+        terms = len(self._q)
+        by_window = _SET_UP_NS + _FINE_GRID_NS * terms**2 + _WINDOW_NS * count if _has_finufft() else math.inf
         by_ring = terms * (_WAVE_NS + _PRODUCT_NS * terms)
         as_table = by_ring * theta.size + terms * (_WAVE_NS * phi.size + _PRODUCT_NS * count)
         if 1 < count == theta.size * phi.size and as_table < by_window:
@@ -167,10 +188,12 @@ class FourierSeries:
         return _split(count, count * len(self._q) // _NUMBERS_AT_ONCE + 1)
 
     def _orders_at(self, theta: Reals) -> Complexes:
-        """f_m(θ) for this rank's m: Σ Z_q cos qθ for the even one of a pair, and i Σ Z_q sin qθ for the odd."""
-        waves, orders = _waves(theta, self._q), np.empty((len(theta), len(self._m)), dtype=complex)
+        """f_m(θ) for this rank's m: Σ Z_q cos qθ for an even s - m, and i Σ Z_q sin qθ for an odd one."""
+        waves = _waves(theta, self._q)
         even_and_odd = np.concatenate([waves.real, 1j * waves.imag]) @ self._spectra.T
-        orders[:, ~self._odd], orders[:, self._odd] = even_and_odd[: len(theta)], even_and_odd[len(theta) :]
+        orders = np.empty((len(theta), len(self._m)), dtype=complex)
+        orders[:, ~self._odd] = even_and_odd[: len(theta)]
+        orders[:, self._odd] = even_and_odd[len(theta) :]
         return orders
 
     def _summed(self, theta: Reals, phi: Reals) -> Complexes:
@@ -186,20 +209,27 @@ class FourierSeries:
     def _interpolated(self, theta: Reals, phi: Reals) -> Complexes:
         """The field at those of a list of points that lie in this rank's belts, and zero at the others."""
         theta, phi, factor = self._on_the_sphere(theta, phi)
+
+        # Cut the fine grid into belts, each with a rim of the window's reach, and deal them out to the ranks.
         circle = fast_length(max(2 * len(self._all_m), 4 * _REACH))
         belts = _split(circle // 2 // _BELT_RINGS + 1, self._team.size)
-        height = -(-(circle // 2 + 1) // belts[-1].stop)
+        height = math.ceil((circle // 2 + 1) / belts[-1].stop)
         tall = max(height + 2 * _REACH, 4 * _REACH)
         tall += tall % 2
         rings = [range(share.start * height, (share.stop - 1) * height + tall if share else 0) for share in belts]
         orders = self._on_fine_rings(circle, rings)
 
+        # Sort the points by their belts.
         steps = theta * (circle / (2 * np.pi))
         belt_of = (steps / height).astype(np.int16)
-        by_belt, ends = np.argsort(belt_of, kind="stable"), np.cumsum(np.bincount(belt_of, minlength=belts[-1].stop))
+        by_belt = np.argsort(belt_of, kind="stable")
+        ends = np.cumsum(np.bincount(belt_of, minlength=belts[-1].stop))
+
+        # Take each belt to the fine grid in φ, and convolve it with the window at its points.
         window = _convolution((tall, circle), self._lmax2)
         values = np.zeros(len(theta), dtype=complex)
-        ffts, arcs = RowFfts(circle, 1), wrapped(math.floor(self._all_m[0]), len(self._all_m), circle)
+        ffts = RowFfts(circle, 1)
+        arcs = wrapped(math.floor(self._all_m[0]), len(self._all_m), circle)
         for i, belt in enumerate(belts[self._team.rank]):
             points = by_belt[ends[belt - 1] if belt else 0 : ends[belt]]
             if len(points):
@@ -216,12 +246,14 @@ class FourierSeries:
 
         f(θ + 2π, φ) = (-1)^2s f(θ, φ) and f(-θ, φ) = i^2s f(θ, φ - π). The fine grid lacks e^{iφ/2} too.
         """
-        half, factor = self._spin2 % 2, np.ones(1, dtype=complex)
+        half = self._spin2 % 2
+        factor = np.ones(1, dtype=complex)
         if theta.min() < 0 or theta.max() > np.pi:
             turns = np.round(theta / (2 * np.pi))
             theta = theta - 2 * np.pi * turns
             factor = alternating(half * turns) * power_of_i(self._spin2 * (theta < 0))
-            theta, phi = np.minimum(np.abs(theta), np.pi), phi - np.pi * (theta < 0)
+            phi = phi - np.pi * (theta < 0)
+            theta = np.minimum(np.abs(theta), np.pi)
         if half:
             factor = factor * _waves(phi, 0.5)
         return theta, phi - 2 * np.pi * np.round(phi / (2 * np.pi)), factor
@@ -229,7 +261,8 @@ class FourierSeries:
     def _on_fine_rings(self, circle: int, rings: Sequence[range]) -> Complexes:
         """f_m with the window divided out, as (own fine rings, all m). The rings start _REACH before the pole."""
         meridian = Meridian(self._lmax2, circle, np.arange(rings[-1].stop, dtype=float) - _REACH)
-        in_theta, whole = 1 / _window_spectrum(self._lmax2, self._q, circle), np.floor(self._m)
+        in_theta = 1 / _window_spectrum(self._lmax2, self._q, circle)
+        whole = np.floor(self._m)
         in_phi = alternating(whole) / _window_spectrum(self._lmax2, whole, circle)  # finufft's columns start at φ = -π
         by_order = np.empty((rings[-1].stop, len(self._m)), dtype=complex)
         for run in self._chunks:

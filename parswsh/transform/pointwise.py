@@ -1,10 +1,8 @@
 """Products, quotients, powers and other functions of fields. Each is formed on a finer grid, and projected back."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,43 +11,47 @@ from parswsh.arrays import Complexes
 from parswsh.errors import InputError
 from parswsh.harmonics.grid import Grid, fast_length
 from parswsh.harmonics.modes import HalfInteger, doubled, doubled_band, doubled_lmax, written
+from parswsh.transform.band_limited import BandLimited
 from parswsh.transform.engine.reuse import projected, shared_layout
 from parswsh.transform.given import function_values, together
 
-if TYPE_CHECKING:
-    from parswsh.transform.field import Field
+F = TypeVar("F", bound=BandLimited)
 
 Function = Callable[[Complexes], ArrayLike]
 
 #: By how much the frame is turned to try a function's spin: a generic angle, in radians.
 _TRIAL_TURN = 1.0
+#: A function with the right spin follows that turn to round-off, and any other misses by order 1.
+_MISMATCH = 1e-6
+#: What has no band-limit is sampled on a grid with 16 more degrees, doubled here, so that small bands do not alias.
+SPARE_BAND2 = 33
 
 
-def _on(field: Field, grid: Grid) -> Complexes:
+def _on(field: BandLimited, grid: Grid) -> Complexes:
     return field.values(grid.n_theta, grid.n_phi)
 
 
 def _fine_grid(*lmax2: int) -> Grid:
     """The grid that resolves twice the largest of some band-limits, and 16 degrees more."""
-    return Grid.for_band(2 * max(lmax2) + 33)
+    return Grid.for_band(2 * max(lmax2) + SPARE_BAND2)
 
 
-def _from_values(values: Complexes, grid: Grid, spin2: int, lmax2: int, like: Field) -> Field:
+def _from_values(values: Complexes, grid: Grid, spin2: int, lmax2: int, like: F) -> F:
     return replace(like, coefficients=projected(values, spin2, lmax2, grid, like.team), spin2=spin2, lmax2=lmax2)
 
 
-def constant(number: complex, like: Field) -> Field:
+def constant(number: complex, like: F) -> F:
     """A number as a field of spin 0, on the ranks of another."""
     count = len(shared_layout(0, like.team.size).own_modes(like.team.rank))
     return replace(like, coefficients=np.full(count, complex(number) * np.sqrt(4 * np.pi)), spin2=0, lmax2=0)
 
 
-def require_scalar(field: Field, what: str, remedy: str = "Form a scalar first, such as f * f.conj().") -> None:
+def require_scalar(field: BandLimited, what: str, remedy: str = "Form a scalar first, such as f * f.conj().") -> None:
     if field.spin2:
         raise InputError(f"{what} of a field of spin {written(field.spin2)} would depend on the frame. {remedy}")
 
 
-def product(first: Field, second: Field, lmax: HalfInteger | None) -> Field:
+def product(first: F, second: F, lmax: HalfInteger | None) -> F:
     """The product, whole or up to some lmax, without aliasing."""
     whole2 = first.lmax2 + second.lmax2
     spin2, lmax2 = doubled_band(first.spin + second.spin, whole2 / 2 if lmax is None else lmax)
@@ -63,7 +65,7 @@ def product(first: Field, second: Field, lmax: HalfInteger | None) -> Field:
     return kept if kept2 == lmax2 else kept.resized(lmax2 / 2)
 
 
-def power(field: Field, exponent: complex) -> Field:
+def power(field: F, exponent: complex) -> F:
     """A whole power from 0 up, exactly. Any other power of a scalar is the principal value, up to its lmax."""
     if not np.isfinite(exponent):
         raise InputError("the exponent must be finite")
@@ -73,21 +75,24 @@ def power(field: Field, exponent: complex) -> Field:
     require_scalar(field, "a negative or fractional power")
     grid = _fine_grid(field.lmax2)
     values = _on(field, grid)
-    if _may_reach(field, grid, np.where(branched & (values.real < 0), np.abs(values.imag), np.abs(values))):
+    # The distance from the pole at zero, or from the cut along the negative axis.
+    distance = np.where(branched & (values.real < 0), np.abs(values.imag), np.abs(values))
+    if _may_reach(field, grid, distance):
+        flaw = "zero or negative" if branched else "zero"
         raise InputError(
-            f"the field is zero{' or negative' * branched} somewhere, or so nearly that lmax = {written(field.lmax2)} "
+            f"the field is {flaw} somewhere, or so nearly that lmax = {written(field.lmax2)} "
             "cannot resolve this power. Raise lmax with resized(), or take the power yourself with apply()."
         )
     return _from_values(values**exponent, grid, 0, field.lmax2, field)
 
 
-def _whole_power(field: Field, exponent: int) -> Field:
+def _whole_power(field: F, exponent: int) -> F:
     lmax2 = doubled_lmax(exponent * field.lmax, "the power's lmax")
     grid = Grid.for_band(lmax2)
     return _from_values(_on(field, grid) ** exponent, grid, exponent * field.spin2, lmax2, field)
 
 
-def quotient(numerator: Field, divisor: Field) -> Field:
+def quotient(numerator: F, divisor: F) -> F:
     """A field over a scalar with no zeros, up to the larger lmax."""
     if divisor.spin2:
         raise InputError(
@@ -105,14 +110,14 @@ def quotient(numerator: Field, divisor: Field) -> Field:
     return _from_values(_on(numerator, grid) / values, grid, numerator.spin2, lmax2, numerator)
 
 
-def _may_reach(scalar: Field, grid: Grid, distance: Complexes) -> bool:
+def _may_reach(scalar: BandLimited, grid: Grid, distance: Complexes) -> bool:
     """Whether a scalar is steep enough anywhere to cover some distance within half a cell's diagonal."""
     slope = (np.abs(_on(scalar.eth(), grid)) + np.abs(_on(scalar.eth_prime(), grid))) / 2
     reach = slope * np.hypot(np.pi / grid.circle, np.pi / grid.n_phi)
     return bool(scalar.team.max(int((distance <= reach).any())))
 
 
-def applied(function: Function, field: Field, lmax: HalfInteger | None, spin: HalfInteger | None) -> Field:
+def applied(function: Function, field: F, lmax: HalfInteger | None, spin: HalfInteger | None) -> F:
     """function(field), as a field of some spin. The default lmax is the least from the field's up that fits it."""
     if spin is None:
         require_scalar(field, "an arbitrary function", "Give the result's spin, as in f.apply(np.abs, spin=0).")
@@ -138,7 +143,8 @@ def _check_spin_of(function: Function, values: Complexes, result: Complexes, sou
     """Turning the frame by χ multiplies a field of spin s by e^{isχ}. The function must follow."""
     turned = function_values(function(values * np.exp(0.5j * source2 * _TRIAL_TURN)), values.shape)
     mismatch = np.abs(turned - result * np.exp(0.5j * target2 * _TRIAL_TURN))
-    if mismatch.max(initial=0) > 1e-6 * max(np.abs(result).max(initial=0), 1e-6 * np.abs(values).max(initial=0)):
+    size = max(np.abs(result).max(initial=0), _MISMATCH * np.abs(values).max(initial=0))
+    if mismatch.max(initial=0) > _MISMATCH * size:
         raise InputError(
             f"the function does not turn a field of spin {written(source2)} into one of spin {written(target2)}, so "
             "its result would depend on the frame. Give the right spin=, or apply it to a scalar such as f * f.conj()."

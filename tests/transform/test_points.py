@@ -1,5 +1,7 @@
 """Fields at scattered points, and rotations, at sizes where they take their fast ways."""
 
+import sys
+
 import numpy as np
 import pytest
 from helpers import execute, explicit_harmonic, gap, python, random_field
@@ -82,3 +84,12 @@ def test_points_and_rotations_on_any_number_of_ranks(comm, lmax, spin):
     for own in [(f.theta[:, None], f.phi), (comm.rank, 2.0), (theta[: comm.rank], 1.0)]:
         assert gap(f.at(*own), alone.at(*own)) < 3e-15 * (lmax + 2) ** 2
     assert gap(f.rotated(1, 2, 3).all_coefficients(), alone.rotated(1, 2, 3).coefficients) < 1e-14
+
+
+def test_without_finufft_many_points_are_summed_directly(monkeypatch):
+    field = random_field(16.5, 0.5)
+    theta, phi = np.random.default_rng(0).uniform(0, np.pi, (2, 3000))
+    expected = field.at(theta, phi)
+    monkeypatch.setattr("parswsh.transform.points._has_finufft", lambda: False)
+    monkeypatch.setitem(sys.modules, "finufft", None)
+    assert gap(field.at(theta, phi), expected) < 1e-12
