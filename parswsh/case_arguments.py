@@ -1,4 +1,4 @@
-"""The arguments by which a command names a case, changes it, and splits it over the ranks."""
+"""The arguments by which a command names a case, changes it, splits it over the ranks and names its result."""
 
 import argparse
 import re
@@ -9,7 +9,9 @@ from parswsh.cases.case import Case
 from parswsh.cases.keys import AUTO, PRESETS, changed, read_settings
 from parswsh.cases.values import is_word
 from parswsh.errors import InputError, brief
+from parswsh.evolution.loop import Options
 from parswsh.evolution.progress import Reporter
+from parswsh.evolution.stopping import Alarm
 from parswsh.parallel.layout import ProcessGrid
 from parswsh.parallel.team import Team
 
@@ -37,6 +39,24 @@ def add_case_arguments(parser: argparse.ArgumentParser, stepping: bool = True) -
     add("--method", metavar="M", help="pseudospectral or banded")
     add("--set", action="append", default=[], metavar="KEY=VALUE", help="change any key, such as parameters.B=3")
     add("--process-grid", metavar="LxM", help="split the sums into L slices in l and M groups in m")
+
+
+def add_output_arguments(parser: argparse.ArgumentParser, suffix: str) -> None:
+    """The result file, whose default name is the case's with this suffix, and how it is saved and resumed."""
+    add = parser.add_argument
+    add("--output", type=Path, metavar="FILE", help=f"default: the case's name with {suffix}")
+    add("--overwrite", action="store_true", help="replace FILE if it exists")
+    add("--resume", action="store_true", help="continue FILE if it exists")
+    add("--save-every", type=float, metavar="SECONDS", help="how often to save the state (default: 5 s to 10 min)")
+    parser.set_defaults(output_suffix=suffix)
+
+
+def options_from(arguments: argparse.Namespace, alarm: Alarm) -> Options:
+    """What `add_output_arguments` has asked for."""
+    if arguments.save_every is not None and not arguments.save_every >= 0:
+        raise InputError(f"--save-every must be a number of seconds, not {arguments.save_every}")
+    output = arguments.output or Path(Path(arguments.case).stem + arguments.output_suffix)
+    return Options(output, arguments.overwrite, arguments.resume, arguments.save_every, alarm)
 
 
 def _settings(arguments: argparse.Namespace) -> text.Settings:

@@ -3,6 +3,7 @@
 import argparse
 import contextlib
 import io
+import re
 import sys
 import time
 import traceback
@@ -22,6 +23,12 @@ from parswsh.parallel.team import ALONE, Team, WriteError, running_world, world
 #: With one of these flags a command is the work of one process, and does not start MPI, which a login node may lack.
 _WITHOUT_MPI = ("dry_run", "report")
 
+#: The others wait so long for the first process, or the launcher would end it before it has said what is wrong.
+_SECONDS_TO_SPEAK = 2
+
+#: The errors that all ranks raise together, with their exit statuses.
+_STATUSES = {InputError: BAD_INPUT, BlowUpError: BLEW_UP, ConvergenceError: FAILED}
+
 Action = Callable[[argparse.Namespace, Team, Alarm], int]
 
 
@@ -30,6 +37,7 @@ class Parser(argparse.ArgumentParser):
 
     def __init__(self, command: str, description: str | None) -> None:
         super().__init__(prog=f"parswsh {command}", description=description, allow_abbrev=False)
+        self._negative_number_matcher = re.compile(r"-\.?\d")  # or -1e3 would be taken for a flag
 
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}. See `{self.prog} --help`.")
@@ -60,7 +68,9 @@ def execute(parser: Parser, argv: Sequence[str] | None, action: Action, parallel
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(encoding="utf-8", errors="replace")  # a batch node's locale may have no Greek
-    alarm, team, is_first = Alarm(), running_world() if parallel else None, launched_rank() == 0
+    alarm = Alarm()
+    team = running_world() if parallel else None
+    is_first = launched_rank() == 0
     try:
         with contextlib.redirect_stdout(sys.stdout if is_first else io.StringIO()):
             arguments = parser.parse_args(argv)
@@ -70,7 +80,10 @@ def execute(parser: Parser, argv: Sequence[str] | None, action: Action, parallel
         return _refuse(error)
 
     if not parallel or any(getattr(arguments, flag, False) for flag in _WITHOUT_MPI):
-        return _run(action, arguments, team or ALONE, alarm) if team or is_first else FINISHED
+        if team is None and not is_first:
+            return FINISHED
+        return _run(action, arguments, team or ALONE, alarm)
+
     try:
         alarm.listen()
         team = world()
@@ -87,7 +100,7 @@ def _refuse(error: InputError) -> int:
     if launched_rank() == 0:
         say_error(error)
     elif not running_world():
-        time.sleep(2)  # or the launcher would end the first process before it has spoken
+        time.sleep(_SECONDS_TO_SPEAK)
     return BAD_INPUT
 
 
@@ -95,20 +108,22 @@ def _run(action: Action, arguments: argparse.Namespace, team: Team, alarm: Alarm
     """Errors that all ranks raise are told once, and any other ends the job."""
     if not team.is_root:
         warnings.simplefilter("ignore")
+    walltime = getattr(arguments, "max_walltime", None)
+    stop_file: Path | None = getattr(arguments, "stop_file", None)
     try:
-        if walltime := getattr(arguments, "max_walltime", None):
+        if walltime:
             alarm.limit = parse_walltime(walltime)
-        if stop_file := getattr(arguments, "stop_file", None):
+        if stop_file:
             team.on_root(lambda: _clear(stop_file))
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_place: LogReporter().warn(str(message))
             status = action(arguments, team, alarm)
         if stop_file and status == STOPPED and team.is_root:
             stop_file.touch()
-    except (InputError, BlowUpError, ConvergenceError) as error:
+    except tuple(_STATUSES) as error:
         if team.is_root:
             say_error(error)
-        status = BAD_INPUT if isinstance(error, InputError) else BLEW_UP if isinstance(error, BlowUpError) else FAILED
+        status = next(status for kind, status in _STATUSES.items() if isinstance(error, kind))
     except OSError as error:
         known_to_all = isinstance(error, WriteError) and error.ranks == team.size
         if team.is_root or not known_to_all:

@@ -3,15 +3,13 @@
 import argparse
 import sys
 from collections.abc import Sequence
-from pathlib import Path
 
-from parswsh.case_arguments import add_case_arguments, case_from, process_grid_from
+from parswsh.case_arguments import add_case_arguments, add_output_arguments, case_from, options_from, process_grid_from
 from parswsh.command import Parser, execute
 from parswsh.drivers import log
 from parswsh.drivers.earlier import EarlierSnapshot
 from parswsh.drivers.solve import contents_of, decide, early_warnings, simulate
-from parswsh.errors import FINISHED, STOPPED, InputError
-from parswsh.evolution.loop import Options
+from parswsh.errors import FINISHED, STOPPED
 from parswsh.evolution.progress import LogReporter, Reporter
 from parswsh.evolution.stopping import Alarm
 from parswsh.parallel.launcher import launched_size
@@ -21,11 +19,8 @@ from parswsh.parallel.team import Team
 def _parser() -> Parser:
     parser = Parser("run", __doc__)
     add_case_arguments(parser)
+    add_output_arguments(parser, ".h5")
     add = parser.add_argument
-    add("--output", type=Path, metavar="FILE", help="default: the case's name with .h5")
-    add("--overwrite", action="store_true", help="replace FILE if it exists")
-    add("--resume", action="store_true", help="continue FILE if it exists, or make it longer")
-    add("--save-every", type=float, metavar="SECONDS", help="how often to save the state (default: 5 s to 10 min)")
     parser.add_running_options()
     add("--dry-run", action="store_true", help="print the resolved case, the split, and the memory and disk needed")
     add("--force", action="store_true", help="run even beyond the stability limit")
@@ -34,9 +29,9 @@ def _parser() -> Parser:
 
 def _run(arguments: argparse.Namespace, team: Team, alarm: Alarm) -> int:
     reporter = LogReporter() if team.is_root else Reporter()
-    case, process_grid = case_from(arguments, team, reporter), process_grid_from(arguments)
-    if arguments.save_every is not None and not arguments.save_every >= 0:
-        raise InputError(f"--save-every must be a number of seconds, not {arguments.save_every}")
+    case = case_from(arguments, team, reporter)
+    process_grid = process_grid_from(arguments)
+    options = options_from(arguments, alarm)
 
     if arguments.dry_run:
         source = team.on_root(lambda: EarlierSnapshot.of(case))
@@ -49,8 +44,6 @@ def _run(arguments: argparse.Namespace, team: Team, alarm: Alarm) -> int:
             reporter.warn(warning)
         return FINISHED
 
-    output = arguments.output or Path(f"{Path(arguments.case).stem}.h5")
-    options = Options(output, arguments.overwrite, arguments.resume, arguments.save_every, alarm)
     result = simulate(
         case, team, options, reporter, force=arguments.force, process_grid=process_grid, threads=arguments.threads
     )

@@ -32,7 +32,8 @@ class EarlierSnapshot:
     @classmethod
     def of(cls, case: Case) -> "EarlierSnapshot | None":
         """Checks the file, on one process. None if the case has other initial data."""
-        if not (path := case.initial_file):
+        path = case.initial_file
+        if path is None:
             return None
         try:
             return cls._found(case, path)
@@ -41,15 +42,18 @@ class EarlierSnapshot:
 
     @classmethod
     def _found(cls, case: Case, path: Path) -> "EarlierSnapshot":
-        result, problem, asked = open_result(path), case.problem, case.initial_index
+        result = open_result(path)
+        problem = case.problem
+        stored_fields = read_header(path).contents.fields
+        if not stored_fields:
+            raise InputError(f"{path} holds energies but no fields. Give a run, or eigenmodes with their fields.")
         if not len(result):
             raise InputError(f"{path} has no complete snapshot yet. Resume that run first.")
-        index = -1 if asked is None else asked
+        index = -1 if case.initial_index is None else case.initial_index
         if not -len(result) <= index < len(result):
             raise InputError(f"{path} has no initial.index = {index}. Choose from 0 to {len(result) - 1}.")
         index %= len(result)
-        bands = [(spec.spin2, spec.lmax2) for spec in read_header(path).contents.fields]
-        if [spin2 for spin2, _ in bands] != list(problem.spins2):
+        if [spec.spin2 for spec in stored_fields] != list(problem.spins2):
             if result.kind == "evolve":
                 spins = " and ".join(map(written, problem.spins2))
                 raise InputError(f"{path} holds fields of other spins than ψ₋ and ψ₊. Give one with spins {spins}.")
@@ -58,7 +62,8 @@ class EarlierSnapshot:
                 f"this case with monopole = {written(problem.monopole2)}. Use the same monopole."
             )
 
-        t, warnings = float(result.time[index]), []
+        t = float(result.time[index])
+        warnings = []
         if result.kind == "eigen":
             description = f"mode {index} of {path}, of energy {result.energies[index]:.10g}"
         else:
@@ -70,7 +75,8 @@ class EarlierSnapshot:
                 f"initial.file: {path} is unfinished, so this run starts from its snapshot at t = {t:.6g}, and its end "
                 f"is t = {result.planned_times[-1]:.6g}. If you want the end, resume that run first."
             )
-        return cls(path, index, max(lmax2 for _, lmax2 in bands), result.checksum(index), description, tuple(warnings))
+        lmax2 = max(spec.lmax2 for spec in stored_fields)
+        return cls(path, index, lmax2, result.checksum(index), description, tuple(warnings))
 
     def read(self, modes: range, lmax2: int, team: Team) -> tuple[Complexes, float]:
         """Collective. These modes of ψ, and the norm of all that lies above lmax over the norm of the rest."""

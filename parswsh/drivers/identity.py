@@ -2,6 +2,7 @@
 
 import math
 import tomllib
+from collections.abc import Collection
 from pathlib import Path
 
 from parswsh.cases import text
@@ -16,6 +17,10 @@ from parswsh.storage.result import Result
 
 #: What a key means where it is not given.
 _UNSAID = {"time.start": 0.0, "output.current": False, "output.series": 0}
+#: Step sizes that differ by less than this share differ only by round-off.
+_SAME_STEP = 1e-12
+#: The tables that only a run reads in full.
+_OF_RUNS = ("time.", "initial.", "output.")
 #: Marks a file that began in format 1, with steps that the case did not give.
 CHOSEN_STEPS = "steps_were_chosen"
 
@@ -26,26 +31,48 @@ def stored_settings(result: Result) -> Settings:
 
 def differences(before: Settings, now: Settings) -> list[str]:
     """How some settings differ from stored ones. A later end is no difference, if the steps keep their size."""
-    before, now = _UNSAID | before, _UNSAID | now
-    if now["time.end"] > before["time.end"]:
-        if "geometry.final_factor" in before:
-            return [
-                f"geometry.final_factor is reached at time.end = {before['time.end']:g}, so the end is part of the "
-                "problem, and a later one changes F at all times. To go on, give F as a formula in t"
-            ]
-        longer = ["time.end", "output.snapshots", "output.times"]
-        longer += ["output.series"] * bool(before["output.series"] and now["output.series"])
-        if "time.steps" in before:
-            spans = [table["time.end"] - table["time.start"] for table in (before, now)]
-            steps = before["time.steps"] * spans[1] / spans[0]
-            if not math.isclose(now.get("time.steps", 0), steps, rel_tol=1e-12):
-                return [
-                    f"time.steps is {now.get('time.steps', 'not set')} here, but the file's step size up to the new "
-                    f"end takes {steps:.12g}"
-                ]
-            longer.append("time.steps")
-        before, now = ({key: table[key] for key in table if key not in longer} for table in (before, now))
+    before = _UNSAID | before
+    now = _UNSAID | now
+    if now["time.end"] <= before["time.end"]:
+        return _changes(before, now)
 
+    if "geometry.final_factor" in before:
+        return [
+            f"geometry.final_factor is reached at time.end = {before['time.end']:g}, so the end is part of the "
+            "problem, and a later one changes F at all times. To go on, give F as a formula in t"
+        ]
+    may_differ = ["time.end", "output.snapshots", "output.times"]
+    if before["output.series"] and now["output.series"]:
+        may_differ.append("output.series")
+    if "time.steps" in before:
+        stretch = (now["time.end"] - now["time.start"]) / (before["time.end"] - before["time.start"])
+        steps = before["time.steps"] * stretch
+        if not math.isclose(now.get("time.steps", 0), steps, rel_tol=_SAME_STEP):
+            return [
+                f"time.steps is {now.get('time.steps', 'not set')} here, but the file's step size up to the new "
+                f"end takes {steps:.12g}"
+            ]
+        may_differ.append("time.steps")
+    return _changes(_without(before, may_differ), _without(now, may_differ))
+
+
+def _without(settings: Settings, keys: Collection[str]) -> Settings:
+    return {key: value for key, value in settings.items() if key not in keys}
+
+
+def frozen_differences(result: Result, case: Case, also: tuple[str, ...] = ()) -> list[str]:
+    """How a case differs from a stored one in what fixes H at a given time, and in the keys that begin as in `also`."""
+
+    def relevant(settings: Settings) -> Settings:
+        kept = {key: value for key, value in settings.items() if key.startswith(also) or not key.startswith(_OF_RUNS)}
+        if "geometry.final_factor" in settings:  # F then depends on when the run starts and ends
+            kept |= {key: settings.get(key, 0.0) for key in ("time.start", "time.end")}
+        return kept
+
+    return _changes(relevant(_UNSAID | stored_settings(result)), relevant(_UNSAID | case.settings))
+
+
+def _changes(before: Settings, now: Settings) -> list[str]:
     def shown(settings: Settings, key: str) -> str:
         return brief(settings[key]) if key in settings else "not set"
 
@@ -91,13 +118,15 @@ def case_differences(result: Result, case: Case) -> list[str]:
     found = []
     if "initial.file" in before and case.initial_file:
         found = _source_differences(result, Path(before["initial.file"]), before.get("initial.index"), case)
-        before, now = ({key: table[key] for key in table if key not in FILE} for table in (before, now))
+        before = _without(before, FILE)
+        now = _without(now, FILE)
     return differences(before, now) + found
 
 
 def _source_differences(result: Result, path: Path, index: int | None, case: Case) -> list[str]:
     """Where the content cannot be compared, since the source is gone or format 1 kept no checksum, its name is."""
-    source, checksum = case.initial_file or Path(), result.attributes.get("source")
+    source = case.initial_file or Path()
+    checksum = result.attributes.get("source")
     if checksum and source.exists():
         snapshot = EarlierSnapshot.of(case)
         if snapshot and snapshot.checksum != checksum:
