@@ -1,127 +1,157 @@
-"""An embedded Runge–Kutta pair whose steps follow a tolerance.
-
-The evolution is taken to be unitary, or nearly: local errors then add and do not grow. So each step may make its
-share of the whole error, in proportion to its length.
-"""
+"""Steps of order 8 whose length follows a tolerance."""
 
 import math
 from collections.abc import Generator
 
-import numpy as np
-
-from parswsh.arrays import Complexes
-from parswsh.errors import StepCollapseError
-from parswsh.evolution import dop853
-from parswsh.evolution.equation import Equation, norms, relative
+from parswsh.evolution.controller import Spending, equal_step, error_per_time, step_change
+from parswsh.evolution.dop853 import Attempt, DormandPrince
+from parswsh.evolution.equation import Equation, relative
 from parswsh.evolution.pace import Pace
+from parswsh.evolution.position import Position, Tallies
 from parswsh.evolution.schedule import EPSILON, Schedule
-from parswsh.evolution.stepper import Position, Work
+from parswsh.evolution.stall import StallDetector, collapse
+from parswsh.evolution.stepper import Stepper, Work, central_shift
 
-#: What is left is for round-off, and for the odd step across a jump.
+#: The rest is for round-off, and for the odd step across a jump.
 _SHARE_OF_TOLERANCE = 0.95
-#: Errors add up in the norm that the evolution conserves, which need not be the L2 norm of the state.
-SAFETY = 2
+#: The steps are set by this many times the estimate, which is no bound.
+_SAFETY = 2
+#: The first step is tried at this share of the run, unless the equation's frequency calls for less.
+_FIRST_STEP = 0.1
+#: A step that a snapshot or a break has cut to this share of its length says little about the next.
+_CUT_SHORT = 0.25
+
+#: Times that are fewer ulps apart cannot be told apart well enough to put twelve stages between them.
+_SHORTEST_IN_ULPS = 16
+#: Near t = 0, where the ulps have no end, they are taken as at this share of the run.
+_NEAR_ZERO = 1e-12
+#: Across a jump that the timeline lacks, the error is proportional to h, and never fits its share. The shortest step
+#: crosses it anyway if that costs no more than this share of the tolerance.
+_SHARE_FOR_A_JUMP = 1 / 30
+
+#: Each stage's time is rounded, and then again in a formula: by about half an ulp in all. The method's weights have
+#: a norm of 7.5. So a step errs by about this many ulps, times the explicit change of the rate over the step.
+_ULPS_PER_STEP = 4
+#: That change is measured, at the cost of two right-hand sides, once its bound exceeds this share of the allowance.
+_WORTH_MEASURING = 0.1
+#: It is measured over this share of the step, and not the whole, which might lie evenly about an extremum.
+_MEASURED_SHARE = 0.6
+#: The estimate sees the round-off in t as noise, which no shorter step would lower. So much of it is let through...
+_NOISE_MARGIN = 3
+#: ...but never more than this, which would let a step cross a pole.
+_MOST_NOISE = 1e-3
 
 
-def allowance(schedule: Schedule, position: Position, share: float) -> float:
-    """The error that a unit of time may add. That is an even share of what is left, within reason."""
-    whole = share * (schedule.tolerance or 0)
-    left = max(whole - position.time_error, whole / 100)
-    return min(4 * whole / schedule.span, relative(left, schedule.end - position.t))
+class Adaptive(Stepper):
+    """Each step spans at most a tick of the pace, and lands on any break."""
 
+    TALLIES = Spending.names()
+    record: Spending
 
-class Pair:
-    """One step, and an estimate of its relative error."""
+    def __init__(self, equation: Equation, schedule: Schedule, pace: Pace, tallies: Tallies) -> None:
+        super().__init__(equation, schedule, pace, tallies)
+        self.record = Spending.restored(tallies)
+        self._method = DormandPrince(equation, pace.opaque)
+        self._stall = StallDetector(self._method, schedule, pace)
+        self._shift = central_shift(equation)
+        self._first_step = min(_FIRST_STEP * schedule.span, relative(1, equation.frequency - abs(self._shift)))
+        self._contrast = getattr(equation, "contrast", 1.0)
+        self._rejected = False
 
-    def __init__(self, equation: Equation, opaque: bool) -> None:
-        self._equation = equation
-        self._stages, self._weights = [np.array(row) for row in dop853.STAGES], np.array(dop853.WEIGHTS)
-        # The usual blend of the two estimates assumes a smooth rate: a weak, sharp feature hides in it behind the
-        # smooth part. This share of the sharper estimate always counts.
-        self._least_share = 0.03 if opaque else 0.003
+    @staticmethod
+    def suits(schedule: Schedule, stationary: bool) -> bool:
+        return schedule.tolerance is not None
 
-    def step(self, t: float, end: float, state: Complexes) -> Generator[tuple[()], None, tuple[Complexes, float]]:
-        h, slopes = end - t, np.empty((len(self._stages), len(state)), dtype=complex)
-        for i, (node, row) in enumerate(zip(dop853.NODES, self._stages, strict=True)):
-            stage = state + (h * row @ slopes[:i].view(float)).view(complex) if i else state
-            self._equation.rate(min(t + node * h, end) if node < 1 else end, stage, slopes[i])
-            if i % 4 == 3:
-                yield ()
-        result, fifth, third = (h * self._weights @ slopes.view(float)).view(complex)
-        result = result + state
-        # The two estimates are blended mode by mode, or the slow bulk of the solution would mask its fast modes.
-        sharp, rough = np.abs(fifth), np.abs(third) / 10
-        errors = sharp * np.fmax(sharp / np.hypot(sharp, rough), self._least_share)
-        before, after, error = norms(self._equation.team, state, result, errors)
-        if not math.isfinite(after + error):
-            return result, math.inf
-        return result, relative(SAFETY * error, max(before, after, self._equation.least_norm))
+    @staticmethod
+    def describe(schedule: Schedule) -> str:
+        return f"an adaptive Runge–Kutta method of order 8 {schedule.reach}, at tolerance {schedule.tolerance:g}"
 
+    def advance(self, position: Position, until: float, for_snapshot: bool) -> Work:
+        while position.t < until:
+            leg_end, smooth = self._pace.leg(position.t, until)
+            if not smooth:
+                position.cut_error += self._equation.jump(position.t, leg_end, position.state)
+                position.t = leg_end
+            elif (yield from self._try_step(position, leg_end)):
+                yield (position.state,)
 
-class Controller:
-    """Accepts or rejects a step, and proposes the next."""
+    def _error_per_time(self, t: float) -> float:
+        return error_per_time(self._schedule, t, self.record.tolerance_spent, _SHARE_OF_TOLERANCE)
 
-    _MOST_CRAWLING = 500
+    def _try_step(self, position: Position, leg_end: float) -> Generator[tuple[()], None, bool]:
+        """Tries one step towards `leg_end`, and proposes the next. Returns whether the position has moved."""
+        t = position.t
+        wanted = self.record.step_size or self._first_step
+        shortest = _SHORTEST_IN_ULPS * math.ulp(max(abs(t), _NEAR_ZERO * self._schedule.span))
+        tick = self._pace.later(t) - t
+        end = equal_step(t, leg_end, max(min(wanted, tick), shortest))
+        h = end - t
+        attempt = yield from self._method.attempt(t, end, position.state)
 
-    def __init__(self, schedule: Schedule) -> None:
-        self._span = schedule.span
-        #: Times that are closer cannot be told apart well enough to step between them.
-        self.shortest = 16 * math.ulp(max(abs(schedule.start), abs(schedule.end)))
-        self._rejected, self._crawling = False, 0
-
-    def judge(self, t: float, h: float, error: float, error_per_time: float) -> tuple[bool, float]:
-        allowed = max(error_per_time * h, EPSILON / 2)
-        accepted = error <= allowed and math.isfinite(error)
-        if not accepted and h <= 2 * self.shortest:
-            # Across a callable's jump the error is proportional to h, so it never fits. By now it should be harmless.
-            if not error <= error_per_time * self._span / 30 or not math.isfinite(error):
-                raise self._collapse(t, h)
+        # Where the fields of a snapshot can amplify the error greatly, that sets the step.
+        error = max(_SAFETY * attempt.error, attempt.likely_error * position.weight * self._contrast)
+        per_time = self._error_per_time(t)
+        allowed = max(per_time * h, EPSILON / 2)
+        round_off = self._round_off_in_t(position, end, tick, attempt, allowed)
+        noise = min(_NOISE_MARGIN * round_off * position.weight * self._contrast, _MOST_NOISE)
+        accepted = math.isfinite(error) and error <= max(allowed, noise)
+        if not accepted and h <= 2 * shortest:
+            if not math.isfinite(error) or error > _SHARE_FOR_A_JUMP * per_time * self._schedule.span:
+                raise attempt.failure or collapse(t, h, error)
             accepted = True
         if accepted:
-            self._crawling = (self._crawling + 1) * (h < 1e-7 * self._span and error > error_per_time * h / 20)
-            if self._crawling > self._MOST_CRAWLING and error_per_time * h < EPSILON:
-                raise self._collapse(t, h)
-        change = 0.9 * relative(allowed, error) ** (1 / 7) if math.isfinite(error) else 0
-        change = min(max(change, 0.2), 1 if self._rejected else 5)
-        self._rejected = not accepted
-        return accepted, max(change * h, self.shortest)
+            yield from self._stall.check(position, h, per_time, max(allowed, noise), attempt)
 
-    def _collapse(self, t: float, h: float) -> StepCollapseError:
-        return StepCollapseError(
-            f"the time step has collapsed to {h:.1e} at t = {t:.9g}: the solution is singular there, or its rate is "
-            "not finite, or too noisy for the tolerance. End the run sooner, make the rate smooth, or raise the "
-            "tolerance."
+        # Nothing below yields, so the position and the record move together.
+        proposal = max(step_change(error, max(allowed, noise), self._rejected) * h, shortest)
+        if accepted and h < _CUT_SHORT * wanted:
+            proposal = max(proposal, wanted)
+        self.record.step_size = proposal
+        self._rejected = not accepted
+        if accepted:
+            position.t = end
+            position.state = attempt.state
+            position.step += 1
+            self._count_error(position, attempt, error, round_off + EPSILON * abs(self._shift) * h)
+        return accepted
+
+    def _count_error(self, position: Position, attempt: Attempt, error: float, round_off: float) -> None:
+        """Adds an accepted step to the budget. `error` is the estimate that has set it."""
+        arithmetic = EPSILON / 2 / math.sqrt(position.step)  # round-off in the sums is a random walk
+        self.record.tolerance_spent += error + arithmetic
+        position.time_error += (attempt.likely_error + arithmetic + round_off) * position.weight
+
+    def _round_off_in_t(self, position: Position, end: float, tick: float, attempt: Attempt, allowed: float) -> float:
+        """The relative error that a step makes because its times are floating-point numbers."""
+        t = position.t
+        h = end - t
+        per_change = _ULPS_PER_STEP * math.ulp(max(abs(t), abs(end)))
+        # Within half a tick, a drive changes the rate by less than the rate's own size.
+        bound = per_change * attempt.speed * min(1, relative(2 * h, tick))
+        if bound <= _WORTH_MEASURING * allowed:
+            return bound
+        change = self._method.explicit_change(t, t + _MEASURED_SHARE * h, position.state, attempt.size)
+        return per_change * change / _MEASURED_SHARE
+
+    def why_slow(self, position: Position) -> str:
+        t = position.t
+        tick = self._pace.later(t) - t
+        if tick <= self.record.step_size:
+            cause = "max_step" if tick >= (self._schedule.max_step or math.inf) / 2 else "a drive that changes so fast"
+            return f"The steps are held to {tick:.1e} by {cause}. Ease that, or end the run sooner."
+        return (
+            f"The solution has modes that turn or decay so fast that a step is {self.record.step_size:.1e}. "
+            "Lower lmax or the largest coefficient, or end the run sooner."
         )
 
 
-class Adaptive:
-    """Steps that keep to the tolerance, or to `error_per_time`. Each spans at most a tick, and lands on any break."""
+class Reference(Adaptive):
+    """Adaptive steps over a short stretch, to check another method. Each unit of time may add `error_per_time`."""
 
-    def __init__(self, equation: Equation, schedule: Schedule, pace: Pace, error_per_time: float = 0.0) -> None:
-        self._equation, self._schedule, self._pace, self._error_per_time = equation, schedule, pace, error_per_time
-        self._pair, self._controller = Pair(equation, pace.opaque), Controller(schedule)
-        self._first_step = min(schedule.span / 10, relative(1, equation.frequency))
+    def __init__(self, equation: Equation, schedule: Schedule, pace: Pace, first_step: float, per_time: float) -> None:
+        super().__init__(equation, schedule, pace, {"step_size": first_step})
+        self._per_time = per_time
+        self._contrast = 1.0
 
-    def advance(self, position: Position, until: float, settle: bool) -> Work:
-        while position.t < until:
-            t, (leg_end, smooth) = position.t, self._pace.leg(position.t, until)
-            if not smooth:
-                position.cut_error += self._equation.jump(t, leg_end, position.state)
-                position.t = leg_end
-                continue
-            wanted = position.step_size or self._first_step
-            longest = max(min(wanted, self._pace.later(t) - t), self._controller.shortest)
-            count = math.ceil((leg_end - t) / longest * (1 - 1e-9))  # equal steps, and no sliver at the end
-            end = leg_end if count <= 1 else t + (leg_end - t) / count
-            state, error = yield from self._pair.step(t, end, position.state)
-            error_per_time = self._error_per_time or allowance(self._schedule, position, _SHARE_OF_TOLERANCE)
-            accepted, proposal = self._controller.judge(t, end - t, error, error_per_time)
-            # A step that was cut short to land somewhere says little about the next.
-            position.step_size = max(proposal, wanted) if accepted and end - t < wanted / 4 else proposal
-            if accepted:
-                position.t, position.state, position.step = end, state, position.step + 1
-                position.time_error += error + EPSILON / 2 * position.step**-0.5  # round-off is a random walk
-                yield (state,)
-
-    def state_at(self, position: Position, t: float) -> tuple[Complexes, float]:
-        return position.state, position.time_error
+    def _error_per_time(self, t: float) -> float:
+        return self._per_time

@@ -41,7 +41,11 @@ class FieldEquation:
 
     NUMBERS = ("rate_signature", "rate_witness")
 
-    frequency, stationary, stores_state = 0.0, False, True
+    frequency = 0.0
+    central_frequency = 0.0
+    contrast = 1.0
+    stationary = False
+    stores_state = True
 
     def __init__(
         self, function: Callable[..., Any], initial: Sequence[Field], names: Sequence[str], schedule: Schedule
@@ -121,13 +125,13 @@ class FieldEquation:
         return 0.0
 
     def leak(self, t: float, state: Complexes) -> Leak:
-        self.witness(t)  # as the run goes, so that a stop need not wait for it
+        self.rate_checksum(t)  # as the run goes, so that a stop need not wait for it
         rates = self.rates(t, self._fields(state))
         above = [rate.coefficients[2 * rate.l > spec.lmax2] for rate, spec in zip(rates, self.specs, strict=True)]
         lost, size = norms(self.team, np.concatenate(above), state)
         return Leak(above=relative(lost, max(size, self.least_norm)))
 
-    def witness(self, t: float) -> float:
+    def rate_checksum(self, t: float) -> float:
         count = int((t - self._start) / self.witness_interval + 0.5)
         if count < self._witnessed:
             self._witnessed, self._witness = 0, 0.0
@@ -138,8 +142,8 @@ class FieldEquation:
         self._witnessed = count
         return self._witness
 
-    def check_witness(self, t: float, stored: float) -> None:
-        if abs(self.witness(t) - stored) > 1e-9 * (self._witness_size + _signature(self._initial)[1]):
+    def check_rate(self, t: float, checksum: float) -> None:
+        if abs(self.rate_checksum(t) - checksum) > 1e-9 * (self._witness_size + _signature(self._initial)[1]):
             raise InputError(f"cannot resume: before t = {t:.6g}, {_CHANGED}")
 
     def check_made(self, earlier: Result) -> None:
@@ -159,13 +163,16 @@ class FieldEquation:
             value, speed = _signature(self.rates(t, fields))
             if abs(value - earlier.rate_signature[row]) > 1e-9 * (size + speed):
                 raise InputError(f"cannot resume: at t = {t:.6g}, {_CHANGED}")
-            self.check_witness(t, earlier.rate_witness[row])
+            self.check_rate(t, earlier.rate_witness[row])
 
     def fixed_maps(self) -> Mapping[str, Reals]:
         return {}
 
     def observe(self, t: float, state: Complexes) -> Observation:
-        numbers = {"rate_signature": _signature(self.rates(t, self._fields(state)))[0], "rate_witness": self.witness(t)}
+        numbers = {
+            "rate_signature": _signature(self.rates(t, self._fields(state)))[0],
+            "rate_witness": self.rate_checksum(t),
+        }
         return Observation(self.as_fields(state), numbers, {})
 
     def measure(self, t: float, state: Complexes, first: Sequence[Complexes]) -> Mapping[str, ArrayLike]:

@@ -1,7 +1,16 @@
-"""All that the run loop knows of an equation."""
+"""All that the run loop knows of an equation.
 
+An evolution conserves some norm, and in that norm its errors keep their size. So the loop adds them up there, and
+converts the sum at each snapshot:
+
+    L2 error of the state ── Leak.weight ──▶ conserved norm ── Observation.amplification ──▶ L2 error of the fields
+
+All these errors are relative. Both factors are 1 where the L2 norm itself is conserved.
+"""
+
+import math
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -11,16 +20,22 @@ from parswsh.parallel.layout import Layout
 from parswsh.parallel.team import Team
 from parswsh.prescribed.survey.timeline import Timeline
 
+#: A sum of squares within these bounds has lost nothing to underflow or overflow.
+_LEAST_SQUARE = 1e-280
+_MOST_SQUARE = 1e280
+
 
 class Leak(NamedTuple):
-    """What the band-limit does to the rate at one moment. All three are relative to the norm of the state."""
+    """What the band-limit does to the rate at one moment. The first three are relative to the L2 norm of the state."""
 
     #: The norm of the part of the true rate that lies above lmax.
     above: float = 0.0
     #: The norm of the rate's error below lmax, from aliasing or from an inexact geometry.
     within: float = 0.0
-    #: A bound on the true solution's amplitude just above lmax, if the equation knows one.
+    #: The true solution's amplitude just above lmax, if the equation can estimate it.
     edge: float = np.inf
+    #: A relative L2 error of the state is at most this many times larger in the conserved norm.
+    weight: float = 1.0
 
 
 class Observation(NamedTuple):
@@ -29,8 +44,10 @@ class Observation(NamedTuple):
     fields: Sequence[Complexes]
     numbers: Mapping[str, float]
     maps: Mapping[str, NDArray[Any]]
-    #: The relative error of cutting `fields` off at lmax, where they are not the state itself.
+    #: The relative L2 error of cutting `fields` off at lmax, where they are not the state itself.
     cut: float = 0.0
+    #: A relative error in the conserved norm is at most this many times larger as a relative L2 error of `fields`.
+    amplification: float = 1.0
 
 
 class Equation(Protocol):
@@ -48,6 +65,10 @@ class Equation(Protocol):
     timeline: Timeline
     #: A bound on the frequencies of the solution, or 0 if none is known.
     frequency: float
+    #: The middle of those frequencies, if the rate is linear in the state, and otherwise 0.
+    central_frequency: float
+    #: A bound on `Observation.amplification` over the run.
+    contrast: float
     #: Whether the rate is -iH times the state, for a fixed H whose spectrum is real and within ±frequency.
     stationary: bool
     #: Whether a snapshot's fields are the state, so that a run can go on from them.
@@ -60,7 +81,7 @@ class Equation(Protocol):
         """Errors are relative to the norm of the state, or to this if it is larger."""
 
     def initial_state(self) -> tuple[Complexes, float]:
-        """The state, and the relative error of cutting the initial data off at lmax."""
+        """The state, and the relative error, in the conserved norm, of cutting the initial data off at lmax."""
 
     def as_fields(self, state: Complexes) -> Sequence[Complexes]: ...
 
@@ -69,15 +90,12 @@ class Equation(Protocol):
     def rate(self, t: float, state: Complexes, out: Complexes) -> None: ...
 
     def jump(self, before: float, after: float, state: Complexes) -> float:
-        """Takes the state, in place, across a break of the timeline. Returns the error of cutting it off at lmax."""
+        """Takes the state, in place, across a break of the timeline.
+
+        Returns the relative error, in the conserved norm, of cutting it off at lmax.
+        """
 
     def leak(self, t: float, state: Complexes) -> Leak: ...
-
-    def witness(self, t: float) -> float:
-        """A checksum of the rate up to t, for an equation that its result's `case` cannot describe."""
-
-    def check_witness(self, t: float, stored: float) -> None:
-        """Refuses to go on from a state that another rate has made."""
 
     def fixed_maps(self) -> Mapping[str, Reals]:
         """What is stored once, on this rank's rings."""
@@ -88,12 +106,34 @@ class Equation(Protocol):
         """One entry of the time series. `first` are the fields of the first snapshot."""
 
 
+@runtime_checkable
+class Checksummed(Protocol):
+    """An equation that a file cannot describe, and that a resumed run must therefore recognise by a checksum."""
+
+    def rate_checksum(self, t: float) -> float:
+        """A number that any change of the rate before t would change."""
+
+    def check_rate(self, t: float, checksum: float) -> None:
+        """Raises InputError unless this is the checksum of its own rate."""
+
+
 def norms(team: Team, *arrays: Complexes) -> list[float]:
-    """The L2 norms of some distributed arrays of coefficients, in one collective."""
-    found: list[float] = np.sqrt(team.sum([np.vdot(array, array).real for array in arrays])).tolist()
+    """Collective. The L2 norms of some distributed arrays, however large or small their entries are."""
+    squares = team.sum([np.vdot(array, array).real for array in arrays]).tolist()
+    if all(_LEAST_SQUARE < square < _MOST_SQUARE for square in squares):
+        return [math.sqrt(square) for square in squares]
+
+    # Scale each array by its largest entry, and sum again. The sizes are real, so that a denormal scale divides them.
+    sizes = [np.abs(array) for array in arrays]
+    largest = team.max([float(size.max(initial=0)) for size in sizes])
+    scales = np.where(np.isfinite(largest) & (largest > 0), largest, 1.0)
+    scaled_squares = team.sum([np.sum((size / scale) ** 2) for size, scale in zip(sizes, scales, strict=True)])
+    found: list[float] = (scales * np.sqrt(scaled_squares)).tolist()
     return found
 
 
 def relative(part: float, whole: float) -> float:
-    """part / whole, where nothing of nothing is 0."""
-    return part / whole if whole else np.inf if part else 0.0
+    """part / whole, where 0 / 0 is 0."""
+    if whole:
+        return part / whole
+    return math.inf if part else 0.0

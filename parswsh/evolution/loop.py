@@ -1,32 +1,44 @@
 """The run loop: any equation, from its start or from where it broke off, into a file or into memory."""
 
 import contextlib
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from parswsh.arrays import Complexes
 from parswsh.errors import BlowUpError, InputError
-from parswsh.evolution.adaptive import Adaptive
-from parswsh.evolution.chebyshev import Chebyshev
-from parswsh.evolution.equation import Equation
+from parswsh.evolution.equation import Checksummed, Equation
+from parswsh.evolution.forecast import Forecast
 from parswsh.evolution.output import claimed, continued, earlier_result, is_whole
 from parswsh.evolution.pace import Pace
+from parswsh.evolution.position import Position, Tallies
 from parswsh.evolution.progress import Reporter
-from parswsh.evolution.rk4 import RungeKutta
 from parswsh.evolution.schedule import Schedule
-from parswsh.evolution.stepper import TALLIES, Position, Stepper
-from parswsh.evolution.stopping import WALL_TIME, Alarm, Watch
-from parswsh.evolution.truncation import LeakGauge
+from parswsh.evolution.steppers import STEPPERS, stepper_for
+from parswsh.evolution.stopping import Alarm, Watch
+from parswsh.evolution.truncation import Leakage, LeakGauge
 from parswsh.storage.contents import Checkpoint, Contents, Snapshot
 from parswsh.storage.result import Result
 from parswsh.storage.stores import create_store, reopen_store
 from parswsh.transform.engine.plan import layout_for
 from parswsh.transform.engine.reuse import relaid
 from parswsh.transform.field import Field
+
+#: What every snapshot has, beside the equation's own numbers.
+_NUMBERS = ("step", "evaluations", "time_error", "truncation_error")
+#: The file's name for the checksum of the rate.
+_RATE_CHECKSUM = "witness"
+_STEPPERS_TALLIES = tuple(dict.fromkeys(name for stepper in STEPPERS for name in stepper.TALLIES))
+_TALLIES = ("evaluations", _RATE_CHECKSUM, *Position.names(), *_STEPPERS_TALLIES, *Leakage.names())
+
+#: Reasons to stop, beside the alarm's.
+_CALLBACK = "the callback"
+_ERROR_CEILING = "its truncation error"
 
 
 @dataclass(frozen=True)
@@ -38,8 +50,24 @@ class Options:
     resume: bool = False
     save_every: float | None = None
     alarm: Alarm = field(default_factory=Alarm)
-    #: Called as callback(t, *fields) at each snapshot.
+    #: Called as callback(t, *fields) at each snapshot. It may raise StopIteration, which ends the run there.
     callback: Callable[..., object] | None = None
+    #: The run is abandoned, unfinished and without a word, once its truncation error exceeds this.
+    error_ceiling: float = math.inf
+
+
+class TrialRun(NamedTuple):
+    """What came of a `trial`."""
+
+    result: Result
+    #: The largest estimate that it met, between its snapshots too.
+    truncation_error: float
+    #: How much of the run was done.
+    share: float
+    #: Why the alarm stopped it, if it did.
+    stop: str | None
+    #: Whether its error passed the ceiling.
+    abandoned: bool
 
 
 def planned(contents: Contents, schedule: Schedule) -> Contents:
@@ -50,8 +78,8 @@ def planned(contents: Contents, schedule: Schedule) -> Contents:
         times=times,
         steps=np.floor(schedule.steps_to(times)).astype(np.int64) if schedule.steps else None,
         series_times=contents.series_times if len(contents.series_times) else schedule.series_times,
-        numbers=tuple(dict.fromkeys(("step", "evaluations", "time_error", "truncation_error", *contents.numbers))),
-        tallies=("evaluations", "witness", *TALLIES),
+        numbers=tuple(dict.fromkeys((*_NUMBERS, *contents.numbers))),
+        tallies=_TALLIES,
     )
 
 
@@ -64,15 +92,17 @@ def run(
     reporter: Reporter,
     announce: Callable[[], None],
 ) -> tuple[Result, bool]:
-    """Collective. Returns the result, which is unfinished if the alarm stopped the run, and whether anything ran.
+    """Collective. Returns the result, which is unfinished if the run was stopped, and whether anything ran.
 
     `check_same` refuses a stored result that this run cannot continue. `announce` is called once nothing is refused.
     """
-    team, path = equation.team, options.output
+    team = equation.team
+    path = options.output
     if options.overwrite and options.resume:
         raise InputError("--overwrite and --resume contradict each other: give one of them")
-    with claimed(path, team, reporter.warn), np.errstate(all="ignore"):  # the watch reports a blow-up, once
-        if earlier := earlier_result(path, contents, team, options.overwrite, options.resume):
+    with claimed(path, team, reporter.warn), np.errstate(all="ignore"):  # a blow-up is reported once, by the loop
+        earlier = earlier_result(path, contents, team, options.overwrite, options.resume)
+        if earlier is not None:
             check_same(earlier)
             if earlier.planned_times[-1] >= schedule.end and is_whole(earlier):
                 reporter.say(f"{path} is finished already: there is nothing to do.")
@@ -81,6 +111,19 @@ def run(
         under_way = _Run(equation, schedule, contents, options, reporter, resuming=earlier is not None)
         announce()
         return under_way.finish(), True
+
+
+def trial(
+    equation: Equation, schedule: Schedule, contents: Contents, alarm: Alarm, give_up_above: float = math.inf
+) -> TrialRun:
+    """Collective. A silent run in memory, which is abandoned once its truncation error exceeds `give_up_above`."""
+    options = Options(alarm=alarm, error_ceiling=give_up_above)
+    with np.errstate(all="ignore"):
+        under_way = _Run(equation, schedule, contents, options, Reporter(), resuming=False)
+        result = under_way.finish()
+    abandoned = under_way.stop == _ERROR_CEILING
+    alarm_stop = None if abandoned else under_way.stop
+    return TrialRun(result, under_way.worst_truncation, under_way.share, alarm_stop, abandoned)
 
 
 class _Run:
@@ -95,23 +138,67 @@ class _Run:
         reporter: Reporter,
         resuming: bool,
     ) -> None:
-        self._equation, self._schedule, self._contents = equation, schedule, contents
-        self._options, self._reporter, self._team = options, reporter, equation.team
-        team, path, layouts = equation.team, options.output, equation.layouts
-        if resuming and path:
-            self._store = reopen_store(path, contents, team, layouts, reporter.warn, equation.fixed_maps())
-            saved = self._store.latest()
-            self._position = self._restored(saved) if saved else self._initial()
-        else:
-            self._position = self._initial()  # first, so that bad initial data leave no file
-            self._store = create_store(path, contents, team, layouts, equation.fixed_maps())
-        self._resuming, self._first_step = resuming, self._position.step
+        self._equation = equation
+        self._schedule = schedule
+        self._contents = contents
+        self._options = options
+        self._reporter = reporter
+        self._resuming = resuming
+        self._team = equation.team
+
+        tallies = self._open()
+        self._first_step = self._position.step
         #: The right-hand sides behind the position. Those of a step that a stop drops are spent again on resuming.
         self._spent = equation.evaluations
+        #: The latest snapshot's `Observation.amplification`.
+        self._amplification = 1.0
+        self.worst_truncation = 0.0
+        #: Why it stopped early, if it has.
+        self.stop: str | None = None
+
         pace = Pace(equation.timeline, schedule.max_step)
-        self._stepper = _stepper(equation, schedule, pace, self._position)
-        self._gauge = LeakGauge(equation, schedule, pace, self._position)
-        self._watch = Watch(team, options.alarm, options.save_every)
+        self._stepper = stepper_for(schedule, equation.stationary)(equation, schedule, pace, tallies)
+        self._gauge = LeakGauge(equation, schedule, pace, tallies)
+        self._forecast = Forecast(self._stepper, pace, reporter, self._position.t, self._spent)
+        self._watch = Watch(
+            self._team,
+            options.alarm,
+            reporter,
+            options.save_every,
+            save=self._save,
+            progress=self._progress,
+            inspect=self._inspect,
+        )
+
+    def _open(self) -> Tallies:
+        """Opens the store and finds the position. Returns the tallies of its checkpoint, if it has one."""
+        equation = self._equation
+        path = self._options.output
+        if not (self._resuming and path):
+            self._position = self._initial()  # first, so that bad initial data leave no file
+            self._store = create_store(path, self._contents, self._team, equation.layouts, equation.fixed_maps())
+            return {}
+
+        warn = self._reporter.warn
+        self._store = reopen_store(path, self._contents, self._team, equation.layouts, warn, equation.fixed_maps())
+        saved = self._store.latest()
+        if saved is None:
+            self._position = self._initial()
+            return {}
+        tallies = dict(saved.tallies)
+        for name, value in (
+            ("evaluations", 4 * tallies["step"]),
+            ("checked_step", tallies["step"]),
+            ("leak_time", saved.time),
+            ("tolerance_spent", tallies["time_error"]),
+        ):
+            if math.isnan(tallies[name]):
+                tallies[name] = value
+        equation.evaluations = round(tallies["evaluations"])
+        if isinstance(equation, Checksummed):
+            equation.check_rate(saved.time, tallies[_RATE_CHECKSUM])
+        self._position = Position.resumed(saved.time, equation.as_state(saved.state), tallies)
+        return tallies
 
     def _initial(self) -> Position:
         state, error = self._equation.initial_state()
@@ -119,137 +206,162 @@ class _Run:
         self._equation.rate(position.t, state, np.empty_like(state))  # a rate that cannot work is refused here
         return position
 
-    def _restored(self, saved: Checkpoint) -> Position:
-        spent = saved.tallies["evaluations"]
-        self._equation.evaluations = round(4 * saved.tallies["step"] if np.isnan(spent) else spent)
-        self._equation.check_witness(saved.time, saved.tallies["witness"])
-        return Position.restored(saved.time, self._equation.as_state(saved.state), saved.tallies)
-
     def finish(self) -> Result:
-        position, reporter = self._position, self._reporter
+        """Runs to the end, or until something stops it."""
+        position = self._position
+        path = self._options.output
         if self._resuming:
-            reporter.say(f"resuming {self._options.output} from t = {position.t:.6g}, at step {position.step}")
+            self._reporter.say(f"resuming {path} from t = {position.t:.6g}, at step {position.step}")
         try:
-            stop = self._evolve()
+            self.stop = self._evolve()
         except (BlowUpError, InputError) as error:  # all ranks raise these together
             kept = len(self._store.close())
-            where = f" {self._options.output} keeps its {kept} earlier snapshot(s)." if self._options.output else ""
+            where = f" {path} keeps its {kept} earlier snapshot(s)." if path else ""
             raise type(error)(f"{error}{where}") from error.__cause__
-        if stop:
+        if self.stop and self.stop != _ERROR_CEILING:
             of = f" of {self._schedule.steps}" if self._schedule.steps else ""
-            reporter.say(
-                f"stopped by {stop} at step {position.step}{of}, t = {position.t:.6g}. Continue with --resume."
-            )
+            advice = " Continue with --resume." if path else ""
+            self._reporter.say(f"stopped by {self.stop} at step {position.step}{of}, t = {position.t:.6g}.{advice}")
         return self._store.close()
-
-    def _moments(self) -> Iterator[tuple[float, bool]]:
-        """The times still to be recorded, in order, each with whether it is a snapshot's or the series'."""
-        snapshots, series = self._contents.times, self._contents.series_times
-        while (done := self._store.complete) < len(snapshots):
-            entry = self._store.series_complete
-            # The first snapshot comes before the series, which refers to it, and the last one closes the run.
-            if entry < len(series) and series[entry] <= snapshots[done] and done > 0:
-                yield float(series[entry]), False
-            else:
-                yield float(snapshots[done]), True
 
     def _evolve(self) -> str | None:
         """Returns why it stopped early, if it did."""
-        position, times = self._position, self._contents.times
-        self._show_progress()
-        self._gauge.follow(position, [position.state])
+        self._watch.show_progress()
+        self._gauge.follow(self._position, [self._position.state])
         for t, is_snapshot in self._moments():
-            settle, self._spent = t == times[self._store.complete], self._equation.evaluations
-            with contextlib.closing(self._stepper.advance(position, t, settle)) as work:
-                for states in work:
-                    if states:
-                        self._gauge.follow(position, states, now=settle and position.t == t)
-                        self._spent = self._equation.evaluations
-                    if self._watch.is_due() and (stop := self._poll()):
-                        return stop
-            state, time_error = self._stepper.state_at(position, t)
-            if is_snapshot:
-                self._snapshot(t, state, time_error)
-            else:
+            stop = self._advance(t)
+            if stop:
+                return stop
+            state, time_error = self._stepper.state_at(self._position, t)
+            if not is_snapshot:
                 self._store.record(self._equation.measure(t, state, self._first_fields))
-        self._show_progress()
+                continue
+            fields = self._snapshot(t, state, time_error)
+            stop = self._call_back(t, fields) or self._check_ceiling()
+            if stop and self._store.complete < len(self._contents.times):
+                return stop
+        self._watch.show_progress()
         return None
 
-    def _poll(self) -> str | None:
-        """Confers with the other ranks, and saves if it is time to. Returns why to stop, if there is a reason."""
-        position = self._position
-        verdict = self._watch.poll(position.state)
-        if not verdict.finite:
-            raise self._blow_up()
-        self._show_progress()
-        # A job that is submitted again and again must get somewhere, however short its time.
-        too_soon = verdict.stop == WALL_TIME and position.step == self._first_step
-        stop = None if too_soon or position.t >= self._schedule.end else verdict.stop
-        if stop or verdict.save:
-            with self._watch.saving():
-                self._save()
-        return stop
+    def _moments(self) -> Iterator[tuple[float, bool]]:
+        """The times still to be recorded, in order, each with whether it is a snapshot's or the series'."""
+        snapshots = self._contents.times
+        series = self._contents.series_times
+        while self._store.complete < len(snapshots):
+            next_snapshot = float(snapshots[self._store.complete])
+            entry = self._store.series_complete
+            # The first snapshot comes before the series, which refers to it, and the last one closes the run.
+            if self._store.complete > 0 and entry < len(series) and series[entry] <= next_snapshot:
+                yield float(series[entry]), False
+            else:
+                yield next_snapshot, True
 
-    def _show_progress(self) -> None:
-        position, schedule = self._position, self._schedule
-        of = f"/{schedule.steps}" if schedule.steps else ""
-        share = (position.t - schedule.start) / schedule.span
-        self._reporter.progress(share, f"step {position.step}{of}  t = {position.t:.4g}")
+    def _advance(self, t: float) -> str | None:
+        """Steps on to t. Returns why it stopped on the way, if it did."""
+        position = self._position
+        for_snapshot = t == self._contents.times[self._store.complete]
+        self._spent = self._equation.evaluations
+        with contextlib.closing(self._stepper.advance(position, t, for_snapshot)) as work:
+            for states in work:
+                if states:
+                    self._gauge.follow(position, states, now=for_snapshot and position.t == t)
+                    self._spent = self._equation.evaluations
+                stop = self._watch.check(gained=position.step > self._first_step) or self._check_ceiling()
+                if stop and position.t < self._schedule.end:
+                    return stop
+        return None
+
+    def _truncation_error(self) -> float:
+        return (self._position.cut_error + self._gauge.record.leaked) * self._amplification
+
+    def _check_ceiling(self) -> str | None:
+        self.worst_truncation = max(self.worst_truncation, self._truncation_error())
+        return _ERROR_CEILING if self.worst_truncation > self._options.error_ceiling else None
 
     @property
-    def _tallies(self) -> dict[str, float]:
-        witness = self._equation.witness(self._position.t)
-        return {"evaluations": self._spent, "witness": witness, **self._position.tallies}
+    def share(self) -> float:
+        """How much of the run is done."""
+        return (self._position.t - self._schedule.start) / self._schedule.span
+
+    def _progress(self) -> tuple[float, str]:
+        of = f"/{self._schedule.steps}" if self._schedule.steps else ""
+        return self.share, f"step {self._position.step}{of}  t = {self._position.t:.4g}"
+
+    def _inspect(self) -> None:
+        """Looks for a blow-up and for a crawl, whenever the ranks confer."""
+        if not np.isfinite(self._team.sum(self._position.state.sum())):
+            raise self._blow_up()
+        self._forecast.update(self._position, self._spent)
+
+    def _tallies(self) -> Tallies:
+        tallies = dict.fromkeys(_TALLIES, 0.0)
+        tallies["evaluations"] = self._spent
+        if isinstance(self._equation, Checksummed):
+            tallies[_RATE_CHECKSUM] = self._equation.rate_checksum(self._position.t)
+        for record in (self._position, self._stepper.record, self._gauge.record):
+            tallies |= record.tallies()
+        return tallies
 
     def _save(self) -> None:
-        state = self._equation.as_fields(self._position.state)
-        self._store.save(Checkpoint(self._position.t, state, self._tallies))
+        if self._options.output:
+            state = self._equation.as_fields(self._position.state)
+            self._store.save(Checkpoint(self._position.t, state, self._tallies()))
 
     @cached_property
     def _first_fields(self) -> list[Complexes]:
         return self._store.first_fields()
 
-    def _snapshot(self, t: float, state: Complexes, time_error: float) -> None:
-        position, equation = self._position, self._equation
+    def _snapshot(self, t: float, state: Complexes, time_error: float) -> Sequence[Complexes]:
+        """Stores the snapshot of a state, in such a way that the run could go on from it. Returns its fields."""
+        position = self._position
+        equation = self._equation
         self._gauge.follow(position, [position.state], now=True)
         is_state = equation.stores_state and t == position.t
         if not is_state:
             self._save()
+
         seen = equation.observe(t, state)
         if not np.isfinite(sum(seen.numbers.values()) + self._team.sum(state.sum())):
             raise self._blow_up()
         self._spent = equation.evaluations
+        self._amplification = seen.amplification
+        truncation_error = self._truncation_error() + seen.cut
+        self.worst_truncation = max(self.worst_truncation, truncation_error)
         numbers = {
             "step": position.step,
             "evaluations": equation.evaluations,
-            "time_error": time_error,
-            "truncation_error": position.cut_error + position.leaked + seen.cut,
+            "time_error": time_error * seen.amplification,
+            "truncation_error": truncation_error,
+            **seen.numbers,
         }
         with self._watch.saving():
-            self._store.append(
-                Snapshot(t, seen.fields, numbers | dict(seen.numbers), seen.maps, self._tallies if is_state else None)
-            )
-        if self._options.callback:
-            with np.errstate(all="warn", under="ignore"):
-                self._options.callback(t, *self._as_fields(seen.fields))
+            self._store.append(Snapshot(t, seen.fields, numbers, seen.maps, self._tallies() if is_state else None))
+        return seen.fields
 
-    def _as_fields(self, parts: Sequence[Complexes]) -> Iterator[Field]:
+    def _call_back(self, t: float, parts: Sequence[Complexes]) -> str | None:
+        """Hands a snapshot to the user. If the callback raises StopIteration on any rank, all of them stop."""
+        if not self._options.callback:
+            return None
+        fields = []
         for part, spec, layout in zip(parts, self._contents.fields, self._equation.layouts, strict=True):
-            usual = layout_for(spec.lmax2, self._team.size)
-            yield Field(relaid(part, self._team, layout, usual), spec.spin2, spec.lmax2, self._team)
+            coefficients = relaid(part, self._team, layout, layout_for(spec.lmax2, self._team.size))
+            fields.append(Field(coefficients, spec.spin2, spec.lmax2, self._team))
+        stopped = False
+        try:
+            with np.errstate(all="warn", under="ignore"):
+                self._options.callback(t, *fields)
+        except StopIteration:
+            stopped = True
+        return _CALLBACK if self._team.max(int(stopped)) else None
 
     def _blow_up(self) -> BlowUpError:
-        position, schedule = self._position, self._schedule
-        enough = max(2 * (schedule.steps or 0), int(4 * schedule.span * self._equation.frequency))
-        remedy = f"Use more steps ({enough} or more), or a tolerance." if schedule.steps else "End the run sooner."
+        schedule = self._schedule
+        remedy = "End the run sooner."
+        if schedule.steps:
+            # Four steps to a radian of the fastest mode are well within RK4's stability.
+            enough = max(2 * schedule.steps, int(4 * schedule.span * self._equation.frequency))
+            remedy = f"Use more steps ({enough} or more), or a tolerance."
+        position = self._position
         return BlowUpError(
             f"the solution blew up: it is not finite by step {position.step} (t = {position.t:.6g}). {remedy}"
         )
-
-
-def _stepper(equation: Equation, schedule: Schedule, pace: Pace, position: Position) -> Stepper:
-    if schedule.steps:
-        return RungeKutta(equation, schedule, pace, len(position.state))
-    if equation.stationary:
-        return Chebyshev(equation, schedule)
-    return Adaptive(equation, schedule, pace)

@@ -10,6 +10,11 @@ from parswsh.errors import InputError
 DEFAULT_TOLERANCE = 1e-8
 EPSILON = float(np.finfo(float).eps)
 
+#: A time that is within this share of a step from a step's end is that end, as typed with nine digits.
+_TYPING_SLACK = 1e-9
+#: Even a run in which nothing turns has the round-off of so many operations, which comes to 1e-14.
+_LEAST_OPERATIONS = 45
+
 
 @dataclass(frozen=True)
 class Schedule:
@@ -30,15 +35,24 @@ class Schedule:
     def span(self) -> float:
         return self.end - self.start
 
+    @property
+    def reach(self) -> str:
+        """The span in words."""
+        if self.start == 0:
+            return f"to t = {self.end:g}"
+        return f"from t = {self.start:.12g} to {self.end:.12g}"
+
     def time_at(self, share: Reals | float) -> Reals:
         """The time when this share of the run is done. Nothing accumulates, and the end is exact."""
         return np.where(np.equal(share, 1), self.end, self.start + self.span * share)
 
     def steps_to(self, t: Reals | float) -> Reals:
         """How many RK4 steps lead to t: a whole number, if t is a step's time but for round-off."""
-        count = (np.asarray(t) - self.start) / self.span * (self.steps or 0)
-        slack = 1e-9 + 8 * EPSILON * (self.steps or 0) * max(1, abs(self.start) / self.span)
-        return np.where(np.abs(count - np.round(count)) <= slack, np.round(count), count)
+        steps = self.steps or 0
+        count = (np.asarray(t) - self.start) / self.span * steps
+        round_off = 8 * EPSILON * steps * max(1, abs(self.start) / self.span)
+        nearest = np.round(count)
+        return np.where(np.abs(count - nearest) <= _TYPING_SLACK + round_off, nearest, count)
 
     @property
     def snapshot_times(self) -> Reals:
@@ -48,6 +62,7 @@ class Schedule:
         if self.steps is None:
             return self.time_at(np.arange(self.snapshots + 1) / self.snapshots)
         count = min(self.snapshots, self.steps)
+        # i steps / count, rounded half up, in exact arithmetic.
         nearest = [(2 * i * self.steps + count) // (2 * count) for i in range(count + 1)]
         return self.time_at(np.array(nearest) / self.steps)
 
@@ -57,7 +72,7 @@ class Schedule:
 
     def check_tolerance(self, phase: float, name: str) -> None:
         """Refuses a tolerance below the round-off of a solution that turns through `phase` radians."""
-        floor = EPSILON * (phase + 45)
+        floor = EPSILON * (phase + _LEAST_OPERATIONS)
         if self.tolerance is not None and self.tolerance < floor:
             raise InputError(
                 f"{name} = {self.tolerance:g} cannot be met: round-off alone comes to about {floor:.0e} in this run. "

@@ -1,12 +1,14 @@
-"""All that the run loop knows of a stepper, and the position that passes between them."""
+"""All that the run loop knows of a stepper."""
 
-from collections.abc import Generator, Mapping, Sequence
-from dataclasses import dataclass, fields
-from typing import Protocol
-
-import numpy as np
+from abc import ABC, abstractmethod
+from collections.abc import Generator, Sequence
+from typing import ClassVar
 
 from parswsh.arrays import Complexes
+from parswsh.evolution.equation import Equation
+from parswsh.evolution.pace import Pace
+from parswsh.evolution.position import Position, Record, Tallies
+from parswsh.evolution.schedule import Schedule
 
 #: A stepper's work, in pieces so small that the loop can look for a signal after each. A piece that has moved the
 #: position yields states that are typical of the stretch just covered, and any other yields none. The loop may drop
@@ -14,53 +16,49 @@ from parswsh.arrays import Complexes
 Work = Generator[Sequence[Complexes], None, None]
 
 
-@dataclass
-class Position:
-    """Where a run has got to. A checkpoint holds all of it, so a resumed run goes on as if unbroken."""
+class Stepper(ABC):
+    """A way to move a position on in time. `tallies` are a checkpoint's, or empty at the start of a run."""
 
-    t: float
-    state: Complexes
-    step: int = 0
-    #: Estimated relative errors so far: of the steps; of cutting off initial data and jumps; of cutting off rates.
-    time_error: float = 0.0
-    cut_error: float = 0.0
-    leaked: float = 0.0
-    #: The adaptive pair's next step, or 0 before the first.
-    step_size: float = 0.0
-    #: The latest step of RK4 that was checked, and its error.
-    checked_step: int = 0
-    checked_error: float = 0.0
-    #: When the leak was last sampled, and the `Leak` found then.
-    leak_time: float = -np.inf
-    leak_above: float = 0.0
-    leak_within: float = 0.0
-    leak_edge: float = 0.0
+    #: What it must remember beside the position.
+    record: Record
+    #: The names in that record.
+    TALLIES: ClassVar[tuple[str, ...]]
 
-    @property
-    def tallies(self) -> dict[str, float]:
-        return {name: getattr(self, name) for name in TALLIES}
+    def __init__(self, equation: Equation, schedule: Schedule, pace: Pace, tallies: Tallies) -> None:
+        self._equation = equation
+        self._schedule = schedule
+        self._pace = pace
 
-    @classmethod
-    def restored(cls, t: float, state: Complexes, tallies: Mapping[str, float]) -> "Position":
-        """A file of format 1 has only the step. Its errors are unknown, and so stay NaN."""
-        position = cls(t, state, checked_step=round(tallies["step"]), leak_time=t)
-        for name in TALLIES:
-            if name in ("time_error", "cut_error") or not np.isnan(tallies[name]):
-                setattr(position, name, type(getattr(position, name))(tallies[name]))
-        return position
+    @staticmethod
+    @abstractmethod
+    def suits(schedule: Schedule, stationary: bool) -> bool:
+        """Whether it can do such a run."""
 
+    @staticmethod
+    @abstractmethod
+    def describe(schedule: Schedule) -> str:
+        """The method and its span, for the log."""
 
-TALLIES = tuple(field.name for field in fields(Position))[2:]
+    @abstractmethod
+    def advance(self, position: Position, until: float, for_snapshot: bool) -> Work:
+        """Collective. Moves the position to `until`, or as near as it can without passing it.
 
-
-class Stepper(Protocol):
-    """A way to move a position on in time. Both methods are collective."""
-
-    def advance(self, position: Position, until: float, settle: bool) -> Work:
-        """Moves the position to `until`, or as near as it can without passing it, and adds to its `time_error`.
-
-        With `settle`, that error is wanted at the end, for a snapshot.
+        It adds to the position's `time_error`, which must be up to date at the end if that is `for_snapshot`.
         """
 
     def state_at(self, position: Position, t: float) -> tuple[Complexes, float]:
-        """The state at the time to which the position has just been advanced, and its error from time stepping."""
+        """Collective. The state at the time to which the position has just been advanced, and its time error."""
+        return position.state, position.time_error
+
+    @abstractmethod
+    def why_slow(self, position: Position) -> str | None:
+        """What sets the pace here, and the remedy. None if the user has chosen the pace."""
+
+
+def central_shift(equation: Equation) -> float:
+    """The frequency that a stepper takes out of the rate, and puts back as an exact phase. Mostly it is 0.
+
+    A large constant potential shifts all the frequencies alike. Taking it out pays once that halves the largest.
+    """
+    center = getattr(equation, "central_frequency", 0.0)
+    return center if abs(center) > equation.frequency / 2 else 0.0

@@ -4,10 +4,15 @@ import math
 
 from parswsh.arrays import Reals
 from parswsh.evolution.schedule import Schedule
+from parswsh.evolution.steppers import stepper_for
 from parswsh.storage.result import Result
 
 #: An estimated relative error above this gets a warning, unless the user's tolerance allows it.
 TOLERATED = 1e-6
+#: A larger estimate comes from an instability, and says nothing of how many steps would do.
+_MOST_MEANINGFUL_ERROR = 100
+#: A run starts late if it is so many times its own length from t = 0.
+_LATE = 30
 
 
 def worst(estimates: Reals) -> float:
@@ -16,14 +21,13 @@ def worst(estimates: Reals) -> float:
 
 
 def describe_steps(schedule: Schedule, stationary: bool) -> str:
-    reach = f"to t = {schedule.end:g}" if schedule.start == 0 else f"from t = {schedule.start:g} to {schedule.end:g}"
-    if schedule.steps:
-        return f"{schedule.steps} of RK4 {reach}"
-    method = "a Chebyshev series" if stationary else "an adaptive Runge–Kutta pair of order 8"
-    return f"{method} {reach}, at tolerance {schedule.tolerance:g}"
+    """The stepper that a run gets, for the log."""
+    return stepper_for(schedule, stationary).describe(schedule)
 
 
 def budget_lines(result: Result) -> list[str]:
+    """For the summary at the end of the log."""
+
     def shown(estimates: Reals) -> str:
         error = worst(estimates)
         return "unknown, since the run began in format 1" if math.isnan(error) else f"{error:.2e} (estimated)"
@@ -37,22 +41,53 @@ def budget_lines(result: Result) -> list[str]:
 
 def budget_warnings(result: Result, schedule: Schedule) -> list[str]:
     """One for the steps and one for the band-limit, each on its own evidence."""
-    warnings, in_time, truncation = [], worst(result.time_error), worst(result.truncation_error)
+    in_time = worst(result.time_error)
+    warnings = []
     if schedule.steps and in_time > TOLERATED:
-        enough = schedule.steps * (min(in_time, 100) / TOLERATED * 2) ** 0.25
-        warnings.append(
-            f"the time step is too long: the error from time stepping is about {in_time:.1e}. "
-            f"Use more steps (about {float(f'{enough:.2g}'):.0f}), or give a tolerance in their place."
-        )
+        warnings.append(_too_few_steps(schedule.steps, in_time) + _about_a_late_start(schedule))
     if schedule.tolerance and in_time > schedule.tolerance:
-        warnings.append(
-            f"the tolerance {schedule.tolerance:g} may not be met: round-off, jumps or an extension have taken the "
-            f"error from time stepping to about {in_time:.1e}. Raise the tolerance, or run it in one piece."
-        )
-    if truncation > TOLERATED:
-        cut = result.truncation_error[0]
-        cause = f", of which {cut:.1e} is there in the initial data" if cut > truncation / 10 else ""
-        warnings.append(
-            f"the run is under-resolved: the error from the band-limit is about {truncation:.1e}{cause}. Raise lmax."
-        )
+        warnings.append(_tolerance_not_met(schedule, in_time))
+    if worst(result.truncation_error) > float(result.attributes.get("accuracy", TOLERATED)):
+        warnings.append(_under_resolved(result.truncation_error))
     return warnings
+
+
+def _too_few_steps(steps: int, error: float) -> str:
+    # RK4's error goes as the fourth power of its step. The advice aims at half of what is tolerated.
+    enough = steps * (min(error, _MOST_MEANINGFUL_ERROR) / (TOLERATED / 2)) ** 0.25
+    two_digits = float(f"{enough:.2g}")
+    return (
+        f"the time step is too long: the error from time stepping is about {error:.1e}. "
+        f"Use more steps (about {two_digits:.0f}), or give a tolerance in their place."
+    )
+
+
+def _about_a_late_start(schedule: Schedule) -> str:
+    """A further sentence if the run is so far from t = 0 that round-off in t may matter, and otherwise nothing."""
+    spacing = math.ulp(schedule.start)
+    if abs(schedule.start) < _LATE * schedule.span:
+        return ""
+    return (
+        f" Round-off in t counts too, since times near {schedule.start:g} are {spacing:.0e} apart: "
+        "count the time from nearer the start."
+    )
+
+
+def _tolerance_not_met(schedule: Schedule, error: float) -> str:
+    found = f"the tolerance {schedule.tolerance:g} may not be met: "
+    if _about_a_late_start(schedule):
+        return (
+            f"{found}times near {schedule.start:g} are {math.ulp(schedule.start):.0e} apart, and that round-off in t "
+            f"has taken the error to about {error:.1e}. Count the time from nearer the start, or raise the tolerance."
+        )
+    return (
+        f"{found}round-off, jumps or an extension have taken the error from time stepping to about {error:.1e}. "
+        "Raise the tolerance, or run it in one piece."
+    )
+
+
+def _under_resolved(estimates: Reals) -> str:
+    error = worst(estimates)
+    initial = estimates[0]
+    cause = f", of which {initial:.1e} is there in the initial data" if initial > error / 10 else ""
+    return f"the run is under-resolved: the error from the band-limit is about {error:.1e}{cause}. Raise lmax."

@@ -9,47 +9,76 @@ since r lies just above lmax, where e is the true solution itself, of an amplitu
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from parswsh.arrays import Complexes
 from parswsh.evolution.equation import Equation, Leak, relative
 from parswsh.evolution.pace import Pace
+from parswsh.evolution.position import Position, Record, Tallies
 from parswsh.evolution.schedule import Schedule
-from parswsh.evolution.stepper import Position
+from parswsh.evolution.stepper import central_shift
 
-_FEWEST_SAMPLES, _PHASE_PER_SAMPLE = 16, 12
+#: The leak is sampled at least so often in a run, and whenever the fastest mode has turned through this phase.
+_FEWEST_SAMPLES = 16
+_PHASE_PER_SAMPLE = 12
+#: It is also sampled at each tick of the pace, or at this share of one for a callable: at worst a 500th of the run.
+_TICKS_IF_OPAQUE = 0.4
+
+
+@dataclass
+class Leakage(Record):
+    """The error so far, and the latest sample. All are relative, in the conserved norm."""
+
+    leaked: float = 0.0
+    leak_time: float = -math.inf
+    leak_above: float = 0.0
+    leak_within: float = 0.0
+    leak_edge: float = 0.0
 
 
 class LeakGauge:
     """Samples the leak often enough to follow both the solution and the drives, and integrates it."""
 
-    def __init__(self, equation: Equation, schedule: Schedule, pace: Pace, position: Position) -> None:
-        self._equation, self._pace = equation, pace
-        self._interval = min(schedule.span / _FEWEST_SAMPLES, relative(_PHASE_PER_SAMPLE, equation.frequency))
-        self._ticks = 0.4 if pace.opaque else 1.0  # for a callable, a 500th of the run
-        self._due = self._after(position.leak_time)
+    def __init__(self, equation: Equation, schedule: Schedule, pace: Pace, tallies: Tallies) -> None:
+        self.record = Leakage.restored(tallies)
+        self._equation = equation
+        self._pace = pace
+        frequency = equation.frequency - abs(central_shift(equation))
+        self._interval = min(schedule.span / _FEWEST_SAMPLES, relative(_PHASE_PER_SAMPLE, frequency))
+        self._ticks = _TICKS_IF_OPAQUE if pace.opaque else 1.0
+        self._due = self._next_time(self.record.leak_time)
 
-    def _after(self, t: float) -> float:
+    def _next_time(self, t: float) -> float:
         return min(t + self._interval, self._pace.later(t, self._ticks))
 
     def follow(self, position: Position, states: Sequence[Complexes], now: bool = False) -> None:
-        """Brings `position.leaked` up to date, if that is due or wanted `now`. The states are those since last time."""
-        if position.t <= position.leak_time or not (now or position.t >= self._due):
+        """Collective. Brings the record up to the position, if that is due or wanted `now`.
+
+        The states are typical of the latest step.
+        """
+        if position.t <= self.record.leak_time or not (now or position.t >= self._due):
             return
-        # A long step may have passed a pulse, which the latest state then stands in for.
-        first, last = self._pace.ticks(np.array([position.leak_time, position.t]))
+        # A long step may have passed a pulse, for which the latest state then stands in.
+        first, last = self._pace.ticks(np.array([self.record.leak_time, position.t]))
         passed = self._pace.time(np.arange(first + self._ticks, last - self._ticks / 2, self._ticks))
         for t in [*passed.tolist(), position.t]:
-            self._add(position, t, Leak(*np.max([self._equation.leak(t, state) for state in states], axis=0).tolist()))
-        self._due = self._after(position.t)
+            leaks = [self._equation.leak(t, state) for state in states]
+            worst = Leak(*np.max(leaks, axis=0).tolist())
+            self._add(t, worst)
+            position.weight = worst.weight
+        self._due = self._next_time(position.t)
 
-    def _add(self, position: Position, t: float, leak: Leak) -> None:
-        if math.isfinite(elapsed := t - position.leak_time):
-            above, edge = elapsed * max(leak.above, position.leak_above), max(leak.edge, position.leak_edge)
-            error = position.leaked
-            if above:
-                error = min(error + above, math.hypot(error, math.sqrt(2 * above * edge)))
-            position.leaked = error + elapsed * max(leak.within, position.leak_within)
-        position.leak_time = t
-        position.leak_above, position.leak_within, position.leak_edge = leak
+    def _add(self, t: float, leak: Leak) -> None:
+        """Integrates from the last sample to this one, with the larger of the two."""
+        last = self.record
+        sample = Leakage(last.leaked, t, leak.weight * leak.above, leak.weight * leak.within, leak.weight * leak.edge)
+        elapsed = t - last.leak_time
+        if math.isfinite(elapsed):
+            lost = elapsed * max(sample.leak_above, last.leak_above)
+            edge = max(sample.leak_edge, last.leak_edge)
+            if lost:
+                sample.leaked = min(last.leaked + lost, math.hypot(last.leaked, math.sqrt(2 * lost * edge)))
+            sample.leaked += elapsed * max(sample.leak_within, last.leak_within)
+        self.record = sample

@@ -9,7 +9,7 @@ from helpers import METHODS, coarse_on_purpose, errors_of, final, gap, small
 
 from parswsh import BlowUpError, Case, Field, InputError, evolve, solve
 from parswsh.drivers import solve as solving
-from parswsh.evolution import dop853
+from parswsh.evolution import tableau
 from parswsh.evolution.chebyshev import coefficients
 
 
@@ -33,9 +33,9 @@ def test_the_pair_has_its_orders():
             return mpmath.matrix([y[1] * y[0] + mpmath.sin(t), -y[0] * mpmath.cos(y[1]) + t])
 
         y, slopes = mpmath.matrix([0.7, 0.4]), []
-        for node, row in zip(dop853.NODES, dop853.STAGES, strict=True):
+        for node, row in zip(tableau.NODES, tableau.STAGES, strict=True):
             slopes.append(rate(node * h, sum((h * a * k for a, k in zip(row, slopes, strict=True)), y)))
-        step, fifth, third = (sum(h * w * k for w, k in zip(row, slopes, strict=True)) for row in dop853.WEIGHTS)
+        step, fifth, third = (sum(h * w * k for w, k in zip(row, slopes, strict=True)) for row in tableau.WEIGHTS)
         exact = mpmath.matrix(mpmath.odefun(lambda t, y: list(rate(t, y)), 0, list(y))(h))
         return np.array([float(mpmath.norm(x)) for x in (y + step - exact, fifth, third)])
 

@@ -1,0 +1,45 @@
+"""Warns, within seconds, of a run that is going to take very long."""
+
+import time
+
+from parswsh.evolution.pace import Pace
+from parswsh.evolution.position import Position
+from parswsh.evolution.progress import Reporter, in_seconds
+from parswsh.evolution.stepper import Stepper
+
+#: The pace is measured over so many seconds.
+_WINDOW = 3.0
+#: A run crawls if it needs more right-hand sides than this. At a large lmax an ordinary run is long too, but needs few.
+_MANY_EVALUATIONS = 3e6
+
+
+class Forecast:
+    """It speaks once at most, and changes nothing. Each rank has its own, with no communication."""
+
+    def __init__(self, stepper: Stepper, pace: Pace, reporter: Reporter, t: float, evaluations: int) -> None:
+        self._stepper = stepper
+        self._pace = pace
+        self._reporter = reporter
+        self._warned = False
+        self._open_window(t, evaluations)
+
+    def _open_window(self, t: float, evaluations: int) -> None:
+        self._clock = time.monotonic()
+        self._t = t
+        self._evaluations = evaluations
+
+    def update(self, position: Position, evaluations: int) -> None:
+        """`evaluations` are the right-hand sides behind the position."""
+        seconds = time.monotonic() - self._clock
+        if self._warned or seconds < _WINDOW or position.t == self._t:
+            return
+        windows_left = self._pace.stretches_left(self._t, position.t)
+        needed = windows_left * (evaluations - self._evaluations)
+        reason = self._stepper.why_slow(position)
+        if needed > _MANY_EVALUATIONS and reason:
+            self._warned = True
+            self._reporter.warn(
+                f"the run is crawling at t = {position.t:.6g}: at this pace it needs {needed:.0e} more right-hand "
+                f"sides, and the time {in_seconds(windows_left * seconds)}. {reason}"
+            )
+        self._open_window(position.t, evaluations)
