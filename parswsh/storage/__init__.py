@@ -1,5 +1,11 @@
-"""The result file: named fields and series, with no physics.
+"""The result file: named fields, numbers and arrays, with no physics.
 
-`contents` says what a file holds, and `tables` how that is cut into rows and checksummed. `skeleton` makes a file,
-`writers` fill it, and `header` and `reader` read it back. A run uses `stores` and a user `result`.
+    contents, tables       what a file holds, and how that is cut into rows and checksummed
+    skeleton, writers      make an empty file, and fill it in a safe order
+    files, disk, lock      put a file in place in one move, if there is room and no other job writes it
+    header, reader         read it back; `old_formats` translates what earlier releases wrote
+    recovery               finds what is intact in a file that is resumed
+
+A run hands its snapshots to `stores`, one by one. A spectrum is stored at once by `whole`, and until then keeps its
+checkpoints through `work`. All of them give a `result`, from a file or from `memory`.
 """

@@ -16,13 +16,22 @@ from parswsh.errors import InputError, brief
 from parswsh.harmonics.grid import Grid
 from parswsh.harmonics.modes import count_to
 
+# These lists never grow: a name that a released program gave to a field or a series must stay free for it.
 _TAKEN_IN_SERIES = frozenset(["time", "charge", "energy", "overlap", "probes"])
-_TAKEN = frozenset([
+_TAKEN_BY_FIELDS = frozenset([
     "time", "l", "m", "theta", "phi", "step", "evaluations", "time_error", "truncation_error",  # datasets
     "checkpoint", "checksums", "planned", "series",  # groups
     "attributes", "case", "charge_drift", "checksum", "fields", "finished", "format_version", "kind", "lmax",  # Result
     "monopole", "names", "planned_series_times", "planned_times", "verify",
 ])  # fmt: skip
+_AXIS_LABELS = re.compile(r"[lm]_[0-9]+|.*_axis_[0-9]+")
+_LONGEST_NAME = 100
+
+#: A run fills two checkpoints by turns, so that one is always whole.
+CHECKPOINT_SLOTS = 2
+
+#: The shape and the type of an array.
+ArraySpec = tuple[tuple[int, ...], type]
 
 
 class FieldSpec(NamedTuple):
@@ -33,11 +42,22 @@ class FieldSpec(NamedTuple):
     lmax2: int
 
 
+class VectorsSpec(NamedTuple):
+    """A stack of vectors of coefficients: its shape without the axis of the modes, and twice their band-limit."""
+
+    stack: tuple[int, ...]
+    lmax2: int
+
+
 @dataclass(frozen=True)
 class Contents:
-    """Everything that fixes the layout of a result, and so is known before the run starts."""
+    """Everything that fixes the layout of a result file.
 
-    #: "dirac", "evolve" or "eigen".
+    A result has rows, which are called snapshots here. They are those of a run, or levels, or the energies at which a
+    density of states is given.
+    """
+
+    #: "dirac", "evolve", "eigen" or "dos".
     kind: str
     #: What made the result, as TOML.
     case: str
@@ -53,61 +73,147 @@ class Contents:
     grid: Grid | None = None
     #: Values on the grid in each snapshot: float or complex, by name.
     maps: Mapping[str, type] = field(default_factory=dict)
-    #: Real values on the grid that are stored once: the number of their components, by name.
+    #: Real values on the grid that are stored once: the number of their components, or 0 for a scalar, by name.
     fixed_maps: Mapping[str, int] = field(default_factory=dict)
     series_times: Reals = field(default_factory=lambda: np.zeros(0))
-    #: The shape and type of one entry of each series, by name.
-    series: Mapping[str, tuple[tuple[int, ...], type]] = field(default_factory=dict)
+    #: One entry of each series, by name.
+    series: Mapping[str, ArraySpec] = field(default_factory=dict)
     attributes: Mapping[str, str | int | float] = field(default_factory=dict)
+    #: If false, `fields` only tells the spins and the lmax, and no coefficients are stored.
+    with_fields: bool = True
+    #: The number of components of those `maps` that are not scalars.
+    map_components: Mapping[str, int] = field(default_factory=dict)
+    #: The shape, in one snapshot, of those `numbers` that are not scalars.
+    number_shapes: Mapping[str, tuple[int, ...]] = field(default_factory=dict)
+    #: Arrays that are stored once, and that any rank reads whole, by their paths in the file.
+    arrays: Mapping[str, ArraySpec] = field(default_factory=dict)
+    #: Coefficients that are stored once, and of which each rank reads its own degrees, by their paths in the file.
+    vectors: Mapping[str, VectorsSpec] = field(default_factory=dict)
+    #: How many checkpoints of a run the file has room for. One that is written whole has none.
+    slots: int = CHECKPOINT_SLOTS
+    #: Whether the file holds only the saved work of a calculation that is under way.
+    under_way: bool = False
+
+    @property
+    def stored_fields(self) -> tuple[FieldSpec, ...]:
+        """The fields of which each snapshot has the coefficients."""
+        return self.fields if self.with_fields else ()
 
     @property
     def size(self) -> int:
         """The file's bytes, nearly."""
-        modes = [count_to(spec.lmax2) for spec in self.fields]
-        rings, points = (self.grid.n_theta, self.grid.n_theta * self.grid.n_phi) if self.grid else (0, 0)
-        snapshot = 16 * sum(modes) + sum(2 * spec.lmax2 + 4 for spec in self.fields)
-        snapshot += sum(np.dtype(kind).itemsize * points + 4 * rings for kind in self.maps.values())
-        snapshot += 8 * (len(self.numbers) + len(self.tallies) + 3)
-        entry = 20 + sum(np.dtype(kind).itemsize * math.prod(shape) for shape, kind in self.series.values())
-        once = 32 * len(modes) * max(modes) + 16 * sum(set(modes)) + 8 * points * sum(self.fixed_maps.values())
-        return len(self.times) * snapshot + len(self.series_times) * entry + once + len(self.case) + 2**15
+        return len(self.times) * self.snapshot_size + len(self.series_times) * self._entry_size + self._fixed_size
+
+    @property
+    def snapshot_size(self) -> int:
+        """The bytes of one snapshot, with its checksums."""
+        numbers = sum(math.prod(self.number_shapes.get(name, ())) for name in self.numbers)
+        size = _REAL * (numbers + len(self.tallies) + _BOOKKEEPING)
+        size += sum(_field_size(spec.lmax2) for spec in self.stored_fields)
+        for name, dtype in self.maps.items():
+            size += self.map_components.get(name, 1) * self._map_size(dtype)
+        return size
+
+    @property
+    def _entry_size(self) -> int:
+        """The bytes of one entry of the series: its values, its time as planned and as reached, and its seal."""
+        return sum(map(_array_size, self.series.values())) + 2 * _REAL + _CHECKSUM
+
+    @property
+    def _fixed_size(self) -> int:
+        """The bytes of all that does not grow with the length of a run."""
+        modes = [count_to(spec.lmax2) for spec in self.stored_fields]
+        checkpoints = self.slots * len(modes) * max(modes, default=0) * _COMPLEX
+        labels = 2 * _REAL * sum(set(modes))
+        maps = sum(max(1, components) * self._map_size(float) for components in self.fixed_maps.values())
+        arrays = sum(map(_array_size, self.arrays.values()))
+        vectors = sum(math.prod(spec.stack) * _field_size(spec.lmax2) for spec in self.vectors.values())
+        metadata = _METADATA + _METADATA_OF_ARRAY * (len(self.arrays) + len(self.vectors)) + len(self.case)
+        return checkpoints + labels + maps + arrays + vectors + metadata
+
+    def _map_size(self, dtype: type) -> int:
+        assert self.grid
+        return self.grid.n_theta * (self.grid.n_phi * np.dtype(dtype).itemsize + _CHECKSUM)
 
     @property
     def outline(self) -> str:
         """The names, shapes and types, as the JSON that the file keeps in its attribute `contents`."""
         series = self.series if len(self.series_times) else {}
-        return json.dumps(
-            {
-                "fields": [(name, spin2 / 2, lmax2 / 2) for name, spin2, lmax2 in self.fields],
-                "numbers": self.numbers,
-                "tallies": self.tallies,
-                "maps": {name: np.dtype(kind).name for name, kind in self.maps.items()},
-                "fixed_maps": {name: int(count) for name, count in self.fixed_maps.items()},
-                "series": {name: ([*map(int, shape)], np.dtype(kind).name) for name, (shape, kind) in series.items()},
-            }
-        )
+        outline = {
+            "fields": [(name, spin2 / 2, lmax2 / 2) for name, spin2, lmax2 in self.fields],
+            "numbers": self.numbers,
+            "tallies": self.tallies,
+            "maps": {name: np.dtype(dtype).name for name, dtype in self.maps.items()},
+            "fixed_maps": dict(self.fixed_maps),
+            "series": _written_specs(series),
+            "with_fields": self.with_fields,
+            "map_components": dict(self.map_components),
+            "number_shapes": dict(self.number_shapes),
+            "arrays": _written_specs(self.arrays),
+            "vectors": {name: (stack, lmax2 / 2) for name, (stack, lmax2) in self.vectors.items()},
+            "slots": self.slots,
+            "under_way": self.under_way,
+        }
+        return json.dumps(outline, default=int)  # for NumPy's integers
 
 
-def parse_outline(outline: str) -> dict[str, Any]:
-    """The keyword arguments of `Contents` that `Contents.outline` stands for."""
-    given = json.loads(outline)
+_REAL = 8
+_COMPLEX = 16
+_CHECKSUM = 4
+#: Beside its numbers, a snapshot has its time, its planned time, and a flag and a seal.
+_BOOKKEEPING = 3
+#: The bytes that HDF5 takes for itself in a usual file, and for each further array with its checksum.
+_METADATA = 2**15
+_METADATA_OF_ARRAY = 2**10
+
+
+def _field_size(lmax2: int) -> int:
+    degrees = lmax2 // 2 + 1
+    return _COMPLEX * count_to(lmax2) + _CHECKSUM * degrees
+
+
+def _array_size(spec: ArraySpec) -> int:
+    shape, dtype = spec
+    return math.prod(shape) * np.dtype(dtype).itemsize
+
+
+def _written_specs(specs: Mapping[str, ArraySpec]) -> dict[str, tuple[tuple[int, ...], str]]:
+    return {name: (shape, np.dtype(dtype).name) for name, (shape, dtype) in specs.items()}
+
+
+def _parsed_specs(written: Mapping[str, Any]) -> dict[str, ArraySpec]:
+    return {name: (tuple(shape), np.dtype(dtype).type) for name, (shape, dtype) in written.items()}
+
+
+def parse_outline(outline: Mapping[str, Any]) -> dict[str, Any]:
+    """The keyword arguments of `Contents` that a decoded `Contents.outline` stands for."""
+    fields = [FieldSpec(name, round(2 * spin), round(2 * lmax)) for name, spin, lmax in outline["fields"]]
+    vectors = {name: VectorsSpec(tuple(stack), round(2 * lmax)) for name, (stack, lmax) in outline["vectors"].items()}
     return {
-        "fields": tuple(FieldSpec(name, round(2 * spin), round(2 * lmax)) for name, spin, lmax in given["fields"]),
-        "numbers": tuple(given["numbers"]),
-        "tallies": tuple(given["tallies"]),
-        "maps": {name: np.dtype(kind).type for name, kind in given["maps"].items()},
-        "fixed_maps": given["fixed_maps"],
-        "series": {name: (tuple(shape), np.dtype(kind).type) for name, (shape, kind) in given["series"].items()},
+        "fields": tuple(fields),
+        "numbers": tuple(outline["numbers"]),
+        "tallies": tuple(outline["tallies"]),
+        "maps": {name: np.dtype(dtype).type for name, dtype in outline["maps"].items()},
+        "fixed_maps": outline["fixed_maps"],
+        "series": _parsed_specs(outline["series"]),
+        "with_fields": outline["with_fields"],
+        "map_components": outline["map_components"],
+        "number_shapes": {name: tuple(shape) for name, shape in outline["number_shapes"].items()},
+        "arrays": _parsed_specs(outline["arrays"]),
+        "vectors": vectors,
+        "slots": outline["slots"],
+        "under_way": outline["under_way"],
     }
 
 
 @dataclass
 class Snapshot:
-    """The arrays are this rank's parts, and the numbers are the same on all ranks."""
+    """One row of a result. The arrays are this rank's parts, and the numbers are the same on all ranks."""
 
     time: float
     fields: Sequence[Complexes]
     numbers: Mapping[str, float]
+    #: It may have more maps than are stored.
     maps: Mapping[str, NDArray[Any]] = field(default_factory=dict)
     #: Given only if the fields are the stepper's state, so that a run can resume from them.
     tallies: Mapping[str, float] | None = None
@@ -125,8 +231,11 @@ class Checkpoint:
 def check_name(name: object, series: bool = False) -> None:
     """Refuses a user's name for a field, or for a series, unless it can name a dataset and an attribute."""
     what = "a series" if series else "a field"
-    if not isinstance(name, str) or not name.isidentifier() or name.startswith("_") or len(name) > 100:
+    if not isinstance(name, str) or not name.isidentifier() or name.startswith("_") or len(name) > _LONGEST_NAME:
         raise InputError(f"{brief(name)} cannot name {what}. Use letters, digits and _, and begin with a letter.")
-    labels = re.fullmatch(r"[lm]_[0-9]+|.*_axis_[0-9]+", name)
-    if name in _TAKEN_IN_SERIES if series else name in _TAKEN or labels or keyword.iskeyword(name):
+    if series:
+        taken = name in _TAKEN_IN_SERIES
+    else:
+        taken = name in _TAKEN_BY_FIELDS or bool(_AXIS_LABELS.fullmatch(name)) or keyword.iskeyword(name)
+    if taken:
         raise InputError(f"'{name}' cannot name {what}, since that name is taken. Choose another, such as '{name}_'.")

@@ -1,30 +1,36 @@
-"""Puts a result file in place in one move, new or with all that is sound in the old one."""
+"""Puts a result file in place in one move: a new one, or one with all that is intact in the old."""
 
 import contextlib
 import shutil
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from parswsh.arrays import Reals
-from parswsh.errors import InputError
+from parswsh.errors import BlowUpError, ConvergenceError, InputError
 from parswsh.parallel.file import sync_folder
 from parswsh.parallel.layout import Layout
 from parswsh.parallel.team import Team, WriteError
 from parswsh.storage import skeleton
 from parswsh.storage.contents import Contents
+from parswsh.storage.disk import draft_of
+from parswsh.storage.filling import fill_fixed_map, fill_table
 from parswsh.storage.header import FORMAT_VERSION, Header, read_header
 from parswsh.storage.reader import Reader
-from parswsh.storage.recovery import Sound, slack, tallies_of
+from parswsh.storage.recovery import Intact, tallies_of, time_slack
 from parswsh.storage.tables import SAVED_TALLIES, SNAPSHOT_TALLIES, Columns, Table
 from parswsh.storage.writers import Writer
 
 
 @contextlib.contextmanager
-def _draft(path: Path, contents: Contents, team: Team) -> Iterator[tuple[Header, Writer]]:
-    """FILE.new, which takes the place of FILE once it is filled and synced. Until then FILE is untouched."""
-    draft = path.with_name(f"{path.name}.new")
+def drafting(path: Path, contents: Contents, team: Team) -> Iterator[Writer]:
+    """Collective. Makes FILE.new, which takes the place of FILE once it is filled and synced.
+
+    Until then FILE is untouched and nobody relies on the draft, so the order of writes into it does not matter.
+    """
+    draft = draft_of(path)
 
     def start() -> Header:
         with _told_to_all(team, path):
@@ -37,11 +43,10 @@ def _draft(path: Path, contents: Contents, team: Team) -> Iterator[tuple[Header,
             sync_folder(path.parent)
 
     try:
-        header = team.on_root(start)
-        writer = Writer(team, draft, header)
+        writer = Writer(team, draft, team.on_root(start))
         try:
-            yield header, writer
-        except InputError:
+            yield writer
+        except (InputError, BlowUpError, ConvergenceError):  # all ranks raise these, so all can close the file
             writer.close()
             raise
         writer.sync()
@@ -62,20 +67,15 @@ def _told_to_all(team: Team, path: Path) -> Iterator[None]:
         raise team.write_error(error.errno, error.strerror or str(error), path) from None
 
 
-def _write_fixed(writer: Writer, table: Table, values: Reals, team: Team) -> None:
-    for row, part in enumerate(np.ascontiguousarray(values, float)):
-        writer.write(table, row, {}, [part], table.shares((), team.rank, team.size), draft=True)
-
-
 def start_file(path: Path, contents: Contents, team: Team, fixed_maps: Mapping[str, Reals]) -> Header:
-    """A file with its fixed maps and no snapshot."""
+    """Collective. Makes the file of a run, with its fixed maps and no snapshot."""
     try:
-        with _draft(path, contents, team) as (header, writer):
-            for name, table in header.tables.fixed.items():
-                _write_fixed(writer, table, fixed_maps[name], team)
+        with drafting(path, contents, team) as writer:
+            for name, table in writer.header.tables.fixed.items():
+                fill_fixed_map(writer, table, fixed_maps[name], team)
     except WriteError as error:
         raise InputError(f"cannot create {path}: {error.strerror}. Make room, or choose another --output.") from None
-    return header
+    return writer.header
 
 
 def is_laid_out_for(header: Header, contents: Contents) -> bool:
@@ -92,81 +92,96 @@ def is_laid_out_for(header: Header, contents: Contents) -> bool:
     )
 
 
-def _check_fit(path: Path, old: Header, sound: Sound, contents: Contents) -> None:
-    """Refuses a plan that has no place for something that the file holds."""
+def check_fit(path: Path, old: Header, intact: Intact, contents: Contents) -> None:
+    """Refuses new contents that have no place for something that the file holds."""
     stored = old.contents
 
     def begins_with(planned: Reals, times: Reals) -> bool:
-        return len(planned) >= len(times) and np.abs(planned[: len(times)] - times).max(initial=0) <= slack(contents)
+        if len(planned) < len(times):
+            return False
+        return bool(np.abs(planned[: len(times)] - times).max(initial=0) <= time_slack(contents))
 
-    def typed(kinds: Mapping[str, type]) -> dict[str, str]:
-        return {name: np.dtype(kind).name for name, kind in kinds.items()}
+    def maps_of(these: Contents) -> dict[str, tuple[str, int]]:
+        return {name: (np.dtype(dtype).name, these.map_components.get(name, 0)) for name, dtype in these.maps.items()}
 
-    fits = {
-        "fields": stored.fields == contents.fields,
-        "values on the grid": typed(stored.maps) == typed(contents.maps)
-        and (stored.grid == contents.grid or not (stored.maps or stored.fixed_maps)),
-        "snapshot times": begins_with(contents.times, old.columns["time"][: sound.snapshots]),
-        "series": not sound.series
-        or (
-            begins_with(contents.series_times, stored.series_times[: sound.series])
-            and {name: tuple(shape) for name, (shape, _) in contents.series.items()}
-            == {name: shape for name, (shape, _) in stored.series.items()}
-        ),
-    }
-    if misfits := [what for what, fit in fits.items() if not fit]:
+    def series_of(these: Contents) -> dict[str, tuple[int, ...]]:
+        return {name: tuple(shape) for name, (shape, _) in these.series.items()}
+
+    misfits = []
+    has_maps = stored.maps or stored.fixed_maps
+    if maps_of(stored) != maps_of(contents) or (has_maps and stored.grid != contents.grid):
+        misfits.append("values on the grid")
+    if not begins_with(contents.times, old.columns["time"][: intact.snapshots]):
+        misfits.append("snapshot times")
+    same_series_times = begins_with(contents.series_times, stored.series_times[: intact.series])
+    if intact.series and not (same_series_times and series_of(stored) == series_of(contents)):
+        misfits.append("series")
+    if misfits:
         raise InputError(
             f"cannot resume {path}, whose {' and '.join(misfits)} are not those of this run. "
             "Give what made it, or choose another --output."
         )
 
 
+def size_of_rewriting(intact: Intact, contents: Contents) -> int:
+    """The bytes that a rewritten file takes before its run goes on. The slabs of later snapshots are still holes."""
+    without_slabs = replace(contents, with_fields=False, maps={})
+    later_snapshots = len(contents.times) - intact.snapshots
+    return contents.size - later_snapshots * (contents.snapshot_size - without_slabs.snapshot_size)
+
+
 def rewrite_file(
     path: Path,
     old: Header,
-    sound: Sound,
+    intact: Intact,
     contents: Contents,
     team: Team,
     layouts: Sequence[Layout],
     fixed_maps: Mapping[str, Reals],
 ) -> None:
-    """Lays the file out anew. Each rank copies its own part of every sound row."""
-    _check_fit(path, old, sound, contents)
-    if lost := [name for name in contents.fixed_maps if name not in sound.fixed and name not in fixed_maps]:
-        raise InputError(f"cannot resume {path}, whose {lost[0]} is damaged. Copy it again, or use --overwrite.")
+    """Collective. Lays the file out anew. Each rank copies its own part of every intact row."""
+    for name in contents.fixed_maps:
+        if name not in intact.fixed and name not in fixed_maps:
+            raise InputError(f"cannot resume {path}, whose {name} is damaged. Copy it again, or use --overwrite.")
 
-    def columns(table: Table, rows: range) -> Columns:
-        """What the old file lacks stays blank."""
-        found = {}
-        for name, column in table.columns.items():
-            if name in (SAVED_TALLIES, SNAPSHOT_TALLIES):
-                tallies = [tallies_of(old, name == SAVED_TALLIES, row) for row in rows]
-                found[name] = column.of([[row.get(key, np.nan) for key in contents.tallies] for row in tallies])
-            else:
-                found[name] = old.columns[name][rows] if name in old.columns else column.blank(len(rows))
-        return found
+    with drafting(path, contents, team) as writer, team.on_each(lambda: Reader(path, old)) as reader:
 
-    with _draft(path, contents, team) as (new, writer), team.on_each(lambda: Reader(path, old)) as reader:
-
-        def copy(source: Table, target: Table, row: int) -> None:
+        def copy(source: Table, target: Table, rows: range) -> None:
             shares = source.shares(layouts, team.rank, team.size)
-            parts = team.on_each(lambda: reader.row(source, row, shares))
-            by_name = dict(zip(((b.dataset, b.inner) for b in source.blocks), parts, strict=True))
-            parts = [by_name[block.dataset, block.inner] for block in target.blocks]
-            writer.write(target, row, columns(target, range(row, row + 1)), parts, shares, draft=True)
+            place_in_source = {(slab.dataset, slab.inner): index for index, slab in enumerate(source.slabs)}
+            order = [place_in_source[slab.dataset, slab.inner] for slab in target.slabs]
 
-        for row in range(sound.snapshots):
-            copy(old.tables.snapshots, new.tables.snapshots, row)
-        for slot in sound.slots:
-            copy(old.tables.checkpoints, new.tables.checkpoints, slot)
-        if sound.series:
-            writer.write(new.tables.series, 0, columns(new.tables.series, range(sound.series)), draft=True)
-        for name, table in new.tables.fixed.items():
-            if name in sound.fixed:
-                for row in range(table.rows):
-                    copy(old.tables.fixed[name], table, row)
+            def parts_of(row: int) -> list[Reals]:
+                return team.on_each(lambda: [reader.read(source, row, index, shares[index]) for index in order])
+
+            columns = _carried_columns(old, target, rows, contents.tallies)
+            fill_table(writer, target, rows, columns, parts_of, [shares[index] for index in order], team)
+
+        new = writer.header.tables
+        copy(old.tables.snapshots, new.snapshots, range(intact.snapshots))
+        if intact.series:
+            copy(old.tables.series, new.series, range(intact.series))
+        for slot in intact.slots:
+            copy(old.tables.checkpoints, new.checkpoints, range(slot, slot + 1))
+        for name, table in new.fixed.items():
+            if name in intact.fixed:
+                copy(old.tables.fixed[name], table, range(table.rows))
             else:
-                _write_fixed(writer, table, fixed_maps[name], team)
+                fill_fixed_map(writer, table, fixed_maps[name], team)
         if team.is_root:
             with contextlib.suppress(OSError):
-                shutil.copymode(path, path.with_name(f"{path.name}.new"))
+                shutil.copymode(path, draft_of(path))
+
+
+def _carried_columns(old: Header, table: Table, rows: range, tally_names: Sequence[str]) -> Columns:
+    """The columns of some rows of a new table, from the old file. What that lacks stays blank."""
+    columns = {}
+    for name, column in table.columns.items():
+        if name in (SAVED_TALLIES, SNAPSHOT_TALLIES):
+            known = [tallies_of(old, name == SAVED_TALLIES, row) for row in rows]
+            columns[name] = column.of([[tallies.get(key, np.nan) for key in tally_names] for tallies in known])
+        elif name in old.columns:
+            columns[name] = old.columns[name][rows.start : rows.stop]
+        else:
+            columns[name] = column.blank(len(rows))
+    return columns

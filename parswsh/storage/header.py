@@ -1,8 +1,8 @@
-"""All that is small in a result file. One rank reads it, in either format, and passes it to the others."""
+"""All that is small in a result file. One rank reads it, in any format, and passes it to the others."""
 
 import contextlib
+import json
 import os
-import tomllib
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -16,24 +16,16 @@ from numpy.typing import NDArray
 from parswsh._version import __version__
 from parswsh.errors import InputError
 from parswsh.harmonics.grid import Grid
-from parswsh.harmonics.modes import doubled
-from parswsh.storage.contents import Contents, FieldSpec, parse_outline
-from parswsh.storage.tables import (
-    IS_STATE,
-    SAVED_STEP,
-    SAVED_TALLIES,
-    SAVED_TIME,
-    SNAPSHOT_TALLIES,
-    UNKNOWN,
-    Columns,
-    Table,
-    Tables,
-)
+from parswsh.storage import old_formats
+from parswsh.storage.contents import Contents, parse_outline
+from parswsh.storage.tables import Columns, Table, Tables
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
-PLANNED_TIMES, PLANNED_SERIES_TIMES = "planned/time", "planned/series_time"
+PLANNED_TIMES = "planned/time"
+PLANNED_SERIES_TIMES = "planned/series_time"
 
+#: The attributes that describe the file itself, and are not among `Contents.attributes`.
 _OWN_ATTRIBUTES = ("format_version", "kind", "lmax", "case", "contents", "coordinates")
 
 
@@ -43,7 +35,7 @@ class Header:
 
     contents: Contents
     version: int
-    #: Every small dataset, as format 2 has it. A file of format 1 has no checksums among them.
+    #: Every small dataset, as today's format has it. The checksums may be absent.
     columns: Columns
     #: The offset of each dataset's bytes. There are none if the file has been repacked.
     offsets: dict[str, int]
@@ -62,12 +54,13 @@ class Header:
 
     def sealed(self, table: Table) -> NDArray[Any]:
         """For each row, whether it is marked, and its columns and checksums are as they were written."""
-        if (checksums := self.columns.get(table.checksums)) is None:
+        checksums = self.columns.get(table.checksums)
+        if checksums is None:
             return self.marked(table)
         return np.asarray(self.marked(table) & (table.seals(self.columns, checksums) == checksums[:, -1]))
 
 
-class _Items(dict[str, Any]):
+class _Datasets(dict[str, Any]):
     """The datasets of a file that have been asked for. Finding one costs more than reading it."""
 
     def __init__(self, file: h5py.File) -> None:
@@ -83,12 +76,13 @@ def leading(flags: NDArray[Any]) -> int:
 
 
 def stamp_of(descriptor: int) -> tuple[int, int]:
+    """The inode and the size of an open file."""
     status = os.fstat(descriptor)
     return status.st_ino, status.st_size
 
 
 def open_hdf5(path: Path) -> h5py.File:
-    """For reading. It takes no lock, since a job may be writing the file."""
+    """Opens a file for reading. It takes no lock, since a job may be writing the file."""
     try:
         return h5py.File(path, "r", locking=False)
     except OSError as error:
@@ -116,26 +110,30 @@ def explained(path: Path) -> Iterator[None]:
 
 
 def read_header(path: Path) -> Header:
+    """Reads and checks a file's header, or raises InputError."""
     with explained(path):
         if not path.is_file():
             raise FileNotFoundError
         with open_hdf5(path) as file:
             version = _version(file, path)
-            items = _Items(file)
-            contents, columns = (_format_1 if version == 1 else _format_2)(file, items)
-            if not isinstance(contents.case, str) or not len(contents.times):
+            datasets = _Datasets(file)
+            if version == 1:
+                contents, columns = old_formats.read_format_1(file, _described(file))
+            else:
+                contents, columns = _read_outlined(file, datasets, version)
+            if not isinstance(contents.case, str) or (contents.slots and not len(contents.times)):
                 raise ValueError("it has no case, or no snapshots")
+
+            # Compare what is there with what the contents call for.
             tables = Tables(contents)
-            expected = {name: (blank.shape, blank.dtype) for name, blank in tables.blank().items() if name in columns}
-            columns = {name: np.asarray(columns[name], dtype) for name, (_, dtype) in expected.items()}
-            expected |= tables.large()
-            stored = {name: items[name] for name in expected if name in items or name not in columns}
+            small = {name: (blank.shape, blank.dtype) for name, blank in tables.blank().items() if name in columns}
+            columns = {name: np.asarray(columns[name], dtype) for name, (_, dtype) in small.items()}
+            expected = small | tables.large
+            stored = {name: datasets[name] for name in expected if name in datasets or name in tables.large}
             if any(array.shape != expected[name][0] for name, array in (stored | columns).items()):
                 raise ValueError("its datasets do not fit each other")
-            offsets = {name: dataset.id.get_offset() for name, dataset in stored.items()}
-            as_made = file.id.get_create_plist().get_version()[0] == 0 and not file.userblock_size
-            if not as_made or any(offsets[name] is None or stored[name].dtype != expected[name][1] for name in stored):
-                offsets = {}
+
+            offsets = _offsets(file, stored, {name: dtype for name, (_, dtype) in expected.items()})
             return Header(contents, version, columns, offsets, stamp_of(file.id.get_vfd_handle()))
 
 
@@ -151,48 +149,47 @@ def _version(file: h5py.File, path: Path) -> int:
     return int(version)
 
 
-def _in_both_formats(file: h5py.File) -> dict[str, Any]:
-    attributes = {name: value for name, value in file.attrs.items() if name not in _OWN_ATTRIBUTES}
+def _described(file: h5py.File) -> dict[str, Any]:
+    """The keyword arguments of `Contents` that every format gives in the same way."""
+    attributes = {}
+    for name, value in file.attrs.items():
+        if name not in _OWN_ATTRIBUTES:
+            attributes[name] = value.item() if isinstance(value, np.generic) else value
     return {
         "case": file.attrs["case"],
         "steps": file["step"][:] if "step" in file else None,
         "grid": Grid(len(file["theta"]), len(file["phi"])) if "theta" in file else None,
-        "attributes": {name: v.item() if isinstance(v, np.generic) else v for name, v in attributes.items()},
+        "attributes": attributes,
     }
 
 
-def _format_2(file: h5py.File, items: _Items) -> tuple[Contents, Columns]:
+def _read_outlined(file: h5py.File, datasets: _Datasets, version: int) -> tuple[Contents, Columns]:
+    """The contents and the small datasets of a file that describes itself in its attribute `contents`."""
+    outline = old_formats.completed_outline(json.loads(file.attrs["contents"]), version)
     contents = Contents(
         file.attrs["kind"],
         times=file[PLANNED_TIMES][:],
         series_times=file.get(PLANNED_SERIES_TIMES, np.zeros(0))[:],
-        **parse_outline(file.attrs["contents"]),
-        **_in_both_formats(file),
+        **parse_outline(outline),
+        **_described(file),
     )
     # A table's time is read first: a job that is writing the file writes it last.
     tables = Tables(contents)
     names = [name for table in tables for name in table.columns]
-    names += [table.checksums for table in tables if "checksums" in file]
-    return contents, {name: items[name][...] for name in names}
+    if "checksums" in file:
+        names += [table.checksums for table in tables]
+    return contents, {name: datasets[name][...] for name in names}
 
 
-def _format_1(file: h5py.File, items: _Items) -> tuple[Contents, Columns]:
-    """Format 1 holds runs of the Dirac equation by RK4. What it leaves unsaid follows from its case."""
-    columns = {name: items[name][:] for name in ("time", "step", "charge", "divergence", SAVED_STEP)}
-    case, lmax2 = tomllib.loads(file.attrs["case"]), round(2 * file.attrs["lmax"])
-    monopole2, end, steps = doubled(case.get("monopole", 0), "monopole"), case["time"]["end"], case["time"]["steps"]
-    contents = Contents(
-        "dirac",
-        fields=(FieldSpec("psi_minus", monopole2 - 1, lmax2), FieldSpec("psi_plus", monopole2 + 1, lmax2)),
-        times=np.where(np.isnan(columns["time"]), end * columns["step"] / steps, columns["time"]),
-        numbers=("step", "charge", "divergence"),
-        tallies=("step",),
-        maps={"density": float} if "density" in file else {},
-        **_in_both_formats(file),
-    )
-    return contents, columns | {
-        IS_STATE: np.full(len(contents.times), case.get("method") != "banded"),
-        SNAPSHOT_TALLIES: columns["step"][:, None],
-        SAVED_TIME: np.where(columns[SAVED_STEP] == UNKNOWN, np.nan, end * columns[SAVED_STEP] / steps),
-        SAVED_TALLIES: columns[SAVED_STEP][:, None],
-    }
+def _offsets(file: h5py.File, stored: dict[str, h5py.Dataset], dtypes: dict[str, Any]) -> dict[str, int]:
+    """Where each dataset's bytes begin, or nothing if the file is not as `skeleton` made it."""
+    superblock_version = file.id.get_create_plist().get_version()[0]
+    if superblock_version != 0 or file.userblock_size:
+        return {}
+    offsets = {}
+    for name, dataset in stored.items():
+        offset = dataset.id.get_offset() if dataset.size else 0
+        if offset is None or dataset.dtype != dtypes[name]:
+            return {}
+        offsets[name] = offset
+    return offsets

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import math
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -13,8 +12,9 @@ from numpy.typing import NDArray
 
 from parswsh.errors import InputError
 from parswsh.storage.header import Header, explained, open_hdf5, stamp_of
-from parswsh.storage.tables import Block, Table
+from parswsh.storage.tables import Slab, Table, as_bytes
 
+#: A row is checked in runs of this many pieces, so that checking it takes little memory.
 _PIECES_AT_ONCE = 256
 
 
@@ -26,7 +26,8 @@ class Reader:
     """An open file. Nothing here is collective, and HDF5 is asked only if the file has been repacked."""
 
     def __init__(self, path: Path, header: Header) -> None:
-        self._path, self._header, self._shapes = path, header, header.tables.large()
+        self._path = path
+        self._header = header
         with explained(path), contextlib.ExitStack() as opened:
             self._raw = opened.enter_context(path.open("rb"))
             self._repacked = None if header.offsets else opened.enter_context(open_hdf5(path))
@@ -44,53 +45,50 @@ class Reader:
         return stamp_of(self._raw.fileno()) != self._header.stamp
 
     def read(self, table: Table, row: int, index: int, pieces: range) -> NDArray[Any]:
-        """Some pieces of one block of a row. Raises DamageError unless they pass their checksums."""
-        block, checksums = table.blocks[index], self._header.columns.get(table.checksums)
+        """Some pieces of one slab of a row. Raises DamageError unless they pass their checksums."""
+        slab = table.slabs[index]
         with explained(self._path):
-            part = self._fetch(block, row, pieces)
-        if part is None or (
-            checksums is not None
-            and block.checksums(part, pieces) != checksums[row, table.place(index, pieces)].tolist()
-        ):
-            raise DamageError(
-                f"{self._path} is damaged, or was copied while it was written: {block.dataset}[{row}] fails its "
-                "checksum. Copy it again from its source, or mend it by running its case with --resume."
-            )
-        return part
+            part = self._fetch(slab, table.corner(row, slab), pieces)
+        if part is not None:
+            stored = self._header.columns.get(table.checksums)
+            if stored is None or slab.checksums(part, pieces) == stored[row, table.place(index, pieces)].tolist():
+                return part
+        raise DamageError(
+            f"{self._path} is damaged, or was copied while it was written: {slab.dataset}[{row}] fails its "
+            "checksum. Copy it again from its source, or mend it by running its case with --resume."
+        )
 
-    def _fetch(self, block: Block, row: int, pieces: range) -> NDArray[Any] | None:
-        part, span = np.empty(block.shape(pieces), block.dtype), block.span(pieces)
+    def _fetch(self, slab: Slab, corner: tuple[int, ...], pieces: range) -> NDArray[Any] | None:
+        """The pieces as they are in the file, or None if they cannot be had."""
+        part = np.empty(slab.shape(pieces), slab.dtype)
+        span = slab.span(pieces)
         if not part.size:
             return part
         if self._repacked:
             try:
-                part[...] = self._repacked[block.dataset][row, *block.inner, span]
+                part[...] = self._repacked[slab.dataset][*corner, span]
             except OSError as error:
                 if "filter returned failure" not in str(error):
                     raise
                 return None
             return part
-        corner = (row, *block.inner, span.start, *[0] * len(block.trailing))
-        item = int(np.ravel_multi_index(corner, self._shapes[block.dataset][0]))
-        self._raw.seek(self._header.offsets[block.dataset] + part.itemsize * item)
-        return part if self._raw.readinto(part.reshape(-1).view("u1").data) == part.nbytes else None
+        shape, _ = self._header.tables.large[slab.dataset]
+        first = (*corner, span.start, *[0] * len(slab.trailing))
+        self._raw.seek(self._header.offsets[slab.dataset] + part.itemsize * int(np.ravel_multi_index(first, shape)))
+        return part if self._raw.readinto(as_bytes(part)) == part.nbytes else None
 
     def row(self, table: Table, row: int, shares: Sequence[range]) -> list[NDArray[Any]]:
-        """A rank's parts of as many blocks as it gives shares of."""
+        """A rank's parts of as many slabs as it gives shares of."""
         return [self.read(table, row, index, pieces) for index, pieces in enumerate(shares)]
 
-    def is_sound(self, table: Table, row: int, shares: Sequence[range] | None = None) -> bool:
+    def is_intact(self, table: Table, row: int, shares: Sequence[range] | None = None) -> bool:
         """Whether these shares of a row, by default all of it, pass their checksums."""
         if table.checksums not in self._header.columns:
             return True
         try:
-            for index, pieces in enumerate(shares or [block.pieces for block in table.blocks]):
+            for index, pieces in enumerate(shares or [slab.pieces for slab in table.slabs]):
                 for first in range(0, len(pieces), _PIECES_AT_ONCE):
                     self.read(table, row, index, pieces[first : first + _PIECES_AT_ONCE])
         except DamageError:
             return False
         return True
-
-
-def row_bytes(table: Table) -> int:
-    return sum(np.dtype(block.dtype).itemsize * math.prod(block.shape(block.pieces)) for block in table.blocks)

@@ -6,6 +6,7 @@ never touches HDF5's metadata, so the file stays valid wherever the job is kille
 
 import io
 import os
+from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 
@@ -19,11 +20,12 @@ from parswsh.storage.contents import Contents
 from parswsh.storage.header import FORMAT_VERSION, PLANNED_SERIES_TIMES, PLANNED_TIMES
 from parswsh.storage.tables import Tables
 
+#: The labels of the modes are made in runs of this many degrees, so that they take little memory.
 _DEGREES_AT_ONCE = 64
 
 
-class _Shield(io.FileIO):
-    """A file that keeps a failed write from HDF5, which would not survive it, until HDF5 has finished."""
+class _ForgivingFile(io.FileIO):
+    """A file that hides a failed write from HDF5, which would not survive it, until HDF5 has finished."""
 
     failure: OSError | None = None
 
@@ -47,7 +49,7 @@ class _Shield(io.FileIO):
 def create(path: Path, contents: Contents) -> None:
     """Writes the file and syncs it, or raises OSError."""
     path.unlink(missing_ok=True)  # the ranks of a killed job may still have it open
-    with _Shield(path, "w+") as raw:
+    with _ForgivingFile(path, "w+") as raw:
         try:
             # Files in the latest HDF5 format carry an "open for writing" flag, which a kill would leave set.
             with h5py.File(raw, "w", libver="earliest") as file:
@@ -59,41 +61,38 @@ def create(path: Path, contents: Contents) -> None:
 
 
 def _lay_out(file: h5py.File, contents: Contents) -> None:
-    # The small datasets come first, so that a copy made from front to back has the data of each mark in it.
     tables = Tables(contents)
+
+    # The small datasets come first, so that a copy made from front to back has the data of each mark in it.
     for name, values in tables.blank().items():
         _allocate(file, name, values.shape, values.dtype)[...] = values
     if contents.steps is not None and "step" in contents.numbers:
         file["step"][:] = contents.steps
-    for name, times in ((PLANNED_TIMES, contents.times), (PLANNED_SERIES_TIMES, contents.series_times)):
-        if len(times):
-            file[name] = np.asarray(times, float)
-    bands = list(dict.fromkeys(spec.lmax2 for spec in contents.fields))
+    file[PLANNED_TIMES] = np.asarray(contents.times, float)
+    if len(contents.series_times):
+        file[PLANNED_SERIES_TIMES] = np.asarray(contents.series_times, float)
+
+    # The labels of the axes. Fields with another lmax than the first have l_1 and m_1, and so on.
+    bands = dict.fromkeys(spec.lmax2 for spec in contents.stored_fields)
     suffixes = {lmax2: f"_{index}" if index else "" for index, lmax2 in enumerate(bands)}
     for lmax2, suffix in suffixes.items():
         _label_modes(file, lmax2, suffix)
     if contents.grid:
-        file["theta"], file["phi"] = contents.grid.theta, contents.grid.phi
-    for name, (shape, dtype) in tables.large().items():
+        file["theta"] = contents.grid.theta
+        file["phi"] = contents.grid.phi
+
+    for name, (shape, dtype) in tables.large.items():
         _allocate(file, name, shape, dtype)
+    _name_all_axes(file, contents, suffixes)
 
-    for name in contents.numbers:
-        _name_axes(file, name, "time")
-    for spec in contents.fields:
-        _name_axes(file, spec.name, "time", f"l{suffixes[spec.lmax2]}")
-    for name in contents.maps:
-        _name_axes(file, name, "time", "theta", "phi")
-    for name in contents.fixed_maps:
-        _name_axes(file, name, None, "theta", "phi")
-    for name, (shape, _) in contents.series.items() if tables.series.rows else ():
-        _name_axes(file, f"series/{name}", "series/time", *[None] * len(shape))
-
-    coordinates = [f"m{suffix}" for suffix in suffixes.values()] + ["step"] * ("step" in contents.numbers)
+    coordinates = [f"m{suffix}" for suffix in suffixes.values()]
+    if "step" in contents.numbers:
+        coordinates.append("step")
     file.attrs.update(
         {"version": __version__, **contents.attributes},
         format_version=FORMAT_VERSION,
         kind=contents.kind,
-        lmax=bands[0] / 2,
+        lmax=contents.fields[0].lmax2 / 2,
         case=contents.case,
         contents=contents.outline,
         coordinates=" ".join(coordinates),
@@ -101,30 +100,61 @@ def _lay_out(file: h5py.File, contents: Contents) -> None:
 
 
 def _allocate(file: h5py.File, name: str, shape: tuple[int, ...], dtype: Any) -> h5py.Dataset:
+    """A contiguous dataset that has its place in the file at once, and takes no disk until it is written."""
     creation = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
     creation.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
     return file.create_dataset(name, shape, dtype, dcpl=creation, fill_time="never")
 
 
 def _label_modes(file: h5py.File, lmax2: int, suffix: str) -> None:
-    datasets = [_allocate(file, f"{name}{suffix}", (count_to(lmax2),), float) for name in "lm"]
-    degrees, written = range(lmax2 // 2 + 1), 0
+    l_dataset = _allocate(file, f"l{suffix}", (count_to(lmax2),), float)
+    m_dataset = _allocate(file, f"m{suffix}", (count_to(lmax2),), float)
+    degrees = range(lmax2 // 2 + 1)
+    written = 0
     for first in degrees[::_DEGREES_AT_ONCE]:
-        labels = mode_labels(degrees[first : first + _DEGREES_AT_ONCE], lmax2 % 2)
-        for dataset, values in zip(datasets, labels, strict=True):
-            dataset[written : written + len(values)] = values
-        written += len(labels[0])
+        l, m = mode_labels(degrees[first : first + _DEGREES_AT_ONCE], lmax2 % 2)
+        l_dataset[written : written + len(l)] = l
+        m_dataset[written : written + len(m)] = m
+        written += len(l)
     _name_axes(file, f"m{suffix}", f"l{suffix}")
 
 
+def _name_all_axes(file: h5py.File, contents: Contents, suffixes: dict[int, str]) -> None:
+    """Names the axes of every dataset that a user reads. Those of checkpoints and checksums have no names."""
+    rows = "energies" if contents.kind == "dos" else "time"
+    for name in ("time", *contents.numbers):
+        if name != rows:
+            _name_axes(file, name, rows)
+    for spec in contents.stored_fields:
+        _name_axes(file, spec.name, rows, f"l{suffixes[spec.lmax2]}")
+    for name in contents.maps:
+        components = [None] if name in contents.map_components else []
+        _name_axes(file, name, rows, *components, "theta", "phi")
+    for name, count in contents.fixed_maps.items():
+        components = [None] if count else []
+        _name_axes(file, name, *components, "theta", "phi")
+    if len(contents.series_times):
+        for name in contents.series:
+            _name_axes(file, f"series/{name}", "series/time")
+    if not contents.under_way:
+        for name in contents.arrays:
+            _name_axes(file, name)
+
+
 def _name_axes(file: h5py.File, name: str, *scales: str | None) -> None:
-    """Attaches a dimension scale to each axis, for xarray. An axis with none of its own is numbered."""
+    """Attaches a dimension scale to each axis of a dataset, for xarray.
+
+    An axis is numbered if its scale is None, or if it comes after the `scales`.
+    """
     dataset = file[name]
-    for index, given in enumerate(scales):
-        path = given or f"{name.rpartition('/')[2]}_axis_{index}"
-        if not given:
+    for index, given in zip_longest(range(dataset.ndim), scales):
+        path = given
+        if path is None:
+            stem = name.removeprefix("series/").replace("/", "_")
+            path = f"{stem}_axis_{index}"
             file[path] = np.arange(dataset.shape[index])
-        scale, label = file[path], path.rpartition("/")[2]
+        scale = file[path]
+        label = path.rpartition("/")[2]
         if not scale.is_scale:
             scale.make_scale(label)
         dataset.dims[index].attach_scale(scale)

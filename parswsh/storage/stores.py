@@ -8,25 +8,27 @@ import errno
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-from parswsh._version import __version__
 from parswsh.arrays import Complexes, Reals
 from parswsh.errors import InputError
 from parswsh.parallel.file import check_shared
 from parswsh.parallel.layout import Layout
 from parswsh.parallel.team import Team
 from parswsh.storage.contents import Checkpoint, Contents, Snapshot
-from parswsh.storage.files import is_laid_out_for, rewrite_file, start_file
-from parswsh.storage.header import FORMAT_VERSION, Header, read_header
+from parswsh.storage.disk import check_room_to_go_on
+from parswsh.storage.files import check_fit, is_laid_out_for, rewrite_file, size_of_rewriting, start_file
+from parswsh.storage.filling import Destination
+from parswsh.storage.header import Header, read_header
+from parswsh.storage.memory import Memory
+from parswsh.storage.opening import open_stored
 from parswsh.storage.reader import Reader
-from parswsh.storage.recovery import Sound, find_sound, origins, slack, tallies_of
-from parswsh.storage.result import Result, open_result
+from parswsh.storage.recovery import Intact, find_intact, tallies_of, time_slack, usable_states
+from parswsh.storage.result import StoredResult
 from parswsh.storage.tables import (
     IS_STATE,
     SAVED_STEP,
@@ -38,20 +40,25 @@ from parswsh.storage.tables import (
     Tables,
 )
 from parswsh.storage.writers import Writer
-from parswsh.transform.engine.plan import layout_for
-from parswsh.transform.engine.reuse import relaid
 
 
 class Store(ABC):
     """Turns what a run hands over into the rows of a result's tables."""
 
-    def __init__(self, contents: Contents, team: Team, layouts: Sequence[Layout]) -> None:
-        self._contents, self._team, self._layouts, self._tables = contents, team, layouts, Tables(contents)
+    def __init__(
+        self, contents: Contents, team: Team, layouts: Sequence[Layout], destination: Destination, intact: Intact
+    ) -> None:
+        self._contents = contents
+        self._team = team
+        self._layouts = layouts
+        self._destination = destination
+        self._tables = Tables(contents)
+        #: A resumed run may pass rows that are intact already. They are left as they are.
+        self._intact = intact
         #: How many snapshots, and how many series entries, the run has behind it.
-        self.complete = self.series_complete = 0
-        self._entries: list[dict[str, ArrayLike]] = []
-        #: A resumed run may pass rows that are sound already. They are left as they are.
-        self._sound = Sound()
+        self.complete = 0
+        self.series_complete = 0
+        self._waiting_entries: list[dict[str, ArrayLike]] = []
 
     def latest(self) -> Checkpoint | None:
         """The latest good state from which no snapshot or series entry is skipped, or None to start again."""
@@ -63,25 +70,24 @@ class Store(ABC):
 
     def append(self, snapshot: Snapshot) -> None:
         """Stores the next snapshot."""
-        self._flush()
-        if self.complete >= self._sound.snapshots:
-            steps, tallies = self._contents.steps, snapshot.tallies
-            values = {
-                **({} if steps is None else {"step": steps[self.complete]}),
-                **snapshot.numbers,
-                "time": snapshot.time,
-                IS_STATE: tallies is not None,
-                SNAPSHOT_TALLIES: [np.nan if tallies is None else tallies[name] for name in self._contents.tallies],
-            }
-            maps = [snapshot.maps[name] for name in self._contents.maps]
-            self._put(self._tables.snapshots, self.complete, [values], [*snapshot.fields, *maps])
+        self._store_entries()
+        if self.complete >= self._intact.snapshots:
+            values: dict[str, Any] = {}
+            if self._contents.steps is not None:
+                values["step"] = self._contents.steps[self.complete]
+            values |= snapshot.numbers
+            values["time"] = snapshot.time
+            values[IS_STATE] = snapshot.tallies is not None
+            values[SNAPSHOT_TALLIES] = self._listed(snapshot.tallies)
+            parts = self._tables.snapshot_parts(snapshot.fields, snapshot.maps)
+            self._put(self._tables.snapshots, self.complete, [values], parts)
         self.complete += 1
 
     def record(self, values: Mapping[str, ArrayLike]) -> None:
         """Notes the next series entry. It is stored with the next snapshot or checkpoint, or on closing."""
-        if self.series_complete >= self._sound.series:
+        if self.series_complete >= self._intact.series:
             entry = {"time": self._contents.series_times[self.series_complete], **values}
-            self._entries.append({f"series/{name}": np.array(value) for name, value in entry.items()})
+            self._waiting_entries.append({f"series/{name}": np.array(value) for name, value in entry.items()})
         self.series_complete += 1
 
     @abstractmethod
@@ -89,51 +95,63 @@ class Store(ABC):
         """Keeps a state to resume from."""
 
     @abstractmethod
-    def close(self) -> Result: ...
+    def close(self) -> StoredResult:
+        """Stores what is still waiting, and gives the result so far."""
 
-    def _flush(self) -> None:
-        if entries := self._entries:
-            self._entries = []
+    def _listed(self, tallies: Mapping[str, float] | None) -> list[float]:
+        return [np.nan if tallies is None else tallies[name] for name in self._contents.tallies]
+
+    def _store_entries(self) -> None:
+        entries = self._waiting_entries
+        self._waiting_entries = []
+        if entries:
             self._put(self._tables.series, self.series_complete - len(entries), entries, [])
 
     def _shares(self, table: Table) -> list[range]:
         return table.shares(self._layouts, self._team.rank, self._team.size)
 
-    def _put(self, table: Table, row: int, rows: Sequence[Mapping[str, Any]], parts: Sequence[NDArray[Any]]) -> None:
+    def _put(self, table: Table, first_row: int, rows: Sequence[Mapping[str, Any]], given: Sequence[Any]) -> None:
+        """Stores one row with this rank's parts of its slabs, or several rows that have no slabs."""
+        shares = self._shares(table)
+        parts = table.checked_parts(given, shares)
+        self._destination.put_slabs(table, first_row, parts, shares)
         columns = {name: column.of([values[name] for values in rows]) for name, column in table.columns.items()}
-        parts = [np.ascontiguousarray(part, block.dtype) for block, part in zip(table.blocks, parts, strict=True)]
-        for block, part, pieces in zip(table.blocks, parts, self._shares(table), strict=True):
-            if part.shape != block.shape(pieces):
-                raise ValueError(f"this rank's part of {block.dataset} is {part.shape}, not {block.shape(pieces)}")
-        self._write(table, row, columns, parts)
+        checksums = np.tile(table.own_checksums(parts, shares), (len(rows), 1))
+        self._commit(table, first_row, table.sealed(columns, checksums, self._team))
 
     @abstractmethod
-    def _write(self, table: Table, row: int, columns: Columns, parts: Sequence[NDArray[Any]]) -> None: ...
+    def _commit(self, table: Table, first_row: int, sealed: Columns) -> None:
+        """Stores the columns and checksums of some rows, which then count."""
 
 
 class _FileStore(Store):
-    """An existing file. On opening it unmarks every row that is not `sound`, so that the run makes it again."""
+    """An existing file. On opening it unmarks every row that is not `intact`, so that the run makes it again."""
 
-    def __init__(self, path: Path, header: Header, team: Team, layouts: Sequence[Layout], sound: Sound) -> None:
-        super().__init__(header.contents, team, layouts)
-        self._path, self._header, self._sound = path, header, sound
+    def __init__(self, path: Path, header: Header, team: Team, layouts: Sequence[Layout], intact: Intact) -> None:
+        self._path = path
+        self._header = header
         self._writer = Writer(team, path, header)
-        usable = origins(header, sound)
-        self._origin = usable[-1] if usable else None
-        #: The slot of the best checkpoint, which the next one must spare.
-        self._slot = next((origin.row for origin in reversed(usable) if origin.in_checkpoint), 1)
-        if self._origin:
-            reached = self._origin.time + slack(header.contents)
-            self.complete = min(sound.snapshots, int(np.sum(header.contents.times <= reached)))
-            self.series_complete = min(sound.series, int(np.sum(header.contents.series_times <= reached)))
+        super().__init__(header.contents, team, layouts, self._writer, intact)
 
-        stale = [(self._tables.snapshots, sound.snapshots, None), (self._tables.series, sound.series, None)]
-        for table, first, end in [
-            *stale,
-            *((self._tables.checkpoints, s, s + 1) for s in (0, 1) if s not in sound.slots),
-        ]:
-            if header.marked(table)[first:end].any():
-                self._writer.erase(table, range(table.rows)[first:end])
+        states = usable_states(header, intact)
+        self._latest = states[-1] if states else None
+        #: The slot of the best checkpoint, which the next one must spare.
+        self._slot = next((state.row for state in reversed(states) if state.in_checkpoint), 1)
+        if self._latest:
+            reached = self._latest.time + time_slack(header.contents)
+            self.complete = min(intact.snapshots, int(np.sum(header.contents.times <= reached)))
+            self.series_complete = min(intact.series, int(np.sum(header.contents.series_times <= reached)))
+
+        tables = self._tables
+        self._unmark(tables.snapshots, range(intact.snapshots, tables.snapshots.rows))
+        self._unmark(tables.series, range(intact.series, tables.series.rows))
+        for slot in range(tables.checkpoints.rows):
+            if slot not in intact.slots:
+                self._unmark(tables.checkpoints, range(slot, slot + 1))
+
+    def _unmark(self, table: Table, rows: range) -> None:
+        if self._header.marked(table)[rows.start : rows.stop].any():
+            self._writer.erase(table, rows)
 
     def _fields(self, header: Header, table: Table, row: int) -> list[Complexes]:
         def read() -> list[Complexes]:
@@ -143,81 +161,72 @@ class _FileStore(Store):
         return self._team.on_each(read)
 
     def latest(self) -> Checkpoint | None:
-        if not self._origin:
+        if not self._latest:
             return None
-        time, in_checkpoint, row = self._origin
-        state = self._fields(self._header, self._tables.checkpoints if in_checkpoint else self._tables.snapshots, row)
-        return Checkpoint(time, state, tallies_of(self._header, in_checkpoint, row))
+        time, in_checkpoint, row = self._latest
+        table = self._tables.checkpoints if in_checkpoint else self._tables.snapshots
+        return Checkpoint(time, self._fields(self._header, table, row), tallies_of(self._header, in_checkpoint, row))
 
     def first_fields(self) -> list[Complexes]:
-        header = self._header if self._sound.snapshots else self._team.on_root(lambda: read_header(self._path))
+        header = self._header
+        if not self._intact.snapshots:  # this run wrote the snapshot, after it had read the header
+            header = self._team.on_root(lambda: read_header(self._path))
         return self._fields(header, self._tables.snapshots, 0)
 
     def save(self, checkpoint: Checkpoint) -> None:
-        self._flush()
-        self._slot = slot = 1 - self._slot
+        self._store_entries()
+        self._slot = 1 - self._slot
         values = {
             SAVED_TIME: checkpoint.time,
             SAVED_STEP: checkpoint.tallies.get("step", 0),
-            SAVED_TALLIES: [checkpoint.tallies[name] for name in self._contents.tallies],
+            SAVED_TALLIES: self._listed(checkpoint.tallies),
         }
-        self._writer.erase(self._tables.checkpoints, range(slot, slot + 1))
-        self._put(self._tables.checkpoints, slot, [values], list(checkpoint.state))
+        self._writer.erase(self._tables.checkpoints, range(self._slot, self._slot + 1))
+        self._put(self._tables.checkpoints, self._slot, [values], checkpoint.state)
 
-    def _write(self, table: Table, row: int, columns: Columns, parts: Sequence[NDArray[Any]]) -> None:
-        self._writer.write(table, row, columns, parts, self._shares(table))
+    def _commit(self, table: Table, first_row: int, sealed: Columns) -> None:
+        self._writer.commit(table, first_row, sealed)
 
-    def close(self) -> Result:
-        self._flush()
+    def close(self) -> StoredResult:
+        self._store_entries()
         self._writer.close()
-        result = open_result(self._path, self._team)
-        if len(result) < self.complete or len(result.series.get("time", ())) < self.series_complete:
-            raise self._team.write_error(errno.EIO, "what was written cannot be read back", self._path)
-        return result
-
-
-class _MemoryBlocks:
-    """This rank's part of each large array, by the name of its dataset."""
-
-    def __init__(self) -> None:
-        self.arrays: dict[str, NDArray[Any]] = {}
-
-    def read(self, table: Table, rows: range, index: int, pieces: range) -> NDArray[Any]:
-        return self.arrays[table.blocks[index].dataset][rows.start : rows.stop]
+        return read_back(self._path, self._team, self.complete, self.series_complete)
 
 
 class _MemoryStore(Store):
-    """Each rank keeps its own part, laid out as a `Field` is."""
+    """The store of a run that has no output file."""
 
     def __init__(self, contents: Contents, team: Team, layouts: Sequence[Layout], fixed: Mapping[str, Reals]) -> None:
-        super().__init__(replace(contents, attributes={"version": __version__, **contents.attributes}), team, layouts)
-        self._kept = [layout_for(spec.lmax2, team.size) for spec in contents.fields]
-        self._columns, self._blocks, table = self._tables.blank(), _MemoryBlocks(), self._tables.snapshots
-        for block, pieces in zip(table.blocks, table.shares(self._kept, team.rank, team.size), strict=True):
-            self._blocks.arrays[block.dataset] = np.zeros((table.rows, *block.shape(pieces)), block.dtype)
-        self._blocks.arrays |= {name: np.array(fixed[name], float) for name in contents.fixed_maps}
+        self._memory = Memory(contents, team, layouts, fixed)
+        super().__init__(contents, team, layouts, self._memory, Intact())
 
     def first_fields(self) -> list[Complexes]:
-        return [
-            relaid(self._blocks.arrays[spec.name][0], self._team, kept, layout)
-            for spec, kept, layout in zip(self._contents.fields, self._kept, self._layouts, strict=True)
-        ]
+        return self._memory.first_fields()
 
     def save(self, checkpoint: Checkpoint) -> None:
         """Memory does not outlive the process, so there is nothing to resume from."""
 
-    def _write(self, table: Table, row: int, columns: Columns, parts: Sequence[NDArray[Any]]) -> None:
-        for name, values in table.sealed(columns, parts, self._shares(table), self._team).items():
-            self._columns[name][row : row + len(values)] = values
-        for index, (block, part) in enumerate(zip(table.blocks, parts, strict=True)):
-            self._blocks.arrays[block.dataset][row] = (
-                part if block.trailing else relaid(part, self._team, self._layouts[index], self._kept[index])
-            )
+    def _commit(self, table: Table, first_row: int, sealed: Columns) -> None:
+        self._memory.put_columns(first_row, sealed)
 
-    def close(self) -> Result:
-        self._flush()
-        header = Header(self._contents, FORMAT_VERSION, self._columns, {})
-        return Result(header, self.complete, self.series_complete, self._blocks, self._team)
+    def close(self) -> StoredResult:
+        self._store_entries()
+        return self._memory.result(self.complete, self.series_complete)
+
+
+def shared_file(path: Path, team: Team) -> Path:
+    """The file behind any links, once all ranks are known to see its folder."""
+    path = Path(os.path.realpath(path))
+    check_shared(team, path)
+    return path
+
+
+def read_back(path: Path, team: Team, snapshots: int, series_entries: int = 0) -> StoredResult:
+    """The result in a file that has just been written, which must have at least so many rows."""
+    result = open_stored(path, team)
+    if len(result) < snapshots or len(result.series.get("time", ())) < series_entries:
+        raise team.write_error(errno.EIO, "what was written cannot be read back", path)
+    return result
 
 
 def create_store(
@@ -230,9 +239,9 @@ def create_store(
     """A store with nothing in it but the fixed maps: a file that appears whole, or memory if there is no path."""
     if path is None:
         return _MemoryStore(contents, team, layouts, fixed_maps or {})
-    path = Path(os.path.realpath(path))
-    check_shared(team, path)
-    return _FileStore(path, start_file(path, contents, team, fixed_maps or {}), team, layouts, Sound())
+    path = shared_file(path, team)
+    header = start_file(path, contents, team, fixed_maps or {})
+    return _FileStore(path, header, team, layouts, Intact())
 
 
 def reopen_store(
@@ -245,11 +254,11 @@ def reopen_store(
 ) -> Store:
     """The store of a run that goes on. It checks the whole file, and warns of what is damaged.
 
-    A file that is not laid out as `contents` asks is first rewritten, with all that is sound in it: one of format 1,
-    one that has been repacked, or one whose run is being made longer. `fixed_maps` replace any that are damaged.
+    A file that is not laid out as `contents` asks is first rewritten, with all that is intact in it: one of an older
+    format, one that has been repacked, or one whose run is being made longer. `fixed_maps` replace any that are
+    damaged or new. Nothing is touched unless the disk has room for the rest of the run.
     """
-    path = Path(os.path.realpath(path))
-    check_shared(team, path)
+    path = shared_file(path, team)
 
     def look() -> Header:
         header = read_header(path)
@@ -258,13 +267,17 @@ def reopen_store(
         return header
 
     header = team.on_root(look)
-    if header.contents.fields != contents.fields:
+    if header.contents.stored_fields != contents.stored_fields:
         raise InputError(
             f"cannot resume {path}, which holds fields of other names, spins or lmax. "
             "Give what made it, or choose another --output."
         )
-    sound = find_sound(path, header, team, layouts, warn)
-    if not is_laid_out_for(header, contents) or len(sound.fixed) < len(contents.fixed_maps):
-        rewrite_file(path, header, sound, contents, team, layouts, fixed_maps or {})
+    intact = find_intact(path, header, team, layouts, warn)
+    if is_laid_out_for(header, contents) and len(intact.fixed) == len(contents.fixed_maps):
+        team.on_root(lambda: check_room_to_go_on(path, contents))
+    else:
+        check_fit(path, header, intact, contents)
+        team.on_root(lambda: check_room_to_go_on(path, contents, size_of_rewriting(intact, contents)))
+        rewrite_file(path, header, intact, contents, team, layouts, fixed_maps or {})
         header = team.on_root(lambda: read_header(path))
-    return _FileStore(path, header, team, layouts, sound)
+    return _FileStore(path, header, team, layouts, intact)

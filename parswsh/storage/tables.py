@@ -1,7 +1,7 @@
 """A result as tables, and their checksums.
 
 The snapshots, the series and the two checkpoints are each a table with one row for each time. A row has small
-*columns*, which one rank writes, and large *blocks*, of which each rank writes some whole *pieces*:
+*columns*, which one rank writes, and large *slabs*, of which each rank writes some whole *pieces*:
 
     row of the snapshots:  time  step  charge | psi_minus         | psi_plus          | density
     pieces:                                   | l=1/2  l=3/2  ... | l=1/2  l=3/2  ... | ring 0  ring 1  ...
@@ -9,13 +9,18 @@ The snapshots, the series and the two checkpoints are each a table with one row 
 
 A piece is a degree or a ring, whoever owns it. So the checksums do not depend on the rank count, and a rank can
 check what it reads without the others. The seal is the CRC-32 of the row's columns and its other checksums.
+
+What is stored once is a table too, with one slab and no columns. A fixed map has a row for each component, and a
+stack of vectors one for each vector. Any other array is one row of one piece.
 """
 
+import math
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,18 +28,28 @@ from numpy.typing import NDArray
 from parswsh.arrays import Integers
 from parswsh.parallel.layout import Layout, even
 from parswsh.parallel.team import Team
-from parswsh.storage.contents import Contents
+from parswsh.storage.contents import ArraySpec, Contents
 
 #: Small datasets by name, with one row for each row of their table.
 Columns = Mapping[str, NDArray[Any]]
 
-STATE, SAVED_TIME, SAVED_STEP, SAVED_TALLIES = (f"checkpoint/{name}" for name in ("state", "time", "step", "tallies"))
-IS_STATE, SNAPSHOT_TALLIES = "checkpoint/snapshot_is_state", "checkpoint/snapshot_tallies"
+STATE = "checkpoint/state"
+SAVED_TIME = "checkpoint/time"
+SAVED_STEP = "checkpoint/step"
+SAVED_TALLIES = "checkpoint/tallies"
+IS_STATE = "checkpoint/snapshot_is_state"
+SNAPSHOT_TALLIES = "checkpoint/snapshot_tallies"
 
 #: What stands for NaN among integers.
 UNKNOWN = -1
 
+#: The numbers that are stored as integers.
 _COUNTS = ("step", "evaluations")
+
+
+def as_bytes(array: NDArray[Any]) -> memoryview:
+    """The memory of a contiguous array."""
+    return array.reshape(-1).view("u1").data
 
 
 class Column(NamedTuple):
@@ -43,149 +58,236 @@ class Column(NamedTuple):
     shape: tuple[int, ...] = ()
     dtype: Any = float
 
-    def of(self, rows: Sequence[Any]) -> NDArray[Any]:
+    def of(self, rows: Any) -> NDArray[Any]:
         """Some rows as they are stored."""
         values = np.where(np.isfinite(rows), rows, UNKNOWN) if self.dtype is np.int64 else rows
         return np.array(values, self.dtype).reshape(len(rows), *self.shape)
 
     def blank(self, rows: int) -> NDArray[Any]:
+        """Some rows as they are before they are written."""
         return np.full((rows, *self.shape), UNKNOWN if self.dtype is np.int64 else np.nan, self.dtype)
 
 
 @dataclass(frozen=True)
-class Block:
-    """dataset[row, *inner]: the coefficients of a field, or values on the grid."""
+class Slab:
+    """What one row has of a large dataset: the coefficients of a field, values on the grid, or a whole array."""
 
     dataset: str
-    inner: tuple[int, ...]
     dtype: Any
-    #: Piece i runs from bounds[i] to bounds[i + 1] along the next axis.
+    cut_into: Literal["degrees", "rings", "one piece"]
+    #: Piece i runs from bounds[i] to bounds[i + 1] along the slab's first axis.
     bounds: Integers
-    #: The axes after that one.
+    #: The slab's other axes.
     trailing: tuple[int, ...] = ()
+    #: Its index between the row and its own axes, where a dataset has several slabs in each row.
+    inner: tuple[int, ...] = ()
 
     @property
     def pieces(self) -> range:
         return range(len(self.bounds) - 1)
 
+    @property
+    def nbytes(self) -> int:
+        return int(np.dtype(self.dtype).itemsize * math.prod(self.shape(self.pieces)))
+
     def span(self, pieces: range) -> slice:
+        """Where some pieces lie along the first axis."""
         return slice(int(self.bounds[pieces.start]), int(self.bounds[pieces.stop]))
 
     def shape(self, pieces: range) -> tuple[int, ...]:
+        """The shape of the part that some pieces make up."""
         span = self.span(pieces)
         return (span.stop - span.start, *self.trailing)
 
     def checksums(self, part: NDArray[Any], pieces: range) -> list[int]:
         """The CRC-32 of each of the pieces that make up `part`."""
-        cuts = self.bounds[pieces.start : pieces.stop + 1] - self.bounds[pieces.start]
-        return [zlib.crc32(part[start:stop].data) for start, stop in pairwise(cuts.tolist())]
+        stride = part.itemsize * math.prod(self.trailing)
+        cuts = stride * (self.bounds[pieces.start : pieces.stop + 1] - self.bounds[pieces.start])
+        data = as_bytes(part)
+        return [zlib.crc32(data[start:stop]) for start, stop in pairwise(cuts.tolist())]
 
 
 @dataclass(frozen=True)
 class Table:
-    """Rows that are each whole or not. A row counts once its `marks`, the last of its columns, are written."""
+    """Rows that are each whole or not. A row counts once its `marks`, the last columns to be written, are there."""
 
     name: str
-    rows: int
+    #: The axes that the rows run through in the large datasets. Without any there is one row.
+    row_axes: tuple[int, ...]
     columns: Mapping[str, Column]
     marks: tuple[str, ...]
-    blocks: tuple[Block, ...]
+    slabs: tuple[Slab, ...]
+
+    @property
+    def rows(self) -> int:
+        return math.prod(self.row_axes)
 
     @property
     def checksums(self) -> str:
         """The name of the dataset of its checksums."""
         return f"checksums/{self.name}"
 
-    @property
+    @cached_property
     def width(self) -> int:
         """How many checksums a row has, with its seal."""
-        return 1 + sum(len(block.pieces) for block in self.blocks)
+        return 1 + sum(len(slab.pieces) for slab in self.slabs)
 
-    def place(self, block: int, pieces: range) -> slice:
-        """Where some pieces of a block are in a row of checksums."""
-        first = sum(len(earlier.pieces) for earlier in self.blocks[:block])
+    @property
+    def row_bytes(self) -> int:
+        """The size of one row's slabs."""
+        return sum(slab.nbytes for slab in self.slabs)
+
+    def slabs_of(self, dataset: str) -> list[int]:
+        """The indices of the slabs that lie in one dataset."""
+        return [index for index, slab in enumerate(self.slabs) if slab.dataset == dataset]
+
+    def corner(self, row: int, slab: Slab) -> tuple[int, ...]:
+        """The leading indices that pick a row's slab out of its dataset."""
+        return (*map(int, np.unravel_index(row, self.row_axes)), *slab.inner)
+
+    def place(self, slab: int, pieces: range) -> slice:
+        """Where some pieces of a slab are in a row of checksums."""
+        first = sum(len(earlier.pieces) for earlier in self.slabs[:slab])
         return slice(first + pieces.start, first + pieces.stop)
 
-    def seals(self, columns: Columns, checksums: NDArray[Any]) -> NDArray[Any]:
-        covered = [*(columns[name] for name in self.columns), checksums[:, :-1]]
-        rows = np.hstack([np.ascontiguousarray(part).reshape(len(checksums), -1).view("u1") for part in covered])
-        return np.array([zlib.crc32(row.data) for row in rows], np.uint32)
+    def shares(self, layouts: Sequence[Layout], rank: int, ranks: int) -> list[range]:
+        """A rank's pieces of each slab: degrees as the layouts of the fields say, and an even share of any others."""
+        shares = []
+        for index, slab in enumerate(self.slabs):
+            if slab.cut_into == "degrees":
+                shares.append(layouts[index].own_degrees(rank))
+            else:
+                shares.append(slab.pieces[even(len(slab.pieces), ranks, rank)])
+        return shares
 
-    def sealed(self, columns: Columns, parts: Sequence[NDArray[Any]], shares: Sequence[range], team: Team) -> Columns:
-        """The columns of some rows, joined by their checksums. With blocks it is one row, and collective."""
-        rows = len(columns[self.marks[-1]]) if self.marks else 1
-        checksums = np.zeros((rows, self.width), np.uint32)
-        for index, (block, part, pieces) in enumerate(zip(self.blocks, parts, shares, strict=True)):
-            checksums[0, self.place(index, pieces)] = block.checksums(part, pieces)
-        checksums = team.sum(checksums) if self.blocks else checksums
+    def checked_parts(self, parts: Sequence[Any], shares: Sequence[range]) -> list[NDArray[Any]]:
+        """A rank's parts of one row's slabs, as contiguous arrays of the stored types."""
+        checked = []
+        for slab, given, pieces in zip(self.slabs, parts, shares, strict=True):
+            part = np.ascontiguousarray(given, slab.dtype)
+            if part.shape != slab.shape(pieces):
+                raise ValueError(f"this rank's part of {slab.dataset} is {part.shape}, not {slab.shape(pieces)}")
+            checked.append(part)
+        return checked
+
+    def own_checksums(self, parts: Sequence[NDArray[Any]], shares: Sequence[range]) -> NDArray[np.uint32]:
+        """One row of checksums, with those of this rank's pieces, and zero elsewhere."""
+        checksums = np.zeros(self.width, np.uint32)
+        for index, (slab, part, pieces) in enumerate(zip(self.slabs, parts, shares, strict=True)):
+            checksums[self.place(index, pieces)] = slab.checksums(part, pieces)
+        return checksums
+
+    def seals(self, columns: Columns, checksums: NDArray[Any]) -> NDArray[Any]:
+        """For each row, the CRC-32 of its columns and then of its pieces' checksums."""
+        rows = len(checksums)
+        if not rows:
+            return np.zeros(0, np.uint32)
+        covered = [columns[name] for name in self.columns]
+        covered.append(checksums[:, :-1])
+        data = np.hstack([np.ascontiguousarray(values).reshape(rows, -1).view("u1") for values in covered])
+        return np.array([zlib.crc32(row.data) for row in data], np.uint32)
+
+    def sealed(self, columns: Columns, own_checksums: NDArray[np.uint32], team: Team) -> Columns:
+        """Collective. The columns of some rows, joined by the checksums of all ranks and by their seals."""
+        checksums = team.sum(own_checksums) if self.slabs else own_checksums.copy()
         checksums[:, -1] = self.seals(columns, checksums)
         return {**columns, self.checksums: checksums}
 
-    def shares(self, layouts: Sequence[Layout], rank: int, ranks: int) -> list[range]:
-        """A rank's pieces of each block: degrees as the layouts of the fields say, and an even share of the rings."""
-        return [
-            block.pieces[even(len(block.pieces), ranks, rank)] if block.trailing else layouts[index].own_degrees(rank)
-            for index, block in enumerate(self.blocks)
-        ]
-
 
 class Tables:
-    """The tables of a result. A fixed map is a table too, with a row for each component and no marks."""
+    """The tables of a result."""
 
     def __init__(self, contents: Contents) -> None:
-        def degrees(lmax2: int) -> Integers:
-            below = np.arange(lmax2 // 2 + 2)
-            return below * (below + lmax2 % 2)
+        self._contents = contents
+        self.snapshots = self._snapshots()
+        self.series = self._series()
+        self.checkpoints = self._checkpoints()
+        #: What is stored once, by the name of its dataset.
+        self.fixed: dict[str, Table] = {}
+        for name, components in contents.fixed_maps.items():
+            self._add_fixed((components,) if components else (), self._on_grid(name, float))
+        for name, (stack, lmax2) in contents.vectors.items():
+            self._add_fixed(stack, _by_degree(name, lmax2))
+        for name, spec in contents.arrays.items():
+            self._add_fixed((), _in_one_piece(name, spec))
 
-        def on_grid(name: str, dtype: type) -> Block:
-            assert contents.grid
-            return Block(name, (), dtype, np.arange(contents.grid.n_theta + 1), (contents.grid.n_phi,))
+    def _add_fixed(self, row_axes: tuple[int, ...], slab: Slab) -> None:
+        self.fixed[slab.dataset] = Table(slab.dataset, row_axes, {}, (), (slab,))
 
-        tallies = Column((len(contents.tallies),))
-        numbers = {name: Column((), np.int64 if name in _COUNTS else float) for name in contents.numbers}
-        fields = [Block(name, (), complex, degrees(lmax2)) for name, _, lmax2 in contents.fields]
-        self.snapshots = Table(
-            "snapshots",
-            len(contents.times),
-            {"time": Column(), **numbers, IS_STATE: Column((), np.int64)}
-            | ({SNAPSHOT_TALLIES: tallies} if contents.tallies else {}),
-            ("time",),
-            (*fields, *(on_grid(name, dtype) for name, dtype in contents.maps.items())),
-        )
-        self.series = Table(
-            "series",
-            len(contents.series_times),
-            {"series/time": Column()} | {f"series/{name}": Column(*entry) for name, entry in contents.series.items()},
-            ("series/time",),
-            (),
-        )
-        self.checkpoints = Table(
-            "checkpoints",
-            2,  # filled by turns, so that one is always whole
-            {SAVED_TIME: Column(), SAVED_STEP: Column((), np.int64)}
-            | ({SAVED_TALLIES: tallies} if contents.tallies else {}),
-            (SAVED_STEP, SAVED_TIME),
-            tuple(Block(STATE, (index,), complex, block.bounds) for index, block in enumerate(fields)),
-        )
-        self.fixed = {
-            name: Table(name, count, {}, (), (on_grid(name, float),)) for name, count in contents.fixed_maps.items()
-        }
+    def _on_grid(self, name: str, dtype: type, inner: tuple[int, ...] = ()) -> Slab:
+        grid = self._contents.grid
+        assert grid
+        return Slab(name, dtype, "rings", np.arange(grid.n_theta + 1), (grid.n_phi,), inner)
+
+    def _snapshots(self) -> Table:
+        contents = self._contents
+        columns = {"time": Column()}
+        for name in contents.numbers:
+            columns[name] = Column(contents.number_shapes.get(name, ()), np.int64 if name in _COUNTS else float)
+        if contents.slots:
+            columns[IS_STATE] = Column((), np.int64)
+        if contents.tallies:
+            columns[SNAPSHOT_TALLIES] = Column((len(contents.tallies),))
+
+        slabs = [_by_degree(spec.name, spec.lmax2) for spec in contents.stored_fields]
+        for name, dtype in contents.maps.items():
+            if name in contents.map_components:
+                slabs += [self._on_grid(name, dtype, (index,)) for index in range(contents.map_components[name])]
+            else:
+                slabs.append(self._on_grid(name, dtype))
+        return Table("snapshots", (len(contents.times),), columns, ("time",), tuple(slabs))
+
+    def _series(self) -> Table:
+        columns = {"series/time": Column()}
+        for name, (shape, dtype) in self._contents.series.items():
+            columns[f"series/{name}"] = Column(shape, dtype)
+        return Table("series", (len(self._contents.series_times),), columns, ("series/time",), ())
+
+    def _checkpoints(self) -> Table:
+        contents = self._contents
+        columns = {SAVED_TIME: Column(), SAVED_STEP: Column((), np.int64)}
+        if contents.tallies:
+            columns[SAVED_TALLIES] = Column((len(contents.tallies),))
+        slabs = [_by_degree(STATE, spec.lmax2, (index,)) for index, spec in enumerate(contents.stored_fields)]
+        return Table("checkpoints", (contents.slots,), columns, (SAVED_STEP, SAVED_TIME), tuple(slabs))
 
     def __iter__(self) -> Iterator[Table]:
-        """The tables that have rows."""
-        return (table for table in (self.snapshots, self.series, self.checkpoints, *self.fixed.values()) if table.rows)
+        """The tables that are in the file. The snapshots always are, though a window of energies may have none."""
+        yield self.snapshots
+        yield from (table for table in (self.series, self.checkpoints) if table.rows)
+        yield from self.fixed.values()
+
+    def snapshot_parts(self, fields: Sequence[Any], maps: Mapping[str, NDArray[Any]]) -> list[Any]:
+        """A snapshot's fields and maps, in the order of its slabs."""
+        map_slabs = self.snapshots.slabs[len(self._contents.stored_fields) :]
+        return [*fields, *(maps[slab.dataset][slab.inner] for slab in map_slabs)]
 
     def blank(self) -> dict[str, NDArray[Any]]:
-        """Every small dataset as it is before the run."""
+        """Every small dataset as it is before anything is written."""
         columns = {name: column.blank(table.rows) for table in self for name, column in table.columns.items()}
         return columns | {table.checksums: np.zeros((table.rows, table.width), np.uint32) for table in self}
 
-    def large(self) -> dict[str, tuple[tuple[int, ...], Any]]:
-        """The shape and type of every large dataset. In a checkpoint, each field has the room of the largest."""
-        found = {
-            block.dataset: ((table.rows, *block.shape(block.pieces)), block.dtype)
-            for table in self
-            for block in table.blocks
-        }
-        state = self.checkpoints.blocks
-        return found | {STATE: ((2, len(state), max(int(block.bounds[-1]) for block in state)), complex)}
+    @cached_property
+    def large(self) -> dict[str, ArraySpec]:
+        """Every large dataset. Where it holds several slabs in a row, each has the room of the longest."""
+        found = {}
+        for table in self:
+            for dataset in dict.fromkeys(slab.dataset for slab in table.slabs):
+                slabs = [table.slabs[index] for index in table.slabs_of(dataset)]
+                inner_axes = (len(slabs),) if slabs[0].inner else ()
+                longest = max(slab.shape(slab.pieces) for slab in slabs)
+                found[dataset] = ((*table.row_axes, *inner_axes, *longest), slabs[0].dtype)
+        return found
+
+
+def _by_degree(dataset: str, lmax2: int, inner: tuple[int, ...] = ()) -> Slab:
+    degrees = np.arange(lmax2 // 2 + 2)
+    modes_below = degrees * (degrees + lmax2 % 2)
+    return Slab(dataset, complex, "degrees", modes_below, (), inner)
+
+
+def _in_one_piece(dataset: str, spec: ArraySpec) -> Slab:
+    """A single number is stored as an array of length one."""
+    shape, dtype = spec
+    length, *trailing = shape or (1,)
+    return Slab(dataset, dtype, "one piece", np.array([0, length]), tuple(trailing))

@@ -22,7 +22,7 @@ BYTES_AT_ONCE = 2**30
 
 
 def writer_name(ranks: int) -> str:
-    """For several ranks it is "mpio" where h5py can, and otherwise "mpi-io", unless PARSWSH_WRITER says."""
+    """The writer that a job uses: "serial" on one rank, else "mpio" where h5py can, or as PARSWSH_WRITER says."""
     usable = ["mpi-io", "mpio"] if h5py.get_config().mpi else ["mpi-io"]
     name = os.environ.get("PARSWSH_WRITER") or usable[-1]
     if name not in usable:
@@ -64,11 +64,15 @@ class _Hdf5File(TeamFile):
 
 
 class Writer:
-    """Writes rows into an existing file. Every method is collective, and raises WriteError on all ranks or none."""
+    """Writes into an existing file.
+
+    A failed write shows at the next `sync` or `close`, which raise WriteError on all ranks or on none.
+    """
 
     def __init__(self, team: Team, path: Path, header: Header) -> None:
-        self._team, self._offsets = team, header.offsets
-        self._shapes = {name: shape for name, (shape, _) in header.tables.large().items()}
+        self.header = header
+        self._team = team
+        self._shapes = {name: shape for name, (shape, _) in header.tables.large.items()}
         self._shapes |= {name: column.shape for name, column in header.columns.items()}
         self._file: TeamFile
         match writer_name(team.size):
@@ -79,48 +83,45 @@ class Writer:
             case _:
                 self._file = TeamFile(team, path)
 
-    def _put(self, name: str, leading: tuple[int, ...], start: int, data: NDArray[Any]) -> None:
-        """dataset[*leading, start : start + len(data)] = data, by this rank alone."""
-        at_once = max(1, BYTES_AT_ONCE // max(1, data[:1].nbytes))
+    def _put(self, name: str, corner: tuple[int, ...], start: int, data: NDArray[Any]) -> None:
+        """dataset[*corner, start : start + len(data)] = data, by this rank alone."""
+        if not data.size:
+            return
+        at_once = max(1, BYTES_AT_ONCE // data[:1].nbytes)
         for done in range(0, len(data), at_once):
-            first, some = start + done, data[done : done + at_once]
-            item = int(np.ravel_multi_index((*leading, first, *[0] * (data.ndim - 1)), self._shapes[name]))
-            selection: tuple[int | slice, ...] = (*leading, slice(first, first + len(some)))
-            self._file.write(Place(name, selection, self._offsets[name] + data.itemsize * item), some)
+            some = data[done : done + at_once]
+            first = start + done
+            item = int(np.ravel_multi_index((*corner, first, *[0] * (data.ndim - 1)), self._shapes[name]))
+            selection: tuple[int | slice, ...] = (*corner, slice(first, first + len(some)))
+            self._file.write(Place(name, selection, self.header.offsets[name] + data.itemsize * item), some)
 
-    def _put_columns(self, row: int, columns: Columns) -> None:
+    def put_slabs(self, table: Table, row: int, parts: Sequence[NDArray[Any]], shares: Sequence[range]) -> None:
+        """Writes this rank's parts of one row."""
+        for slab, part, pieces in zip(table.slabs, parts, shares, strict=True):
+            self._put(slab.dataset, table.corner(row, slab), slab.span(pieces).start, part)
+
+    def put_columns(self, first_row: int, columns: Columns) -> None:
+        """Has rank 0 write the small values of some rows."""
         if self._team.is_root:
             for name, values in columns.items():
-                self._put(name, (), row, np.ascontiguousarray(values))
+                self._put(name, (), first_row, np.ascontiguousarray(values))
 
-    def write(
-        self,
-        table: Table,
-        row: int,
-        columns: Columns,
-        parts: Sequence[NDArray[Any]] = (),
-        shares: Sequence[range] = (),
-        draft: bool = False,
-    ) -> None:
-        """Writes a row, or several that have no blocks. The marks follow only when all ranks have synced the rest.
-
-        Nobody relies on a draft before its last sync, so there the order does not matter.
-        """
-        sealed = table.sealed(columns, parts, shares, self._team)
-        for block, part, pieces in zip(table.blocks, parts, shares, strict=True):
-            self._put(block.dataset, (row, *block.inner), block.span(pieces).start, part)
-        for names in ([name for name in sealed if name not in table.marks], table.marks):
-            self._put_columns(row, {name: sealed[name] for name in names})
-            if not draft:
-                self.sync()
+    def commit(self, table: Table, first_row: int, sealed: Columns) -> None:
+        """Collective. Makes some rows count: their marks are written only when all ranks have synced the rest."""
+        self.put_columns(first_row, {name: values for name, values in sealed.items() if name not in table.marks})
+        self.sync()
+        self.put_columns(first_row, {name: sealed[name] for name in table.marks})
+        self.sync()
 
     def erase(self, table: Table, rows: range) -> None:
-        """Takes back the marks of some rows, so that they can be written again."""
-        self._put_columns(rows.start, {name: table.columns[name].blank(len(rows)) for name in table.marks[::-1]})
+        """Collective. Takes back the marks of some rows, so that they can be written again."""
+        self.put_columns(rows.start, {name: table.columns[name].blank(len(rows)) for name in reversed(table.marks)})
         self.sync()
 
     def sync(self) -> None:
+        """Collective. Returns when all that any rank has written is on disk."""
         self._file.sync()
 
     def close(self) -> None:
+        """Collective."""
         self._file.close()

@@ -66,7 +66,7 @@ def test_a_stored_format_1_file_opens_and_resumes(method):
         assert old.charge[0] == pytest.approx(1, abs=1e-14)
         Path("case.toml").write_text(old.case)
     resumed, unbroken = solve("case.toml", "old.h5", resume=True), solve("case.toml")
-    assert (resumed.finished, resumed.format_version) == (True, 2)
+    assert (resumed.finished, resumed.format_version) == (True, 3)
     for name in ("time", "step", "psi_minus", "psi_plus", "charge", "divergence", "density"):
         assert gap(getattr(resumed, name), getattr(unbroken, name)) < 1e-12
     assert np.isnan(resumed.energy).tolist() == [True, True, False]

@@ -14,11 +14,10 @@ from storage.stored import FIELDS, GRID, SURFACE, assert_right, damage, field, m
 from parswsh import InputError, Result, open_result
 from parswsh.harmonics.grid import Grid
 from parswsh.parallel.team import ALONE, team_of
-from parswsh.storage import result as results
-from parswsh.storage import writers
+from parswsh.storage import opening, writers
 from parswsh.storage.contents import check_name
 from parswsh.storage.header import read_header
-from parswsh.storage.result import read_fields
+from parswsh.storage.opening import read_fields
 from parswsh.storage.stores import reopen_store
 from parswsh.transform.engine.plan import layout_for
 
@@ -28,7 +27,7 @@ def test_a_result_holds_what_was_stored_and_pickles(path):
     result, _ = run(path, plan())
     for copy in (pickle.loads(pickle.dumps(result)), result):
         assert_right(copy)
-        assert (copy.kind, copy.names, copy.lmax, copy.format_version) == ("evolve", ("u", "v"), 2.5, 2)
+        assert (copy.kind, copy.names, copy.lmax, copy.format_version) == ("evolve", ("u", "v"), 2.5, 3)
         assert copy.attributes.items() >= {"ranks": 7, "kernel": "none"}.items()
         assert [(f.spin, f.lmax) for f in copy.fields(1)] == [(0.5, 2.5), (-1, 4)]
         assert np.array_equal((copy.fields(1)[1] - result.fields(0)[1]).coefficients, result.v[1] - result.v[0])
@@ -148,7 +147,7 @@ def test_one_wrong_bit_is_noticed_and_mended(name, index, first, readable):
 
 
 def test_a_large_file_is_checked_at_its_end_on_opening_and_elsewhere_on_reading(monkeypatch):
-    monkeypatch.setattr(results, "BYTES_CHECKED_ON_OPENING", 1)
+    monkeypatch.setattr(opening, "BYTES_CHECKED_ON_OPENING", 1)
     run("a.h5", plan())
     damage("a.h5", "v", (1, 7))
     result = open_result("a.h5")
@@ -207,14 +206,14 @@ def test_a_file_of_format_1_is_rewritten_with_all_that_it_holds(method):
     checksum, stored = old.checksum(), read_header(path).contents
     with h5py.File(path) as file:
         state, density = file["checkpoint/state"][0], file["density"][:2]
-    contents = replace(stored, numbers=(*stored.numbers, "evaluations", "energy"), tallies=("spent", "step"))
+    contents = replace(stored, numbers=(*stored.numbers,), tallies=("spent", "step"))
     store = reopen_store(path, contents, ALONE, [layout_for(9, 1)] * 2, unexpected)
     latest = store.latest()
     assert (latest.time, latest.tallies["step"]) == (tomllib.loads(old.case)["time"]["end"] * 3 / 4, 3)
     assert np.isnan(latest.tallies["spent"])
     assert np.array_equal(latest.state, state)
     new = store.close()
-    assert (new.format_version, new.checksum(), new.step.tolist()) == (2, checksum, [0, 2])
+    assert (new.format_version, new.checksum(), new.step.tolist()) == (3, checksum, [0, 2])
     assert np.isnan([new.evaluations, new.energy]).all()
     assert np.array_equal([new.density, old.density], [density, density])
 

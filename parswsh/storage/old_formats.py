@@ -1,0 +1,125 @@
+"""All that is peculiar to the files of earlier releases, which open and resume for ever.
+
+Format 2 is today's without the datasets that have been added since. Format 1 holds runs of the Dirac equation by
+RK4, with no outline, checksums, series or error estimates. `header` has both translated as it reads them, so no
+other code meets their layouts. Resuming one rewrites it in today's format.
+
+A case of format 1 also differs from today's in two ways, which matter when it is compared with the case that resumes
+it: a callable has another checksum, and the number of steps may have been chosen for the user.
+"""
+
+import math
+import tomllib
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import h5py
+import numpy as np
+
+from parswsh.harmonics.modes import doubled
+from parswsh.storage.contents import CHECKPOINT_SLOTS, Contents, FieldSpec
+from parswsh.storage.tables import IS_STATE, SAVED_STEP, SAVED_TALLIES, SAVED_TIME, SNAPSHOT_TALLIES, UNKNOWN, Columns
+
+#: What the outline of format 2 leaves unsaid.
+_NEW_IN_FORMAT_3: Mapping[str, Any] = {
+    "with_fields": True,
+    "map_components": {},
+    "number_shapes": {},
+    "arrays": {},
+    "vectors": {},
+    "slots": CHECKPOINT_SLOTS,
+    "under_way": False,
+}
+
+#: The numbers of a snapshot that format 1 lacks. They read as NaN.
+_NEW_IN_FORMAT_2 = ("time_error", "truncation_error", "evaluations", "energy")
+
+#: The right-hand sides in a step of RK4.
+_STAGES = 4
+
+#: The attribute of a file that began in format 1, with steps that its case did not give.
+CHOSEN_STEPS = "steps_were_chosen"
+
+#: Format 1 chose steps of δt·ω = 1/4, where a rate of expansion counted as ten times that frequency, in whole hundreds.
+_PHASE_OF_STEP = 0.25
+_WEIGHT_OF_EXPANSION = 10
+_ROUND_STEPS = 100
+#: Today's bounds on the frequency may differ from those of that release by this share.
+_SLACK_IN_BOUNDS = 0.05
+
+
+def completed_outline(outline: Mapping[str, Any], version: int) -> Mapping[str, Any]:
+    """The decoded attribute `contents` of a file of format 2 or later, as today's format would have it."""
+    return {**_NEW_IN_FORMAT_3, **outline} if version == 2 else outline
+
+
+def read_format_1(file: h5py.File, described: Mapping[str, Any]) -> tuple[Contents, Columns]:
+    """The contents and the small datasets of a file of format 1. What it leaves unsaid follows from its case.
+
+    `described` are the keyword arguments of `Contents` that every format gives in the same way.
+    """
+    columns = {name: file[name][:] for name in ("time", "step", "charge", "divergence", SAVED_STEP)}
+    case = tomllib.loads(file.attrs["case"])
+    lmax2 = round(2 * file.attrs["lmax"])
+    monopole2 = doubled(case.get("monopole", 0), "monopole")
+
+    def time_at(step: Any) -> Any:
+        return case["time"]["end"] * step / case["time"]["steps"]
+
+    contents = Contents(
+        "dirac",
+        fields=(FieldSpec("psi_minus", monopole2 - 1, lmax2), FieldSpec("psi_plus", monopole2 + 1, lmax2)),
+        times=np.where(np.isnan(columns["time"]), time_at(columns["step"]), columns["time"]),
+        numbers=("step", "charge", "divergence", *_NEW_IN_FORMAT_2),
+        tallies=("step",),
+        maps={"density": float} if "density" in file else {},
+        **described,
+    )
+    snapshots = len(contents.times)
+    for name in _NEW_IN_FORMAT_2:
+        columns[name] = np.full(snapshots, UNKNOWN if name == "evaluations" else np.nan)
+    columns[IS_STATE] = np.full(snapshots, case.get("method") != "banded")
+    columns[SNAPSHOT_TALLIES] = columns["step"][:, np.newaxis]
+    columns[SAVED_TIME] = np.where(columns[SAVED_STEP] == UNKNOWN, np.nan, time_at(columns[SAVED_STEP]))
+    columns[SAVED_TALLIES] = columns[SAVED_STEP][:, np.newaxis]
+    return contents, columns
+
+
+def completed_tallies(tallies: Mapping[str, float], time: float, version: int) -> dict[str, float]:
+    """The tallies of a saved state, with those of today's steppers that follow from them. Any others stay unknown."""
+    if version > 2 or "step" not in tallies:
+        return dict(tallies)
+    # A state of format 1 has only its step, also where an earlier release has rewritten its file in format 2.
+    step = tallies["step"]
+    implied = {"evaluations": _STAGES * step, "checked_step": step, "leak_time": time}
+    implied["tolerance_spent"] = tallies.get("time_error", math.nan)
+    known = {name: value for name, value in tallies.items() if not math.isnan(value)}
+    return {**tallies, **implied, **known}
+
+
+def continued_maps(stored: Contents, contents: Contents) -> Contents:
+    """The contents of a resumed run, without an `area` in each snapshot if those that are stored have none.
+
+    Its readers then take the area from the case, as they do for any file of an earlier format.
+    """
+    if "area" in stored.maps or "area" not in contents.maps:
+        return contents
+    maps = {name: dtype for name, dtype in contents.maps.items() if name != "area"}
+    return replace(contents, maps=maps, grid=stored.grid)
+
+
+def steps_were_chosen(
+    version: int, attributes: Mapping[str, Any], steps: int, end: float, rates: Callable[[], tuple[float, float]]
+) -> bool:
+    """Whether a file's RK4 steps were chosen for the user, as format 1 did for a case that gave none.
+
+    Those are told from steps that have since been deleted from the case by being the number that format 1 chose.
+    `rates()` gives the case's bounds on the frequency and on the rate of expansion.
+    """
+    if version > 1:
+        return bool(attributes.get(CHOSEN_STEPS))
+    frequency, expansion_rate = rates()
+    needed = end * (frequency + _WEIGHT_OF_EXPANSION * expansion_rate) / _PHASE_OF_STEP
+    chosen = _ROUND_STEPS * max(1, math.ceil(round(needed / _ROUND_STEPS, 9)))
+    return steps % _ROUND_STEPS == 0 and abs(steps - chosen) <= _SLACK_IN_BOUNDS * chosen

@@ -1,0 +1,137 @@
+"""Opens a result file for reading, even while a job writes or rewrites it."""
+
+from __future__ import annotations
+
+import contextlib
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from parswsh.arrays import Complexes
+from parswsh.errors import InputError
+from parswsh.parallel.team import ALONE, Team
+from parswsh.storage.header import Header, leading, read_header
+from parswsh.storage.reader import DamageError, Reader
+from parswsh.storage.result import StoredResult
+from parswsh.storage.tables import Table
+
+#: Opening a file checks its last snapshots up to this size, and at least one. The rest are checked when read.
+BYTES_CHECKED_ON_OPENING = 2**25
+
+
+def open_stored(path: Path, team: Team = ALONE) -> StoredResult:
+    """Collective. The completed snapshots of a file. It warns if they end early because of damage."""
+    header, complete, series_complete = team.on_root(lambda: _inspect(path))
+    return StoredResult(header, complete, series_complete, _FileSlabs(path, header, complete), team)
+
+
+def _inspect(path: Path) -> tuple[Header, int, int]:
+    """The header, and how many snapshots and series entries are whole, as far as a quick look can tell."""
+    header = read_header(path)
+    snapshots = header.tables.snapshots
+    series = header.tables.series
+    complete = leading(header.sealed(snapshots))
+    series_complete = leading(header.sealed(series))
+    with Reader(path, header) as reader:
+        if reader.replaced and read_header(path).stamp != header.stamp:
+            return _inspect(path)
+        if snapshots.slabs:
+            complete = _before_damage(reader, snapshots, complete)
+
+    for what, table, count in (("snapshot", snapshots, complete), ("series entry", series, series_complete)):
+        if count < leading(header.marked(table)):
+            warnings.warn(
+                f"{path} is damaged, or was copied while it was written: {what} {count} fails its checksum, so only "
+                "those before it are read. Copy it again, or mend it by running its case with --resume.",
+                stacklevel=2,
+            )
+    return header, complete, series_complete
+
+
+def _before_damage(reader: Reader, snapshots: Table, complete: int) -> int:
+    """How many snapshots come before any damage in the last few. A damaged one has the one before it checked, too."""
+    last_few = BYTES_CHECKED_ON_OPENING // snapshots.row_bytes
+    first_to_check = complete - last_few
+    for row in reversed(range(complete)):
+        if row < first_to_check and row + 1 < complete:
+            break
+        if not reader.is_intact(snapshots, row):
+            complete = row
+    return complete
+
+
+class _FileSlabs:
+    """The large arrays of a file. It follows the file when a resumed or longer run rewrites it."""
+
+    def __init__(self, path: Path, header: Header, complete: int) -> None:
+        self._path = path.absolute()
+        self._header = header
+        self._complete = complete
+
+    def read(self, table: Table, rows: range, index: int, pieces: range) -> NDArray[Any]:
+        slab = table.slabs[index]
+        parts = np.empty((len(rows), *slab.shape(pieces)), slab.dtype)
+
+        def fill(reader: Reader) -> NDArray[Any]:
+            for part, row in zip(parts, rows, strict=True):
+                part[...] = reader.read(table, row, index, pieces)
+            return parts
+
+        with contextlib.suppress(DamageError), Reader(self._path, self._header) as reader:
+            if not reader.replaced:
+                return fill(reader)
+
+        # The file has changed since its header was read, or it is damaged.
+        header = read_header(self._path)
+        if not self._holds_the_same(header):
+            raise InputError(f"{self._path} has been replaced by another run since it was opened. Open it again.")
+        self._header = header
+        with Reader(self._path, header) as reader:
+            return fill(reader)
+
+    def _holds_the_same(self, new: Header) -> bool:
+        """Whether a file that has taken the place of ours still has our snapshots."""
+        old = self._header
+        if (old.contents.stored_fields, old.contents.grid) != (new.contents.stored_fields, new.contents.grid):
+            return False
+        if any(new.contents.arrays.get(name) != spec for name, spec in old.contents.arrays.items()):
+            return False
+        # A case of the Dirac equation fixes its fields, but a repeated run gives them only to round-off.
+        repeated = old.contents.kind == "dirac" and old.contents.case == new.contents.case
+        names = ["time"] if repeated else ["time", *old.contents.numbers, old.tables.snapshots.checksums]
+        rows = slice(self._complete)
+        return all(
+            name in new.columns and new.columns[name][rows].tobytes() == old.columns[name][rows].tobytes()
+            for name in names
+            if name in old.columns
+        )
+
+
+def read_fields(path: Path, snapshot: int, modes: range, team: Team = ALONE) -> list[Complexes]:
+    """Collective. Some modes of each field of one snapshot, checked. Those beyond the file's lmax are zero."""
+    header = team.on_root(lambda: read_header(path))
+    table = header.tables.snapshots
+
+    def read_field(reader: Reader, index: int) -> Complexes:
+        field = np.zeros(len(modes), complex)
+        slab = table.slabs[index]
+        # Only whole degrees can be checked.
+        first, last = np.searchsorted(slab.bounds, [modes.start, modes.stop - 1], side="right") - 1
+        degrees = slab.pieces[first : last + 1]
+        if modes and degrees:
+            part = reader.read(table, snapshot % table.rows, index, degrees)
+            skipped = modes.start - slab.span(degrees).start
+            wanted = part[skipped : skipped + len(modes)]
+            field[: len(wanted)] = wanted
+        return field
+
+    def read() -> list[Complexes]:
+        if not header.sealed(table)[snapshot]:
+            raise DamageError(f"snapshot {snapshot} of {path} is not whole. Run its case with --resume to mend it.")
+        with Reader(path, header) as reader:
+            return [read_field(reader, index) for index in range(len(header.contents.stored_fields))]
+
+    return team.on_each(read)

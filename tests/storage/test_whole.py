@@ -1,0 +1,202 @@
+"""Results that are stored at once, and the checkpoints of the work that leads to them."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray
+from helpers import WRITERS
+from storage.faults import failing
+from storage.stored import FIELDS, GRID, SURFACE, damage, field, repack, unexpected
+
+from parswsh import InputError
+from parswsh.parallel.layout import Layout, even
+from parswsh.parallel.team import ALONE, WriteError, team_of
+from parswsh.storage.contents import Contents, Snapshot
+from parswsh.storage.opening import open_stored
+from parswsh.storage.whole import store_whole
+from parswsh.storage.work import Vectors, save_work, saved_work
+
+FILE = Path("a.h5")
+#: A stack of 3 × 2 vectors up to lmax 5/2.
+VECTORS = np.arange(72).reshape(3, 2, 12) * (1 + 2j)
+
+
+def levels(count, **changes):
+    contents = Contents("eigen", "lmax = 2.5", FIELDS, np.full(count, 0.5), ("charge", "residuals"), with_fields=False)
+    return replace(contents, **changes)
+
+
+def matrix(count):
+    return np.arange(count**2).reshape(count, count) * 1j
+
+
+def store_modes(path, count, team=ALONE):
+    """Modes with a surface in each, and with one area for all."""
+    contents = levels(
+        count,
+        with_fields=True,
+        grid=GRID,
+        maps={"surface": float},
+        map_components={"surface": 3},
+        fixed_maps={"area": 0},
+    )
+    layouts = [Layout(spec.lmax2 // 2 + 1, spec.lmax2 % 2, team.size, 1) for spec in FIELDS]
+    rings = even(GRID.n_theta, team.size, team.rank)
+
+    def mode(row):
+        fields = [field(spec, row)[layout.own_modes(team.rank)] for spec, layout in zip(FIELDS, layouts, strict=True)]
+        return Snapshot(0.5, fields, {"charge": row / 3, "unwanted": 1}, {"surface": SURFACE[:, rings] + row})
+
+    return store_whole(
+        path,
+        contents,
+        team,
+        layouts,
+        numbers={"energies": np.arange(count) / 7},
+        snapshots=map(mode, range(count)),
+        arrays={"matrices/surface": matrix(count), "samples": 5},
+        fixed_maps={"area": SURFACE[1, rings]},
+    )
+
+
+def assert_modes(result, count, team=ALONE):
+    def whole(part, axis):
+        return np.concatenate(team.gather(part), axis)
+
+    rows = np.arange(count)
+    assert (result.finished, len(result)) == (True, count)
+    assert np.array_equal([result.energies, result.charge, result.time], [rows / 7, rows / 3, rows * 0 + 0.5])
+    assert np.isnan(result.residuals).all()
+    assert np.array_equal(whole(result.v, 1), np.reshape([field(FIELDS[1], row) for row in rows], (count, 25)))
+    assert np.array_equal(whole(result.surface, 2), SURFACE + rows[:, None, None, None])
+    assert np.array_equal(whole(result.area, 0), SURFACE[1])
+    assert list(result.matrices) == ["surface"]
+    assert np.array_equal(result.matrices["surface"], matrix(count))
+    assert (result.samples, result.samples.shape) == (5, ())
+    result.verify()
+
+
+@pytest.mark.parametrize("path", [None, FILE])
+@pytest.mark.parametrize("count", [0, 3])
+def test_modes_are_stored_with_their_maps_and_matrices(path, count):
+    assert_modes(store_modes(path, count), count)
+
+
+def test_they_open_with_xarray_and_after_repacking():
+    store_modes(FILE, 3)
+    with xarray.open_dataset(FILE, engine="h5netcdf") as data:
+        assert data.surface.dims == ("time", "surface_axis_1", "theta", "phi")
+        assert data.area.dims == ("theta", "phi")
+    with xarray.open_dataset(FILE, engine="h5netcdf", group="matrices") as data:
+        assert np.array_equal(data.surface, matrix(3))
+    repack(FILE, "b.h5", compression="gzip")
+    assert_modes(open_stored(Path("b.h5")), 3)
+
+
+def test_forty_thousand_levels_take_as_few_writes_as_four():
+    operations = []
+    for count in (4, 40_000):
+        with failing(None) as seen:
+            result = store_whole(FILE, levels(count), ALONE, numbers={"energies": np.arange(count)})
+        operations.append(seen)
+    assert operations[0] == operations[1]
+    assert seen.count("sync") == 3  # the skeleton, its rows, and the folder
+    assert np.array_equal(result.energies, np.arange(40_000))
+    assert (result.names, result.lmax, result.monopole) == ((), 2.5, -0.25)
+    assert result.checksum(0) != result.checksum(1)
+    assert FILE.stat().st_size == pytest.approx(levels(40_000, numbers=tuple("abc")).size, rel=0.1)
+    with pytest.raises(InputError, match="--no-fields"):
+        result.fields(0)
+    with pytest.raises(AttributeError, match="--no-fields"):
+        result.density  # noqa: B018
+
+
+@pytest.mark.parametrize("probes", [0, 2])
+def test_a_density_of_states_lies_along_its_energies(probes):
+    local = np.arange(3.0 * probes).reshape(3, probes)
+    numbers = {"energies": [0.3, 0.1, 0.2], "total": [4, 5, 6], "local": local}
+    result = store_whole(FILE, levels(3, kind="dos", numbers=()), ALONE, numbers=numbers)
+    assert np.array_equal(result.local, local)
+    with xarray.open_dataset(FILE, engine="h5netcdf") as data:
+        assert data.total.sel(energies=0.1) == 5
+
+
+@pytest.mark.parametrize(("name", "index"), [("matrices/surface", (2, 1)), ("samples", 0), ("area", (4, 5))])
+def test_one_wrong_bit_in_what_is_stored_once_is_noticed(name, index):
+    store_modes(FILE, 3)
+    damage(FILE, name, index)
+    result = open_stored(FILE)
+    for read in (result.verify, lambda: getattr(result, name.partition("/")[0])):
+        with pytest.raises(InputError, match="fails its checksum"):
+            read()
+
+
+def save(turn, team=ALONE):
+    """Each turn saves arrays of other shapes, and each rank has one that the others lack."""
+    layout = Layout(3, 1, team.size, 1)
+    arrays = {"turn": turn, "moments": np.arange(turn) / 3, "none": [], f"of rank {team.rank}": [True, False]}
+    vectors = {"search": Vectors(VECTORS[:turn, :, layout.own_modes(team.rank)], layout)}
+    return save_work(FILE, levels(4, attributes={"near": 2.0}), team, arrays, vectors)
+
+
+def assert_saved(turn, saving_ranks=1, team=ALONE):
+    work = saved_work(FILE, team, unexpected)
+    layout = Layout(3, 1, 1, team.size)
+    assert set(work.names) == {"turn", "moments", "none", "search", *(f"of rank {r}" for r in range(saving_ranks))}
+    assert (work.array("turn").tolist(), work.array("none").tolist()) == (turn, [])
+    assert np.array_equal(work.array("moments"), np.arange(turn) / 3)
+    assert work.array(f"of rank {saving_ranks - 1}").tolist() == [True, False]
+    assert np.array_equal(work.vectors("search", layout), VECTORS[:turn, :, layout.own_modes(team.rank)])
+
+
+def test_saved_work_is_an_unfinished_result_until_the_whole_replaces_it():
+    assert saved_work(FILE, ALONE, unexpected) is None
+    for turn in (0, 3, 2):
+        result = save(turn)
+        assert (result.finished, len(result), len(result.planned_times), result.attributes["near"]) == (False, 0, 4, 2)
+        result.verify()
+        assert_saved(turn)
+    assert not save_work(None, levels(0), ALONE, {"turn": 1}).finished
+    assert_modes(store_modes(FILE, 2), 2)
+    assert saved_work(FILE, ALONE, unexpected) is None
+    assert list(Path().iterdir()) == [FILE]
+
+
+@pytest.mark.parametrize(("name", "index"), [("checkpoint/moments", 1), ("checkpoint/search", (1, 1, 11))])
+def test_damaged_work_is_not_used(name, index):
+    save(2)
+    damage(FILE, name, index)
+    warnings = []
+    assert saved_work(FILE, ALONE, warnings.append) is None
+    assert "starts again" in warnings[0]
+
+
+@pytest.mark.parametrize("write", [lambda: save(2), lambda: store_modes(FILE, 1)], ids=["work", "whole"])
+def test_a_failed_write_or_sync_leaves_the_last_checkpoint(write):
+    save(1)
+    before = FILE.read_bytes()
+    with failing(None) as seen:
+        write()
+    FILE.write_bytes(before)
+    for when in [*range(1, len(seen) - 2, 4), 0, len(seen) - 2]:  # the last is the sync of the folder
+        with failing(when), pytest.raises(WriteError):
+            write()
+        assert FILE.read_bytes() == before
+        assert list(Path().iterdir()) == [FILE]
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("writer", WRITERS)
+def test_ranks_store_their_own_parts_and_any_count_reads_them(comm, writer, monkeypatch):
+    monkeypatch.setenv("PARSWSH_WRITER", writer)
+    team = team_of(comm)
+    team.on_root(lambda: len(save(2)))
+    assert_saved(2, 1, team)
+    save(3, team)
+    assert_saved(3, team.size)
+    for count in (0, 3):
+        assert_modes(store_modes(None, count, team), count, team)
+        assert_modes(store_modes(FILE, count, team), count, team)
+        assert_modes(open_stored(FILE), count)
