@@ -41,15 +41,29 @@ submit)
 member)
     export SRUN_CPUS_PER_TASK=${SLURM_CPUS_PER_TASK:-1} # some releases of srun do not inherit it
     stopped=.parswsh-$SLURM_JOB_ID.stopped              # KillOnBadExit can turn status 75 into another
+    idle=.parswsh-$SLURM_JOB_ID.idle                    # a line for each attempt in a row that saved nothing
+    saved() { find -H "$OUTPUT" -name '*.h5' -printf '%p %T@\n' 2>/dev/null | sort; }
+    before=$(saved)
+
     "${LAUNCH[@]}" "${sweep[@]}" --task "$((${2:-0} + SLURM_ARRAY_TASK_ID))" \
         --threads "$SRUN_CPUS_PER_TASK" --stop-file "$stopped"
     status=$?
-    if [[ -e $stopped || $status -eq 75 ]]; then
-        rm -f "$stopped"
-        scontrol requeue "${SLURM_ARRAY_JOB_ID}_$SLURM_ARRAY_TASK_ID"
-        status=75
+    if [[ ! -e $stopped && $status -ne 75 ]]; then
+        rm -f "$idle"
+        exit "$status"
     fi
-    exit "$status"
+
+    # It has stopped early. Go on in a new attempt, unless the last three have got nowhere.
+    rm -f "$stopped"
+    if [[ $(saved) != "$before" ]]; then
+        rm -f "$idle"
+    elif ! echo >>"$idle" || (($(wc -l <"$idle") >= 3)); then
+        rm -f "$idle"
+        echo "error: this job saves nothing before it is stopped, so it is not requeued. Raise --time." >&2
+        exit 1
+    fi
+    scontrol requeue "${SLURM_ARRAY_JOB_ID}_$SLURM_ARRAY_TASK_ID"
+    exit 75
     ;;
 report)
     "${sweep[@]}" --report
