@@ -9,12 +9,12 @@ from parswsh.cases.case import Case
 from parswsh.drivers.eigenmodes import eigenmodes
 from parswsh.drivers.evolve import evolve
 from parswsh.drivers.matrix import hamiltonian
+from parswsh.drivers.result import Result, open_result
 from parswsh.drivers.solve import solve
 from parswsh.errors import BlowUpError, ConvergenceError, InputError
 from parswsh.harmonics.modes import mode_count, mode_index
 from parswsh.harmonics.symbols import clebsch_gordan, wigner_3j
 from parswsh.harmonics.wigner import harmonic, wigner_d, wigner_delta
-from parswsh.storage.result import Result, open_result
 from parswsh.transform.field import Field
 from parswsh.transform.transform import Transform
 

@@ -198,7 +198,7 @@ def test_a_released_sweep_reports_and_grows():
     assert column("time_error") == column("lmax_error") == ["", ""]
     write_sweep(case, 'lmax = ["9/2", "11/2"]')
     sweep()
-    assert [open_result(f"out/{name}").format_version for name in column("result")] == [1, 2]
+    assert [open_result(f"out/{name}").format_version for name in column("result")] == [1, 3]
 
 
 def test_a_released_member_resumes():
