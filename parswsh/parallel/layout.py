@@ -15,6 +15,7 @@ grid of L × M ranks, rank i M + j sums slice i of the degrees over group j of t
       +----------------→ |m|
 
 So modes move mostly within a row, and the ranks of a group add up their sums and share out the result.
+An even order and the next share an FFT, so orders are always dealt out two by two.
 """
 
 import math
@@ -41,7 +42,7 @@ FEWEST_RANKS_TO_TRIM = 8
 _OVERHEAD_FREQUENCIES = 88
 
 # Each run of orders has its own table of start values for Δ, and its own FFT buffers. Thinner runs do not repay them.
-_FEWEST_PAIRS_IN_RUN = 4
+_FEWEST_ORDERS_IN_RUN = 8
 # With fewer degrees, the calls and messages for a further run of FFTs cost more than uneven shares do.
 _FEWEST_DEGREES_TO_FOLD = 100
 # In thinner groups than this, those tables cost more than further slices do.
@@ -68,7 +69,8 @@ def folded(items: Integers, parts: int, part: int, turns: int = 2) -> Integers:
     The work of an order falls almost linearly with m, so this evens out both the work and the count.
     """
     counts = len(items) // parts + (np.arange(parts) < len(items) % parts)
-    found, first = [], 0
+    found = []
+    first = 0
     for turn in range(turns):
         lengths = counts * (turn + 1) // turns - counts * turn // turns
         start = first + (lengths[part + 1 :] if turn % 2 else lengths[:part]).sum()
@@ -77,15 +79,15 @@ def folded(items: Integers, parts: int, part: int, turns: int = 2) -> Integers:
     return np.concatenate(found)
 
 
+def folded_orders(orders: Integers, parts: int, part: int, turns: int = 2) -> Integers:
+    """As `folded`, two orders at a time."""
+    return folded(orders.reshape(-1, 2), parts, part, turns).ravel()
+
+
 def runs(indices: Integers) -> list[range]:
     """Increasing indices as ranges of consecutive ones."""
     cuts = [0, *(np.flatnonzero(np.diff(indices) != 1) + 1), len(indices)]
-    return [range(indices[a], indices[b - 1] + 1) for a, b in pairwise(cuts) if b > a]
-
-
-def orders_of(pairs: Integers) -> Integers:
-    """The two orders of each pair."""
-    return (2 * pairs[:, None] + np.arange(2)).ravel()
+    return [range(int(indices[a]), int(indices[b - 1]) + 1) for a, b in pairwise(cuts) if b > a]
 
 
 def ring_share(n_theta: int, ranks: int, rank: int, interleaved: bool = False) -> slice:
@@ -134,34 +136,40 @@ class Layout:
         return self.slices * self.groups
 
     @property
-    def pairs(self) -> int:
-        """Orders go two by two, since two share an FFT. The last may be only a filler."""
-        return (self.degrees + 1) // 2
+    def orders(self) -> int:
+        """How many orders there are. The last may be only a filler, which makes their number even."""
+        return self.degrees + self.degrees % 2
 
     def modes_below(self, degree: int) -> int:
         """The index of a degree's first mode, among those of all ranks."""
         return degree * (degree + self.half)
 
-    def _slice_bounds(self, pairs: Integers) -> list[int]:
-        """The degrees that cut the sums over some pairs of orders into slices of equal work."""
-        l, work = np.arange(self.degrees) + 1.0, np.zeros(self.degrees)
-        for run in runs(pairs):
-            for order, sign in ((2 * run.stop, 1), (2 * run.start, -1)):
-                m = np.minimum(order, l)  # the area of the disc q² + m² ≤ l², up to this order
-                work += sign * ((m * np.sqrt(l**2 - m**2) + l**2 * np.arcsin(m / l)) / 2 + m * _OVERHEAD_FREQUENCIES)
+    def _slice_bounds(self, orders: Integers) -> list[int]:
+        """The degrees that cut the sums over some orders into slices of equal work."""
+        l = np.arange(self.degrees) + 1.0
+
+        def work_below(order: int) -> Reals:
+            """For each degree, the area of the disc q² + m² ≤ l² up to an order, and the overhead of its modes."""
+            m = np.minimum(order, l)
+            area: Reals = (m * np.sqrt(l**2 - m**2) + l**2 * np.arcsin(m / l)) / 2
+            return area + m * _OVERHEAD_FREQUENCIES
+
+        work = np.zeros(self.degrees)
+        for run in runs(orders):
+            work += work_below(run.stop) - work_below(run.start)
         return [0, *balanced(work, self.slices)[1:-1].tolist(), self.degrees]
 
     @cached_property
     def _degree_bounds(self) -> list[int]:
-        """The ranks of a row share a slice of the whole pyramid, and hold equally many of its modes."""
+        """The ranks of a row share a slice of all the degrees, and hold equally many of its modes."""
         modes = 2 * np.arange(self.degrees) + 1 + self.half
-        slices = pairwise(self._slice_bounds(np.arange(self.pairs)))
+        slices = pairwise(self._slice_bounds(np.arange(self.orders)))
         shares = [first + balanced(modes[first:end], self.groups)[:-1] for first, end in slices]
         return [*np.concatenate(shares).tolist(), self.degrees]
 
     @cached_property
     def _summed_bounds(self) -> list[list[int]]:
-        return [self._slice_bounds(self.group_pairs(group)) for group in range(self.groups)]
+        return [self._slice_bounds(self.group_orders(group)) for group in range(self.groups)]
 
     def own_degrees(self, rank: int) -> range:
         """The degrees whose coefficients a rank holds."""
@@ -175,41 +183,51 @@ class Layout:
         return self.modes_of(self.own_degrees(rank))
 
     def summed_degrees(self, rank: int) -> range:
-        """The slice of the pyramid that a rank sums. Each group cuts its own orders into equal work, so this is
+        """The slice of the degrees that a rank sums. Each group cuts its own orders into equal work, so this is
         near the degrees that the rank's row holds; with one group, it is the rank's own.
         """
         row, group = divmod(rank, self.groups)
         return range(*self._summed_bounds[group][row : row + 2])
 
-    def group_pairs(self, group: int) -> Integers:
-        """The pairs of orders that the ranks of a group sum.
+    def group_orders(self, group: int) -> Integers:
+        """The orders that the ranks of a group sum.
 
         With slices, four runs in place of two give all groups nearly the same series to reduce.
         """
-        finer = self.slices > 1 and self.pairs >= 4 * _FEWEST_PAIRS_IN_RUN * self.groups
-        return folded(np.arange(self.pairs), self.groups, group, turns=4 if finer else 2)
+        finer = self.slices > 1 and self.orders >= 4 * _FEWEST_ORDERS_IN_RUN * self.groups
+        return folded_orders(np.arange(self.orders), self.groups, group, turns=4 if finer else 2)
 
-    def own_pairs(self, rank: int) -> Integers:
-        """The pairs of orders whose FFTs in θ a rank does: its share of its group's.
+    def summed_orders(self, rank: int) -> Integers:
+        """Those of its group's orders in which a rank's slice has any modes, two by two."""
+        degrees = self.summed_degrees(rank)
+        orders = self.group_orders(rank % self.groups)
+        end = degrees.stop + degrees.stop % 2 if degrees else 0
+        return orders[: np.searchsorted(orders, end)]
+
+    def own_orders(self, rank: int) -> Integers:
+        """The orders whose FFTs in θ a rank does: its share of its group's.
 
         The top slice takes the highest orders, to which the others add nothing, and the lowest.
         """
         row, group = divmod(rank, self.groups)
-        return self.fft_share(self.group_pairs(group), self.slices, self.slices - 1 - row)
+        return self.fft_share(self.group_orders(group), self.slices, self.slices - 1 - row)
 
-    def fft_share(self, pairs: Integers, parts: int, part: int) -> Integers:
-        """One part's share of the FFTs in θ of some pairs.
+    def fft_share(self, orders: Integers, parts: int, part: int) -> Integers:
+        """One part's share of the FFTs in θ of some orders.
 
         The lowest orders need the exact quadrature, which has four FFTs for one. They number 3 to 5 √lmax, depending
-        on the grid. So that range is dealt out separately, in as many turns as it has pairs for.
+        on the grid. So that range is dealt out separately, in as many turns as it has orders for.
         """
-        if len(pairs) < 2 * parts or self.degrees < _FEWEST_DEGREES_TO_FOLD:  # the first parts take the lowest
-            return pairs[even(len(pairs), parts, part)]
-        costly = int(np.searchsorted(pairs, math.isqrt(6 * self.degrees))) // parts * parts
-        turns = min(4, costly // (_FEWEST_PAIRS_IN_RUN * parts))
+        if len(orders) < 4 * parts or self.degrees < _FEWEST_DEGREES_TO_FOLD:  # the first parts take the lowest
+            return orders.reshape(-1, 2)[even(len(orders) // 2, parts, part)].ravel()
+        costly = int(np.searchsorted(orders, 2 * math.isqrt(6 * self.degrees)))
+        costly -= costly % (2 * parts)
+        turns = min(4, costly // (_FEWEST_ORDERS_IN_RUN * parts))
         if not turns:
-            return folded(pairs, parts, part)
-        return np.concatenate([folded(pairs[:costly], parts, part, turns), folded(pairs[costly:], parts, part)])
+            return folded_orders(orders, parts, part)
+        low = folded_orders(orders[:costly], parts, part, turns)
+        high = folded_orders(orders[costly:], parts, part)
+        return np.concatenate([low, high])
 
     def own_rings(self, n_theta: int, rank: int) -> slice:
         """The rings whose values a rank holds, in a `Transform`, a `Field` or a result."""

@@ -10,12 +10,12 @@ from parswsh.arrays import Reals
 from parswsh.parallel.exchange import bytes_sent, messages_sent
 from parswsh.parallel.team import Team, mpi
 
-#: One collective takes blocks up to this many doubles, far below the 2³¹ that MPI can count.
+#: One collective takes chunks up to this many doubles, far below the 2³¹ that MPI can count.
 ROUND_DOUBLES = 2**21
 
 
 @dataclass(frozen=True)
-class Block:
+class Chunk:
     """The first `width` doubles of some rows of an array (rows, fields, doubles)."""
 
     rows: slice
@@ -26,25 +26,25 @@ class Block:
 
 
 class _Round:
-    """One collective, with at most one block of each owner, packed in the order of the owners."""
+    """One collective, with at most one chunk of each owner, packed in the order of the owners."""
 
-    def __init__(self, blocks: dict[int, Block], array: Reals, team: Team, memory: Reals) -> None:
-        everyone = [blocks.get(owner, Block(slice(0, 0), 0)) for owner in range(team.size)]
-        self.counts = [block.of(array).size for block in everyone]
-        self.first_rows = [block.rows.start for block in everyone]
-        self.row_counts = [block.rows.stop - block.rows.start for block in everyone]
+    def __init__(self, chunks: dict[int, Chunk], array: Reals, team: Team, memory: Reals) -> None:
+        everyone = [chunks.get(owner, Chunk(slice(0, 0), 0)) for owner in range(team.size)]
+        self.counts = [chunk.of(array).size for chunk in everyone]
+        self.first_rows = [chunk.rows.start for chunk in everyone]
+        self.row_counts = [chunk.rows.stop - chunk.rows.start for chunk in everyone]
         *places, rest = np.split(memory, np.cumsum(self.counts))
         self.packed, self.total = memory[: sum(self.counts)], rest[: self.counts[team.rank]]
-        views = {owner: block.of(array) for owner, block in blocks.items()}
-        #: For each owner, its block where it lies and where it is packed.
+        views = {owner: chunk.of(array) for owner, chunk in chunks.items()}
+        #: For each owner, its chunk where it lies and where it is packed.
         self.copies = {owner: (view, places[owner].reshape(view.shape)) for owner, view in views.items()}
 
 
 class Reduction:
-    """Adds up some blocks of an array over a team, each on its owner; and the transpose, which gives them to all.
+    """Adds up some chunks of an array over a team, each on its owner; and the transpose, which gives them to all.
 
-    `blocks[r]` are those of rank r. A block must cover all that the other ranks add to its rows, or read of them.
-    The blocks travel in rounds, through a buffer that stays in cache:
+    `chunks[r]` are those of rank r. A chunk must cover all that the other ranks add to its rows, or read of them.
+    The chunks travel in rounds, through a buffer that stays in cache:
 
         array    0 0 0 0 0 0 .        first round     0 0 0 0 0 0 1 1 1 1
                  0 0 0 0 0 . .        second round    0 0 0 0 0 1 1
@@ -52,50 +52,50 @@ class Reduction:
                  1 1 . . . . .
     """
 
-    def __init__(self, team: Team, array: Reals, blocks: Sequence[Sequence[Block]]) -> None:
+    def __init__(self, team: Team, array: Reals, chunks: Sequence[Sequence[Chunk]]) -> None:
         self._team, self._array = team, array
-        rounds: list[dict[int, Block]] = []
-        for turn in zip_longest(*([block for block in own if block.width] for own in blocks)):
+        rounds: list[dict[int, Chunk]] = []
+        for turn in zip_longest(*([chunk for chunk in own if chunk.width] for own in chunks)):
             room = 0
-            for owner, block in enumerate(turn):
-                if block is not None:
-                    if block.of(array).size > room:
+            for owner, chunk in enumerate(turn):
+                if chunk is not None:
+                    if chunk.of(array).size > room:
                         rounds.append({})
                         room = ROUND_DOUBLES
-                    rounds[-1][owner] = block
-                    room -= block.of(array).size
-        largest = max((sum(block.of(array).size for block in found.values()) for found in rounds), default=0)
+                    rounds[-1][owner] = chunk
+                    room -= chunk.of(array).size
+        largest = max((sum(chunk.of(array).size for chunk in found.values()) for found in rounds), default=0)
         memory = np.empty(2 * largest)
         self._rounds = [_Round(found, array, team, memory) for found in rounds]
 
     def add_up(self) -> None:
-        """Each rank's own blocks become the sum of those blocks over all ranks."""
+        """Each rank's own chunks become the sum of those chunks over all ranks."""
         comm, rank = self._team.comm, self._team.rank
         for turn in self._rounds:
-            for block, packed in turn.copies.values():
-                packed[:] = block
+            for chunk, packed in turn.copies.values():
+                packed[:] = chunk
             comm.Reduce_scatter(turn.packed, turn.total, turn.counts)
             if rank in turn.copies:
-                block = turn.copies[rank][0]
-                block[:] = turn.total.reshape(block.shape)
+                chunk = turn.copies[rank][0]
+                chunk[:] = turn.total.reshape(chunk.shape)
             bytes_sent["reduction"] += turn.packed.nbytes - turn.total.nbytes
             messages_sent["reduction"] += len(turn.copies) - (rank in turn.copies)
 
     def share(self) -> None:
-        """Every block becomes its owner's."""
+        """Every chunk becomes its owner's."""
         comm, rank = self._team.comm, self._team.rank
         for turn in self._rounds:
             if rank in turn.copies:
-                block, packed = turn.copies[rank]
-                packed[:] = block
+                chunk, packed = turn.copies[rank]
+                packed[:] = chunk
                 self._count_shared(packed.nbytes)
             comm.Allgatherv(mpi().IN_PLACE, [turn.packed, turn.counts])
-            for owner, (block, packed) in turn.copies.items():
+            for owner, (chunk, packed) in turn.copies.items():
                 if owner != rank:
-                    block[:] = packed
+                    chunk[:] = packed
 
     def share_whole_rows(self) -> None:
-        """Like `share`, but it sends the blocks' whole rows, from where they lie: more bytes, and no copies."""
+        """Like `share`, but it sends the chunks' whole rows, from where they lie: more bytes, and no copies."""
         comm, rank, row_doubles = self._team.comm, self._team.rank, self._array[:1].size
         row = mpi().DOUBLE.Create_contiguous(row_doubles).Commit()  # so that MPI counts rows
         for turn in self._rounds:

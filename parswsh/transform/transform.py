@@ -73,7 +73,8 @@ class Transform:
             process_grid = checked_process_grid(process_grid, team.size)
         self._threads = checked_threads(threads)
         self._plan = Plan(lmax2, points, team, process_grid, self._threads)
-        self._plan.prepare(self._spin2)
+        if not self._plan.is_tabulated:
+            self._plan.prepare(self._spin2)
         modes, values = (len(self._plan.modes),), self._plan.shape
         #: Backward and forward: what the input is called, its shape, and that of the output.
         self._sides = ("the coefficients", modes, values), ("the values", values, modes)

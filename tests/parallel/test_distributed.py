@@ -45,7 +45,7 @@ def test_every_kernel_and_a_batch_that_takes_turns(comm, kernel):
 
 def test_a_reduction_in_several_rounds(comm, monkeypatch):
     monkeypatch.setattr(reduction, "ROUND_DOUBLES", 500)
-    monkeypatch.setattr("parswsh.transform.engine.routes._BLOCK_BYTES", 3000)
+    monkeypatch.setattr("parswsh.transform.engine.routes._CHUNK_BYTES", 3000)
     before = messages_sent["reduction"]
     check_transform(comm, 40.5, 0.5, (2,), process_grid=(comm.size, 1))
     assert comm.allreduce(messages_sent["reduction"] - before) >= 30 * (comm.size - 1)

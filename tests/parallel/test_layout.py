@@ -14,7 +14,7 @@ def test_everything_has_exactly_one_owner(seed):
     degrees, half, slices, groups = np.random.default_rng(seed).integers([1, 0, 1, 1], [40, 2, 9, 9]).tolist()
     layout, ranks = Layout(degrees, half, slices, groups), range(slices * groups)
     assert [degree for rank in ranks for degree in layout.own_degrees(rank)] == list(range(degrees))
-    assert sorted(pair for rank in ranks for pair in layout.own_pairs(rank)) == list(range(layout.pairs))
+    assert sorted(order for rank in ranks for order in layout.own_orders(rank)) == list(range(layout.orders))
     for group in range(groups):
         assert [degree for rank in ranks[group::groups] for degree in layout.summed_degrees(rank)] == list(
             range(degrees)
@@ -27,14 +27,14 @@ def test_the_sums_are_balanced_by_work(grid):
     layout, work = Layout(2049, 1, *grid), []
     for rank in range(layout.ranks):
         l = np.array(layout.summed_degrees(rank))[:, None]
-        work.append(np.sqrt(np.maximum(l**2 - (2 * layout.group_pairs(rank % grid[1])) ** 2, 0)).sum())
+        work.append(np.sqrt(np.maximum(l**2 - layout.group_orders(rank % grid[1])[::2] ** 2, 0)).sum())
     assert max(work) < 1.1 * np.mean(work)
 
 
 @pytest.mark.parametrize(("lmax2", "margin2"), [(513, 0), (1025, 0), (1025, 8), (2049, 0), (4097, 8)])
 def test_two_slices_share_the_ffts_in_theta_evenly(lmax2, margin2):
     layout, n_theta = Layout(lmax2 // 2 + 1, 1, 2, 1), Grid.for_band(lmax2 + margin2).n_theta
-    ffts = [np.where(2 * layout.own_pairs(rank) < first_plain_order(lmax2, n_theta, 1), 4, 1).sum() for rank in (0, 1)]
+    ffts = [np.where(layout.own_orders(rank) < first_plain_order(lmax2, n_theta, 1), 4, 1).sum() for rank in (0, 1)]
     assert max(ffts) < 1.1 * np.mean(ffts)
 
 

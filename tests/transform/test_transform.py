@@ -11,6 +11,11 @@ from helpers import execute, explicit_harmonic, gap, python, random_modes
 from parswsh import Field, InputError, Transform, mode_index
 
 
+def use_the_definition(monkeypatch):
+    monkeypatch.setenv("PARSWSH_KERNEL", "numpy")
+    monkeypatch.setenv("PARSWSH_TABLES", "0")
+
+
 @pytest.mark.parametrize(("lmax", "spin"), [(0, 0), (0.5, -0.5), (4.5, 0.5), (4.5, -0.5), (3.5, -1.5), (4, 1), (3, -2)])
 def test_both_directions_match_the_explicit_harmonics(kernel, lmax, spin):
     t, a = Transform(lmax, spin), random_modes(lmax, spin)
@@ -60,7 +65,7 @@ def test_any_band_spin_grid_and_batch_agrees_with_the_definition(kernel, seed, m
     grid = {"n_theta": int(np.ceil(lmax + 2) + random.integers(0, 9)), "n_phi": lmax2 + int(random.integers(1, 9))}
     batch = [(), (1,), (3,), (2, 0), (3, 3)][seed % 5 if lmax < 8 else seed % 2]
     t, a = Transform(lmax, spin, threads=1 + seed % 3, **grid), random_modes(lmax, spin, batch, seed)
-    monkeypatch.setenv("PARSWSH_KERNEL", "numpy")
+    use_the_definition(monkeypatch)
     f = Transform(lmax, spin, **grid).backward(a)
     assert f.shape == (*batch, grid["n_theta"], grid["n_phi"])
     assert gap(t.backward(a), f) < 1e-14 * (lmax + 1)
@@ -71,7 +76,7 @@ def test_any_band_spin_grid_and_batch_agrees_with_the_definition(kernel, seed, m
 def test_compiled_kernels_match_the_definition_across_blocks(kernel, lmax, spin, monkeypatch):
     t, a = Transform(lmax, spin), random_modes(lmax, spin)
     rough = np.random.default_rng(0).normal(size=(t.n_theta, t.n_phi))
-    monkeypatch.setenv("PARSWSH_KERNEL", "numpy")
+    use_the_definition(monkeypatch)
     definition = Transform(lmax, spin)
     assert gap(t.backward(a), definition.backward(a)) < 5e-12
     assert gap(t.forward(rough), definition.forward(rough)) < 1e-14
@@ -84,7 +89,7 @@ def test_lengths_with_a_factor_11_or_13_match_the_definition(kernel, spin, n_the
     lmax, grid = 25 + spin % 1, {"n_theta": n_theta, "n_phi": n_phi}
     t, a = Transform(lmax, spin, **grid), random_modes(lmax, spin, (2,))
     rough = np.random.default_rng(0).normal(size=(n_theta, n_phi))
-    monkeypatch.setenv("PARSWSH_KERNEL", "numpy")
+    use_the_definition(monkeypatch)
     definition = Transform(lmax, spin, **grid)
     assert gap(t.backward(a), definition.backward(a)) < 3e-13
     assert gap(t.forward(rough), definition.forward(rough)) < 1e-14

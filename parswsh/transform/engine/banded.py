@@ -25,7 +25,7 @@ from parswsh.parallel.exchange import Redistribution
 from parswsh.parallel.layout import Layout
 from parswsh.parallel.team import Team
 from parswsh.transform.kernels.choice import chosen_kernel
-from parswsh.transform.kernels.stages import GROUP, Band
+from parswsh.transform.kernels.stages import GROUP, Diagonals
 
 
 class Channel(NamedTuple):
@@ -50,7 +50,8 @@ class _Term(NamedTuple):
 
 def _terms(layout: Layout, degrees: range, channels: Sequence[Channel], reduced: Reduced) -> list[_Term]:
     """Those that are not zero for all of some degrees. Sources above lmax are."""
-    own, terms = np.array(degrees, dtype=np.int64), []
+    own = np.array(degrees, dtype=np.int64)
+    terms = []
     for index, channel in enumerate(channels):
         for rise in range(-channel.big_l, channel.big_l + 1):
             factors = reduced(channel, rise, own + layout.half / 2) * (own - rise < layout.degrees)[:, None]
@@ -61,14 +62,14 @@ def _terms(layout: Layout, degrees: range, channels: Sequence[Channel], reduced:
 
 def _tabulated(
     layout: Layout, degrees: range, first_source: int, channels: Sequence[Channel], terms: Sequence[_Term]
-) -> Band:
+) -> Diagonals:
     """The kernel's tables, for sources that start at the mode `first_source`."""
     own = np.array(degrees, dtype=np.int64)
     counts = 2 * own + 1 + layout.half
     padded = -(-counts // GROUP) * GROUP
     lane_l = np.repeat(own + layout.half / 2, padded)
     lane_m = np.arange(len(lane_l)) - np.repeat(np.cumsum(padded) - padded, padded) - lane_l
-    band = Band(
+    diagonals = Diagonals(
         modes=counts,
         origin=np.zeros((len(own), len(terms)), dtype=np.int64),
         crosses=np.array([channels[term.channel].crosses for term in terms], dtype=np.int64),
@@ -79,14 +80,14 @@ def _tabulated(
         big_l, big_m, _ = channels[channel]
         source = own - rise
         origin = source * (source + layout.half) - rise - big_m - first_source
-        band.origin[:, column] = np.where((source >= 0) & (source < layout.degrees), origin, 0)
-        band.weight[:, column] = clebsch_gordan(big_l, big_m, rise, lane_l, lane_m).reshape(-1, GROUP)
-        band.reduced[:, column] = factors
-    return band
+        diagonals.origin[:, column] = np.where((source >= 0) & (source < layout.degrees), origin, 0)
+        diagonals.weight[:, column] = clebsch_gordan(big_l, big_m, rise, lane_l, lane_m).reshape(-1, GROUP)
+        diagonals.reduced[:, column] = factors
+    return diagonals
 
 
 class BandedOperator:
-    """A sum of channels on a pair of distributed fields. Ranks exchange only the degrees within reach."""
+    """A sum of channels on the two components of a distributed spinor. Ranks exchange only the degrees within reach."""
 
     def __init__(self, layout: Layout, team: Team, channels: Sequence[Channel], reduced: Reduced) -> None:
         self._kernel = chosen_kernel()
@@ -98,14 +99,16 @@ class BandedOperator:
             near = layout.modes_of(range(max(0, own.start - reach), min(layout.degrees, own.stop + reach)))
             return range(near.start - margin, near.stop + margin) if own else range(0)
 
-        ranks, degrees, sources = range(team.size), layout.own_degrees(team.rank), sources_of(team.rank)
+        ranks = range(team.size)
+        degrees = layout.own_degrees(team.rank)
+        sources = sources_of(team.rank)
         self._fetch = Redistribution(team, 2, [layout.own_modes(r) for r in ranks], [sources_of(r) for r in ranks])
         self._sources = np.zeros((2, len(sources)), dtype=complex)
         terms = _terms(layout, degrees, channels, reduced)
         self._channel_of_term = np.array([term.channel for term in terms], dtype=int)
-        self._band = _tabulated(layout, degrees, sources.start, channels, terms)
+        self._diagonals = _tabulated(layout, degrees, sources.start, channels, terms)
 
     def __call__(self, amplitudes: Complexes, fields: Complexes, out: Complexes) -> None:
         """`amplitudes` has a row for each channel, and a column for each component of the result."""
         self._fetch(fields, self._sources)
-        self._kernel.couple(self._band, amplitudes[self._channel_of_term], self._sources, out)
+        self._kernel.couple(self._diagonals, amplitudes[self._channel_of_term], self._sources, out)

@@ -1,7 +1,8 @@
 """The transform proper: a kernel, the routes between ranks and some threads, for one lmax and one grid."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -10,14 +11,22 @@ from parswsh.harmonics.grid import Grid
 from parswsh.harmonics.modes import mode_labels
 from parswsh.parallel.layout import MOST_FIELDS, Layout, ProcessGrid, choose_process_grid, ring_share
 from parswsh.parallel.team import ALONE, Team
-from parswsh.transform.engine.itinerary import Itinerary
+from parswsh.transform.engine.pipelines import Pipelines, SeriesPipelines, TablePipelines
 from parswsh.transform.engine.routes import Routes
-from parswsh.transform.engine.threads import Crew
+from parswsh.transform.engine.steps import Pipeline
+from parswsh.transform.engine.threads import WorkerPool
 from parswsh.transform.engine.worker import Spins, Task, Wanted, Worker
-from parswsh.transform.kernels.choice import chosen_kernel
+from parswsh.transform.kernels.choice import can_tabulate, chosen_kernel
 from parswsh.transform.kernels.stages import Products
 
+#: Above this, the fields of a batch pass the FFTs singly on one rank, so that each stays in cache.
 _LARGEST_LMAX2_IN_CACHE = 160
+#: Making a table costs about one call for each degree, and this many besides. A plan that is not tuned waits so long.
+_CALLS_TO_START_A_TABLE = 16
+#: The columns of the vectors that a rank multiplies together may take this much, or they would leave the cache.
+_BLOCK_BYTES = 2 * 2**20
+#: A pipeline holds on to its tables and its MPI datatypes.
+_PIPELINES_KEPT = 12
 
 
 def layout_for(lmax2: int, ranks: int, process_grid: ProcessGrid | None = None) -> Layout:
@@ -30,8 +39,10 @@ class Plan:
     """Transforms at one lmax on one grid, for fields of any mixture of spins. On several ranks, all are collective.
 
     Modes are (fields, len(modes)) and values are (fields, *shape), both C-contiguous complex128: `Transform` sees to
-    that for users. A plan that will be used only a few times should not have its FFTs `tuned`. Its `rings` are one
-    run, unless they may be `interleaved`.
+    that for users. Its `rings` are one run, unless they may be `interleaved`.
+
+    A plan that is `tuned` will be used often. For a small band it makes tables at once, and otherwise it has FFTW
+    search for the fastest FFTs. Any other plan makes tables only when its calls so far would have repaid them.
     """
 
     def __init__(
@@ -44,21 +55,29 @@ class Plan:
         tuned: bool = True,
         interleaved: bool = False,
     ) -> None:
-        self.lmax2, self.grid, self.team = lmax2, grid or Grid.for_band(lmax2), team
+        self.lmax2 = lmax2
+        self.grid = grid or Grid.for_band(lmax2)
+        self.team = team
         self.kernel = chosen_kernel()
         self.layout = layout_for(lmax2, team.size, process_grid)
         self.modes = self.layout.own_modes(team.rank)
         self.rings = ring_share(self.grid.n_theta, team.size, team.rank, interleaved)
-        self.theta, self.phi = np.ascontiguousarray(self.grid.theta[self.rings]), self.grid.phi
-        self.theta.flags.writeable = self.phi.flags.writeable = False
+        self.theta = np.ascontiguousarray(self.grid.theta[self.rings])
+        self.phi = self.grid.phi
+        self.theta.flags.writeable = False
+        self.phi.flags.writeable = False
         self.shape = (len(self.theta), len(self.phi))
 
+        # FFTs short enough for a table gain too little from FFTW's search to repay it.
+        is_small = can_tabulate(lmax2, self.grid)
+        task = Task(self.kernel, lmax2, self.grid, self.theta, tuned_ffts=tuned and not is_small)
         self._routes = Routes(self.layout, team, self.grid, self.kernel.series_width(lmax2), interleaved)
-        task = Task(self.kernel, lmax2, self.grid, self.theta, tuned)
-        self._crew = Crew([Worker(task, self._routes, threads, thread) for thread in range(threads)])
-        # Ranks send their fields together. With nothing to send, large fields go singly, to stay in cache.
-        together = MOST_FIELDS if team.size > 1 or lmax2 <= _LARGEST_LMAX2_IN_CACHE else 1
-        self._itinerary = Itinerary(self._routes, self._crew, together)
+        self._pool = WorkerPool([Worker(task, self._routes, threads, thread) for thread in range(threads)])
+        self._known: dict[tuple[Hashable, ...], Pipeline] = {}
+
+        #: Whether the next call uses tables.
+        self.is_tabulated = is_small and tuned
+        self._calls_until_tabulated = self.layout.degrees + _CALLS_TO_START_A_TABLE if is_small and not tuned else 0
 
     @cached_property
     def labels(self) -> tuple[Reals, Reals]:
@@ -90,8 +109,8 @@ class Plan:
         return modes
 
     def prepare(self, spin2: int) -> float:
-        """Tabulates Δ for a spin now, not on first use. Returns this rank's recursion steps in one pass."""
-        shares = self._crew.at_once(lambda worker: worker.sums(abs(spin2), False), self._crew.workers)
+        """Finds the start values of Δ for a spin now, not on first use. Returns the rank's recursion steps a pass."""
+        shares = self._pool.at_once(lambda worker: worker.sums(abs(spin2), False), self._pool.workers)
         return sum(sums.updates for share in shares for _, sums in share)
 
     def backward(
@@ -100,7 +119,7 @@ class Plan:
         """From modes to values; or with `adjoint`, the adjoint of `forward`."""
         values = np.empty((len(spins2), *self.shape), dtype=complex) if out is None else out
         for turn in turns(len(spins2), MOST_FIELDS):
-            self._itinerary.follow((modes[turn], values[turn]), Itinerary.backward, tuple(spins2[turn]), adjoint)
+            self._run(("backward", tuple(spins2[turn]), adjoint), modes[turn], values[turn])
         return values
 
     def forward(
@@ -109,7 +128,7 @@ class Plan:
         """From values to modes; or with `adjoint`, the adjoint of `backward`."""
         modes = np.empty((len(spins2), len(self.modes)), dtype=complex) if out is None else out
         for turn in turns(len(spins2), MOST_FIELDS):
-            self._itinerary.follow((values[turn], modes[turn]), Itinerary.forward, tuple(spins2[turn]), adjoint)
+            self._run(("forward", tuple(spins2[turn]), adjoint), values[turn], modes[turn])
         return modes
 
     def multiply(
@@ -125,6 +144,56 @@ class Plan:
 
         The results have the spins of the inputs. With `in_patch`, `modes` and `out` are as `to_patch` gives them.
         Both are (fields, count), or (vectors, fields, count) for a block of vectors that all get the same products.
+        Several of those share a pass over the table, and one set of messages.
         """
-        for vector, result in zip(modes, out, strict=True) if modes.ndim == 3 else [(modes, out)]:
-            self._itinerary.follow((vector, products, result), Itinerary.multiply, spins2, wanted, in_patch)
+        if modes.ndim == 2:
+            self._run(("multiply", spins2, wanted, 1, in_patch), modes, out, products)
+            return
+        if not out.flags.c_contiguous:
+            raise ValueError("the result of a block of vectors must be contiguous")
+        for turn in turns(len(modes), self._vectors_at_once(len(wanted))):
+            vectors = len(modes[turn])
+            shape = (vectors * len(spins2), modes.shape[2])
+            call = ("multiply", spins2, wanted, vectors, in_patch)
+            self._run(call, modes[turn].reshape(shape), out[turn].reshape(shape), products)
+
+    def _vectors_at_once(self, fields: int) -> int:
+        """The same on all ranks."""
+        column_bytes = 16 * 2 * self.layout.degrees * self.grid.n_theta * fields
+        return max(1, min(MOST_FIELDS, _BLOCK_BYTES * self.team.size // column_bytes))
+
+    def _run(self, call: tuple[Any, ...], source: Complexes, target: Complexes, products: Products = ()) -> None:
+        """Runs the steps of a call, which is the name of a method of `Pipelines` and then its arguments."""
+        with self._pool.lock:
+            pipeline = self._known.get(call) or self._new_pipeline(call)
+            for step in pipeline.on_input:
+                step(source)
+            for step in pipeline.on_products:
+                step(products)
+            for step in pipeline.on_output:
+                step(target)
+            if self._calls_until_tabulated:
+                self._count_call()
+
+    def _count_call(self) -> None:
+        self._calls_until_tabulated -= 1
+        if not self._calls_until_tabulated:
+            self.is_tabulated = True
+            self._known.clear()
+
+    def _new_pipeline(self, call: tuple[Any, ...]) -> Pipeline:
+        method, *arguments = call
+        growths = self._routes.growths
+        pipeline: Pipeline = getattr(self._pipelines(), method)(*arguments)
+        # Older pipelines would still work after the buffers have grown, but they would keep the old ones alive.
+        if self._routes.growths > growths or len(self._known) == _PIPELINES_KEPT:
+            self._known.clear()
+        self._known[call] = pipeline
+        return pipeline
+
+    def _pipelines(self) -> Pipelines:
+        if self.is_tabulated:
+            return TablePipelines(self._routes, self._pool)
+        # Ranks send their fields together.
+        singly = self.team.size == 1 and self.lmax2 > _LARGEST_LMAX2_IN_CACHE
+        return SeriesPipelines(self._routes, self._pool, together=1 if singly else MOST_FIELDS)

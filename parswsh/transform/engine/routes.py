@@ -1,39 +1,42 @@
 """How the arrays of a transform travel between its stages, and the memory that they travel in.
 
-    own modes → all-to-all → patch → sums → partial series → reduction in the group
-    → series of the own orders → FFT in θ → columns → all-to-all → own rings → FFT in φ
+    patch         the modes that a rank sums                    `patches.py`
+    series        their Fourier series in θ, slice by slice     `SeriesRoute`, below
+    columns       each order's values on the rings              `transposition.py`
 
-Where a step has one rank, the arrays on its two sides are the same array. `patches.py` draws the first all-to-all,
-and `transposition.py` the second.
+Where a step has one rank, the arrays on its two sides are the same array.
 """
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from parswsh.arrays import Complexes, Reals, aligned_zeros
+from parswsh.arrays import Complexes, Integers, Reals, aligned_zeros
 from parswsh.harmonics.grid import Grid
-from parswsh.parallel.layout import Layout, orders_of, runs
-from parswsh.parallel.reduction import Block, Reduction
+from parswsh.parallel.layout import Layout, runs
+from parswsh.parallel.reduction import Chunk, Reduction
 from parswsh.parallel.team import Team
 from parswsh.transform.engine.patches import PatchModes
+from parswsh.transform.engine.steps import Step, fixed
 from parswsh.transform.engine.transposition import RingRoute, Transposition
 from parswsh.transform.kernels.reach import backward_reach, forward_reach, series_reach
 
 #: A reduction takes about this much of each owner's series at a time, so that its copies stay in cache.
-_BLOCK_BYTES = 256 * 1024
+_CHUNK_BYTES = 256 * 1024
+#: The real and the imaginary part, of +m and of -m.
 _DOUBLES_IN_FREQUENCY = 4
-_RING_ROUTES_KEPT = 32
 
 
 @dataclass(frozen=True)
 class SeriesRoute:
-    """From a patch to the series of this rank's own orders, for one number of fields.
+    """From the sums of a patch to the series of this rank's own orders, for one number of fields.
 
-    `series` is (the group's orders, fields, width). The sums fill all its rows with what this slice adds, and the
-    reduction completes the rows of the own orders where they lie. Only the disc of each slice travels:
+    `series` is (the group's orders, fields, width). The sums fill all its rows with what this slice adds. The steps
+    `add_up` complete the rows of the own orders where they lie, and `share` is their transpose. Only the disc of each
+    slice travels:
 
         q ↑ 1 1 1 . . .       0: both slices add to it
           | 0 0 1 1 1 .       1: only the upper slice does, so it travels only if the lower one owns the order
@@ -42,87 +45,103 @@ class SeriesRoute:
           +-----------→ |m|
     """
 
-    patch: Complexes
     series: Reals
-    reduction: Reduction | None
+    add_up: list[Step]
+    share: list[Step]
 
 
 class Routes:
     """This rank's routes. They share their memory, which grows to fit the largest batch so far."""
 
     def __init__(self, layout: Layout, team: Team, grid: Grid, series_width: int, interleaved: bool) -> None:
-        self.layout, self._grid, self._width = layout, grid, series_width
-        self.own_pairs = layout.own_pairs(team.rank)
-        self._lmax2 = 2 * (layout.degrees - 1) + layout.half
-        self._group = team.rank % layout.groups
-        self._group_team = team.split(("group", layout.groups), self._group)
+        self.layout = layout
         self.patch = PatchModes(layout, team)
-        self.transposition = Transposition(layout, team, grid.n_theta, interleaved)
-        self._series_routes: dict[int, SeriesRoute] = {}
-        self._ring_routes: dict[tuple[int, int | None, bool, bool], RingRoute] = {}
-        self._memory: dict[str, Reals] = {}
+        #: The orders whose FFTs in θ this rank does, and those that its table has.
+        self.own_orders = layout.own_orders(team.rank)
+        self.tabulated_orders = layout.summed_orders(team.rank)
         #: How often the memory has grown. Routes from before still work, but hold on to the old memory.
         self.growths = 0
+        self._team = team
+        self._group = team.rank % layout.groups
+        self._group_team = team.split(("group", layout.groups), self._group)
+        self._grid = grid
+        self._lmax2 = 2 * (layout.degrees - 1) + layout.half
+        self._width = series_width
+        self._interleaved = interleaved
+        self._memory: dict[str, Reals] = {}
+
+    @cached_property
+    def after_ffts(self) -> Transposition:
+        """The way to the rings for the columns that the FFTs in θ give: each order is whole, on one rank."""
+        orders = [self.layout.own_orders(rank) for rank in range(self.layout.ranks)]
+        return Transposition(self._team, self._grid.n_theta, self._interleaved, orders)
+
+    @cached_property
+    def after_tables(self) -> Transposition:
+        """The way to the rings for the columns that tables give: each slice has a part of an order."""
+        orders = [self.layout.summed_orders(rank) for rank in range(self.layout.ranks)]
+        return Transposition(self._team, self._grid.n_theta, self._interleaved, orders)
+
+    def patch_buffer(self, fields: int) -> Complexes:
+        return self._buffer("patch", fields, 2 * self.patch.count).view(complex)
 
     def series(self, fields: int) -> SeriesRoute:
-        if fields not in self._series_routes:
-            moved_modes = self.patch.count if self.layout.groups > 1 else 0
-            patch = self._buffer("patch", fields, 2 * moved_modes).view(complex)
-            series = self._buffer("series", len(self.patch.orders), fields, self._width)
-            reduction = Reduction(self._group_team, series, self._blocks(fields)) if self.layout.slices > 1 else None
-            self._series_routes[fields] = SeriesRoute(patch, series, reduction)
-        return self._series_routes[fields]
+        series = self._buffer("series", len(self.patch.orders), fields, self._width)
+        if self.layout.slices == 1:
+            return SeriesRoute(series, add_up=[], share=[])
+        reduction = Reduction(self._group_team, series, self._chunks(fields))
+        share = reduction.share if self.after_ffts.trims else reduction.share_whole_rows
+        return SeriesRoute(series, [fixed(reduction.add_up)], [fixed(share)])
 
-    def to_rings(self, fields: int, spins2: Sequence[int] | None) -> RingRoute:
-        """The route to the grid. On a CC grid it may leave out what these spins cannot hold; with None, nothing."""
-        return self._ring_route(fields, spins2, forward=False, spare=False)
+    def to_rings(self, transposition: Transposition, spins2: Sequence[int], adjoint: bool = False) -> RingRoute:
+        """The route to the grid, which may leave out what fields of these spins cannot hold."""
+        reach = None
+        if self._may_trim(transposition, adjoint):
+            reach = backward_reach(self._lmax2, self._grid.theta, max(map(abs, spins2)))
+        return self._ring_route(transposition, len(spins2), reach, "rings")
 
-    def from_rings(self, fields: int, spins2: Sequence[int] | None, spare: bool = False) -> RingRoute:
-        """The route back, which may leave out what the stage in θ does not read at these spins.
+    def from_rings(
+        self, transposition: Transposition, spins2: Sequence[int], adjoint: bool = False, spare: bool = False
+    ) -> RingRoute:
+        """The route back, which may leave out what the quadrature does not read at these spins.
 
         A spare route has memory of its own, so it can be filled while the route to the rings is read.
         """
-        return self._ring_route(fields, spins2, forward=True, spare=spare)
+        reach = None
+        if self._may_trim(transposition, adjoint):
+            reach = forward_reach(self._lmax2, self._grid.n_theta, max(map(abs, spins2)))
+        return self._ring_route(transposition, len(spins2), reach, "spare rings" if spare else "rings")
 
-    def _ring_route(self, fields: int, spins2: Sequence[int] | None, forward: bool, spare: bool) -> RingRoute:
-        trimmed = spins2 is not None and self.transposition.trims and self._grid.kind == "CC"
-        bound2 = max(map(abs, spins2 or [0])) if trimmed else None
-        key = (fields, bound2, trimmed and forward, spare)
-        if key not in self._ring_routes:
-            reach = None
-            if bound2 is not None and forward:
-                reach = forward_reach(self._lmax2, self._grid.n_theta, bound2)
-            elif bound2 is not None:
-                reach = backward_reach(self._lmax2, self._grid.theta, bound2)
-            name = "spare rings" if spare else "rings"
-            route = self.transposition.route(fields, reach, lambda size: self._buffer(name, 2 * size).view(complex))
-            if len(self._ring_routes) == _RING_ROUTES_KEPT:
-                self._ring_routes.clear()
-            self._ring_routes[key] = route
-        return self._ring_routes[key]
+    def _may_trim(self, transposition: Transposition, adjoint: bool) -> bool:
+        return transposition.trims and self._grid.kind == "CC" and not adjoint
+
+    def _ring_route(self, transposition: Transposition, fields: int, reach: Integers | None, name: str) -> RingRoute:
+        return transposition.route(fields, reach, lambda size: self._buffer(name, 2 * size).view(complex))
 
     def _buffer(self, name: str, *shape: int) -> Reals:
         size = math.prod(shape)
-        if name not in self._memory or len(self._memory[name]) < size:
-            if self._memory.pop(name, None) is not None:
-                self.growths += 1
-                self._series_routes.clear()
-                self._ring_routes.clear()
+        if name in self._memory and len(self._memory[name]) < size:
+            del self._memory[name]
+            self.growths += 1
+        if name not in self._memory:
             self._memory[name] = aligned_zeros(size)
         return self._memory[name][:size].reshape(shape)
 
-    def _blocks(self, fields: int) -> list[list[Block]]:
+    def _chunks(self, fields: int) -> list[list[Chunk]]:
         """For each rank of the group, its rows of the series, as far as the highest other slice reaches in them."""
-        layout, orders = self.layout, self.patch.orders
-        ranks = range(self._group, layout.ranks, layout.groups)
-        ends = sorted({0, *(degrees.stop for degrees in map(layout.summed_degrees, ranks) if degrees)})
-        reaches = {end: series_reach(end, orders) if end else 0 * orders for end in ends[-2:]}
-        step = max(2, _BLOCK_BYTES // (8 * fields * self._width))
+        layout = self.layout
+        orders = self.patch.orders
+        slices = {rank: layout.summed_degrees(rank) for rank in range(self._group, layout.ranks, layout.groups)}
+        second_end, top_end = sorted({0, *(degrees.stop for degrees in slices.values() if degrees)})[-2:]
+        top_reach = series_reach(top_end, orders)
+        second_reach = series_reach(second_end, orders) if second_end else np.zeros_like(orders)
+        most_rows = max(2, _CHUNK_BYTES // (8 * fields * self._width))
+
         found = []
-        for rank in ranks:
-            is_top = layout.summed_degrees(rank).stop == ends[-1] and len(layout.summed_degrees(rank)) > 0
-            widths = np.minimum(_DOUBLES_IN_FREQUENCY * reaches[ends[-1 - is_top]], self._width)
-            rows = runs(np.searchsorted(orders, orders_of(layout.own_pairs(rank))))
-            cuts = [slice(first, min(first + step, run.stop)) for run in rows for first in run[::step]]
-            found.append([Block(cut, int(widths[cut].max())) for cut in cuts])
+        for rank, degrees in slices.items():
+            is_top = len(degrees) > 0 and degrees.stop == top_end
+            widths = np.minimum(_DOUBLES_IN_FREQUENCY * (second_reach if is_top else top_reach), self._width)
+            rows = runs(np.searchsorted(orders, layout.own_orders(rank)))
+            cuts = [slice(first, min(first + most_rows, run.stop)) for run in rows for first in run[::most_rows]]
+            found.append([Chunk(cut, int(widths[cut].max())) for cut in cuts])
         return found

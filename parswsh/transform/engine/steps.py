@@ -1,15 +1,23 @@
-"""A transform as a list of steps, whose buffers and tables are looked up once and not in every call.
+"""A transform as lists of steps, whose buffers and tables are looked up once and not in every call.
 
-A small transform would otherwise spend a quarter of its time in Python.
+A small transform would otherwise spend most of its time in Python.
 """
 
-from collections.abc import Callable, Iterable
-from typing import Any, ParamSpec
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple, ParamSpec
 
 P = ParamSpec("P")
 
 #: Its one argument is what differs from call to call: the caller's modes, values or products.
 Step = Callable[[Any], None]
+
+
+class Pipeline(NamedTuple):
+    """The steps of one kind of call, in order. They are given the caller's input, products and output."""
+
+    on_input: Sequence[Step]
+    on_products: Sequence[Step]
+    on_output: Sequence[Step]
 
 
 def run(steps: Iterable[Step], given: Any) -> None:
@@ -24,4 +32,6 @@ def fixed(action: Callable[P, None], *arguments: P.args, **options: P.kwargs) ->
 
 def on_fields(fields: slice, count: int, steps: list[Step]) -> list[Step]:
     """Steps that are given just some of the caller's `count` fields."""
-    return steps if len(range(count)[fields]) == count else [lambda given: run(steps, given[fields])]
+    if len(range(count)[fields]) == count:
+        return steps
+    return [lambda given: run(steps, given[fields])]

@@ -6,7 +6,7 @@ import weakref
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from functools import partial
-from typing import Concatenate, Generic, ParamSpec, TypeVar
+from typing import Any, Concatenate, Generic, ParamSpec, TypeVar
 
 from parswsh.transform.engine.steps import Step, run
 
@@ -16,22 +16,22 @@ R = TypeVar("R")
 W = TypeVar("W")
 
 
-class Crew(Generic[W]):
-    """Some workers, each with a thread. The first uses the caller's. Hold `in_use` while they share any buffer."""
+class WorkerPool(Generic[W]):
+    """Some workers, each with a thread. The first uses the caller's. Hold the `lock` while they share any buffer."""
 
     def __init__(self, workers: Sequence[W]) -> None:
         self.workers = workers
         self.start_afresh()
-        _CREWS.add(self)
+        _POOLS.add(self)
 
     def start_afresh(self) -> None:
         """A forked process has none of its parent's threads, and none that would release a lock that they held."""
-        self.in_use = threading.Lock()
-        self._pool = ThreadPoolExecutor(len(self.workers) - 1) if len(self.workers) > 1 else None
+        self.lock = threading.Lock()
+        self._threads = ThreadPoolExecutor(len(self.workers) - 1) if len(self.workers) > 1 else None
 
     def at_once(self, task: Callable[[A], R], shares: Sequence[A]) -> list[R]:
         """Runs a task on each thread's share, and waits for them all."""
-        others = [self._pool.submit(task, share) for share in shares[1:]] if self._pool else []
+        others = [self._threads.submit(task, share) for share in shares[1:]] if self._threads else []
         try:
             first = task(shares[0])
         finally:
@@ -47,15 +47,15 @@ class Crew(Generic[W]):
         def together(given: object) -> None:
             self.at_once(partial(run, given=given), shares)
 
-        return [together] if self._pool else shares[0]
+        return [together] if self._threads else shares[0]
 
 
-_CREWS: "weakref.WeakSet[Crew]" = weakref.WeakSet()  # type: ignore[type-arg]
+_POOLS: "weakref.WeakSet[WorkerPool[Any]]" = weakref.WeakSet()
 
 
 def _after_fork() -> None:
-    for crew in _CREWS:
-        crew.start_afresh()
+    for pool in _POOLS:
+        pool.start_afresh()
 
 
 os.register_at_fork(after_in_child=_after_fork)

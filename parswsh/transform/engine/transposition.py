@@ -1,4 +1,4 @@
-"""The all-to-all between whole columns, for the FFTs in θ, and whole rings, for those in φ.
+"""The all-to-all between whole columns, which the stage in θ or a table gives, and whole rings, for the FFTs in φ.
 
         columns, by order                  rings, in runs                   rings, interleaved
     θ ↓ 0 0 . . . . . .                    0 0 . . . . . .                  0 0 . . . . . .
@@ -9,125 +9,168 @@
       +---------------→ |m|
 
 A ring holds only |m| up to about lmax sin θ. On many ranks, the dots do not travel.
+
+Several slices of the degrees may each hold a part of the same order. The owner of a ring then gets all the parts and
+adds them up, so this one exchange is also their reduction.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from parswsh.arrays import Complexes, Integers
 from parswsh.parallel import layout as layouts
-from parswsh.parallel.exchange import AllToAll, Part, all_to_all
-from parswsh.parallel.layout import Layout, ring_share, runs
+from parswsh.parallel.exchange import Part, all_to_all
+from parswsh.parallel.layout import ring_share, runs
 from parswsh.parallel.team import Team
+from parswsh.transform.engine.steps import Step, fixed
 from parswsh.transform.kernels.stages import Rings
-
-#: A pair of orders has four columns: +m and -m of each.
-_COLUMNS = 4
 
 
 @dataclass(frozen=True)
 class RingRoute:
-    """From this rank's columns to its rings, for one number of fields. All of it lies in one stretch of memory:
+    """From this rank's columns to its rings by the steps `there`, and `back`, for one number of fields.
+
+    A sheet is an array (rings, fields, columns). All of the route lies in one stretch of memory:
 
         | own sheets, on all rings | each rank's sheets, on this rank's rings |
           departures                 arrivals
 
-    A sheet is an array (rings, fields, columns). `rings` says where each order is, so nothing is unpacked.
-    Where this rank's rings are one run, it points into the own sheets too, and these are not moved at all.
+    `rings` says where each order is, so nothing is unpacked. Where this rank's rings are one run, it points into the
+    own sheets too, and these are not moved at all.
     """
 
     sheets: list[Complexes]
-    departures: Complexes
-    exchange: AllToAll | None
-    arrivals: Complexes
     rings: Rings
+    there: list[Step]
+    back: list[Step]
+
+
+class _Sheet(NamedTuple):
+    """The runs of orders in a sheet, and whether a higher slice has them too."""
+
+    orders: list[range]
+    adds: bool
+
+    @property
+    def width(self) -> int:
+        """An order has two columns, for +m and -m."""
+        return 2 * sum(map(len, self.orders))
+
+    def pieces(self, base: int) -> list[tuple[int, int, int, int, bool]]:
+        """The entries of `Rings.pieces`, if the sheet's first row is at `base`."""
+        found = []
+        for run in self.orders:
+            found.append((run.start, run.stop, base, self.width, self.adds))
+            base += 2 * len(run)
+        return found
 
 
 class Transposition:
-    """Lays out the routes to the rings. A rank keeps its columns in sheets, each of which travels whole or not at all
-    to a ring: one sheet for each run of its orders where messages are trimmed, and otherwise a single one.
+    """Lays out the routes to the rings, for ranks that hold some `orders` each.
+
+    A rank keeps its columns in sheets, each of which travels whole or not at all to a ring: one sheet for each run of
+    its orders where messages are trimmed, and otherwise a single one. Where ranks have an order in common, the last of
+    them must have all the orders that the others have.
     """
 
-    def __init__(self, layout: Layout, team: Team, n_theta: int, interleaved: bool) -> None:
-        self._team, self._n_theta, self._pairs = team, n_theta, layout.pairs
-        self.trims = layout.ranks >= layouts.FEWEST_RANKS_TO_TRIM
-        ranks = range(layout.ranks)
-        self._shares = [range(n_theta)[ring_share(n_theta, layout.ranks, rank, interleaved)] for rank in ranks]
-        owned = [runs(layout.own_pairs(rank)) for rank in ranks]
-        #: For each rank, the runs of pairs in each of its sheets.
-        self._sheets = [[[run] for run in own] if self.trims else [own] * bool(own) for own in owned]
+    def __init__(self, team: Team, n_theta: int, interleaved: bool, orders: Sequence[Integers]) -> None:
+        self.trims = team.size >= layouts.FEWEST_RANKS_TO_TRIM
+        self._team = team
+        self._n_theta = n_theta
+        self._orders = np.concatenate(orders)
+        self._rings = [range(n_theta)[ring_share(n_theta, team.size, rank, interleaved)] for rank in range(team.size)]
+        last_holder = {order: rank for rank, own in enumerate(orders) for order in own.tolist()}
+        self._sheets: list[list[_Sheet]] = []
+        for rank, own in enumerate(map(runs, orders)):
+            sheets = [[run] for run in own] if self.trims else [own]
+            self._sheets.append([_Sheet(held, last_holder[held[0].start] != rank) for held in sheets if held])
 
-    def place_of(self, pairs: range) -> tuple[int, slice]:
-        """The sheet and the columns of a run of this rank's own pairs."""
-        for sheet, held in enumerate(self._sheets[self._team.rank]):
-            first = 0
-            for run in held:
-                if pairs.start in run:
-                    first += pairs.start - run.start
-                    return sheet, slice(_COLUMNS * first, _COLUMNS * (first + len(pairs)))
-                first += len(run)
-        raise ValueError(f"the pairs {pairs} belong to another rank")
+    def place_of(self, orders: range) -> tuple[int, slice]:
+        """The sheet and the columns of a run of this rank's own orders."""
+        for index, sheet in enumerate(self._sheets[self._team.rank]):
+            before = 0
+            for run in sheet.orders:
+                if orders.start in run:
+                    before += orders.start - run.start
+                    return index, slice(2 * before, 2 * (before + len(orders)))
+                before += len(run)
+        raise ValueError(f"the orders {orders} belong to another rank")
 
     def route(self, fields: int, reach: Integers | None, allocate: Callable[[int], Complexes]) -> RingRoute:
         """The route that carries at least the first `reach[j]` orders of each ring j, or else all of them."""
-        rank, own_rings = self._team.rank, self._shares[self._team.rank]
+        rank = self._team.rank
+        own_sheets = self._sheets[rank]
+        own_rings = self._rings[rank]
         in_place = own_rings.step == 1
-        bands = self._bands(reach)
+        first_ring, end_ring = self._rings_reached(reach)
 
-        def carried(sheet: list[range], sender: int, receiver: int) -> range:
-            share = self._shares[receiver]
-            return range(0) if sender == receiver and in_place else _within(share, *bands[sheet[0].start])
+        def carried(sheet: _Sheet, sender: int, receiver: int) -> range:
+            """The rings of a sheet that go from one rank to another."""
+            if sender == receiver and in_place:
+                return range(0)
+            lowest = sheet.orders[0].start
+            return _within(self._rings[receiver], int(first_ring[lowest]), int(end_ring[lowest]))
 
-        own_starts = np.cumsum([0, *(self._n_theta * fields * _width(sheet) for sheet in self._sheets[rank])]).tolist()
-        end = arrivals_start = own_starts[-1]
-        near: list[list[Part]] = [[] for _ in self._shares]
-        far: list[list[Part]] = [[] for _ in self._shares]
-        pieces = []
-        for other, sheets in enumerate(self._sheets):
-            for sheet, start in zip(self._sheets[rank], own_starts, strict=False):
-                rings, row = carried(sheet, rank, other), fields * _width(sheet)
+        # The departures: each rank's rings of the own sheets.
+        starts = np.cumsum([0, *(self._n_theta * fields * sheet.width for sheet in own_sheets)]).tolist()
+        departures: list[list[Part]] = [[] for _ in self._rings]
+        for receiver, parts in enumerate(departures):
+            for sheet, start in zip(own_sheets, starts, strict=False):
+                rings = carried(sheet, rank, receiver)
+                row = fields * sheet.width
                 first = start + rings.start * row
-                near[other].append(Part([range(first, first + row)], len(rings), rings.step * row))
-            for i, sheet in enumerate(sheets):
-                rings, row = carried(sheet, other, rank), fields * _width(sheet)
-                if other == rank and in_place:
-                    pieces += _pieces(sheet, own_starts[i] + own_rings.start * row)
+                parts.append(Part([range(first, first + row)], len(rings), rings.step * row))
+
+        # The arrivals: the own rings of each rank's sheets.
+        arrivals: list[list[Part]] = [[] for _ in self._rings]
+        arrivals_start = starts[-1]
+        end = arrivals_start
+        pieces = []
+        for sender, parts in enumerate(arrivals):
+            for index, sheet in enumerate(self._sheets[sender]):
+                row = fields * sheet.width
+                if sender == rank and in_place:
+                    pieces += sheet.pieces(starts[index] + own_rings.start * row)
                     continue
+                rings = carried(sheet, sender, rank)
                 skipped = (rings.start - own_rings.start) // own_rings.step
-                far[other].append(Part.block(end - arrivals_start + skipped * row, len(rings), row))
-                pieces += _pieces(sheet, end)
+                parts.append(Part.contiguous(end - arrivals_start + skipped * row, len(rings), row))
+                pieces += sheet.pieces(end)
                 end += len(own_rings) * row
 
+        memory = allocate(end)
+        sheets = [sheet.reshape(self._n_theta, fields, -1) for sheet in np.split(memory, starts[1:])[:-1]]
+        all_rings = _as_rings(memory, pieces, fields)
+        if self._team.size == 1:
+            return RingRoute(sheets, all_rings, there=[], back=[])
+
         def size(sender: int, receiver: int) -> int:
-            return fields * sum(_width(sheet) * len(carried(sheet, sender, receiver)) for sheet in self._sheets[sender])
+            return fields * sum(sheet.width * len(carried(sheet, sender, receiver)) for sheet in self._sheets[sender])
 
         def sizes(senders: Integers, receivers: Integers) -> Integers:
             return np.array([[size(sender, receiver) for receiver in receivers] for sender in senders])
 
-        memory = allocate(end)
-        total = fields * _COLUMNS * sum(last - first for first, last in bands)
-        ranks = self._team.size
-        return RingRoute(
-            sheets=[sheet.reshape(self._n_theta, fields, -1) for sheet in np.split(memory, own_starts[1:])[:-1]],
-            departures=memory[:arrivals_start],
-            exchange=all_to_all(self._team, "rings", near, far, sizes, total, ranks) if ranks > 1 else None,
-            arrivals=memory[arrivals_start:],
-            rings=Rings(memory, np.array(sorted(pieces), dtype=np.int64).ravel(), fields),
-        )
+        total = 2 * fields * int(np.sum((end_ring - first_ring)[self._orders]))
+        is_reduction = any(sheet.adds for own in self._sheets for sheet in own)
+        name = "reduction" if is_reduction else "rings"
+        exchange = all_to_all(self._team, name, departures, arrivals, sizes, total, partners=self._team.size)
+        departing = memory[:arrivals_start]
+        arriving = memory[arrivals_start:]
+        there = fixed(exchange.there, departing, arriving)
+        back = fixed(exchange.back, arriving, departing)
+        return RingRoute(sheets, all_rings, [there], [back])
 
-    def _bands(self, reach: Integers | None) -> list[tuple[int, int]]:
-        """For each pair, the first ring that holds it, and the end of those that do."""
+    def _rings_reached(self, reach: Integers | None) -> tuple[Integers, Integers]:
+        """For each order, the first ring that holds it, and the end of those that do."""
+        orders = np.arange(self._orders.max() + 1)
         if reach is None:
-            return [(0, self._n_theta)] * self._pairs
-        orders = 2 * np.arange(self._pairs)
-        north, south = (np.searchsorted(np.maximum.accumulate(r), orders, side="right") for r in (reach, reach[::-1]))
-        return list(zip(north.tolist(), np.maximum(north, self._n_theta - south).tolist(), strict=True))
-
-
-def _width(sheet: list[range]) -> int:
-    return _COLUMNS * sum(map(len, sheet))
+            return np.zeros_like(orders), np.full_like(orders, self._n_theta)
+        north = np.searchsorted(np.maximum.accumulate(reach), orders, side="right")
+        south = np.searchsorted(np.maximum.accumulate(reach[::-1]), orders, side="right")
+        return north, np.maximum(north, self._n_theta - south)
 
 
 def _within(rings: range, first: int, end: int) -> range:
@@ -135,7 +178,7 @@ def _within(rings: range, first: int, end: int) -> range:
     return rings[len(range(rings.start, first, rings.step)) : len(range(rings.start, end, rings.step))]
 
 
-def _pieces(sheet: list[range], base: int) -> list[tuple[int, int, int, int]]:
-    """The entries of `Rings.pieces` for a sheet that starts at `base`."""
-    firsts = base + _COLUMNS * np.cumsum([0, *map(len, sheet[:-1])])
-    return [(2 * run.start, 2 * run.stop, first, _width(sheet)) for run, first in zip(sheet, firsts, strict=True)]
+def _as_rings(memory: Complexes, pieces: list[tuple[int, int, int, int, bool]], fields: int) -> Rings:
+    """The pieces that add come last."""
+    in_order = sorted(pieces, key=lambda piece: (piece[-1], piece[0]))
+    return Rings(memory, np.array(in_order, dtype=np.int64).ravel(), fields)

@@ -32,6 +32,21 @@ def plan_sums(
 def run_sums(
     plan: object, instruction_set: str, forward: bool, modes: Complexes, series: Reals, spins2: Integers, /
 ) -> None: ...
+def plan_table(
+    forward: bool,
+    spin2: int,
+    matrices: Reals,
+    first_degree: int,
+    first_order: int,
+    mode_count: int,
+    plus: Integers,
+    minus: Integers,
+    first_ring: Integers,
+    /,
+) -> object: ...
+def run_table(
+    table: object, instruction_set: str, columns: Complexes, links: Integers, modes: Complexes, /
+) -> None: ...
 def polar_backward(
     instruction_set: str,
     stage: PolarStage,
@@ -58,9 +73,9 @@ def azimuthal(
     memory: Complexes,
     pieces: Integers,
     phase: Complexes,
+    frequency_at: Integers | None,
+    point_at: Integers | None,
     values: Complexes,
-    frequency_at: Integers = ...,
-    point_at: Integers = ...,
     /,
 ) -> None: ...
 def multiply(
@@ -68,10 +83,11 @@ def multiply(
     stage: AzimuthalStage,
     memory: Complexes,
     pieces: Integers,
-    products: tuple[tuple[Term, ...], ...],
     out_stage: AzimuthalStage,
     out_memory: Complexes,
     out_pieces: Integers,
+    vectors: int,
+    products: tuple[tuple[Term, ...], ...],
     /,
 ) -> None: ...
 def couple(instruction_set: str, /, *tables_then_x_and_out: NDArray[Any]) -> None: ...

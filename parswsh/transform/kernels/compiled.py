@@ -1,4 +1,4 @@
-"""The stages of a transform on the C extension. `numpy_kernel.py` defines what they compute.
+"""The stages of a transform on the C extension. `definition.py` defines what they compute.
 
 Each stage is one call of C, which takes a few rows at a time through buffers that stay in cache, and calls
 pyfftw back for their FFTs. This file prepares those calls; csrc/ has the layouts.
@@ -23,7 +23,7 @@ from parswsh.transform.kernels.reach import (
     plain_weights,
     series_reach,
 )
-from parswsh.transform.kernels.stages import Band, Patch, Products, Rings
+from parswsh.transform.kernels.stages import Diagonals, OrderMatrices, Patch, Products, Rings, Tabulated
 
 #: Of a buffer for FFTs. Larger ones crowd the second cache, and smaller ones call back too often.
 _POLAR_POINTS = 4096
@@ -175,15 +175,22 @@ class _Polar:
         _native.polar_forward(self._instruction_set, self._unweighted(spin2, 0, True), rings, series, weights)
 
 
-class _AzimuthalCalls:
-    """The arguments of csrc/azimuthal.h for a share of the rings, which depend on the spins."""
+class _Azimuthal:
+    """The FFTs in φ and the products between them, as calls of csrc/azimuthal.h for a share of the rings."""
 
-    def __init__(self, lmax2: int, grid: Grid, theta: Reals, share: slice, tuned: bool, trimmed: bool) -> None:
-        self._lmax2, self._grid, self._theta, self._first = lmax2, grid, theta[share], share.start
-        self._tuned, self._trimmed, self.shuffle = tuned, trimmed, fastest_shuffle(grid.n_phi)
+    def __init__(
+        self, instruction_set: str, lmax2: int, grid: Grid, theta: Reals, share: slice, tuned: bool, trimmed: bool
+    ) -> None:
+        self._instruction_set = instruction_set
+        self._lmax2 = lmax2
+        self._grid = grid
+        self._theta = theta[share]
+        self._first_ring = share.start
+        self._tuned = tuned
+        self._trimmed = trimmed
         self._ffts: dict[tuple[int, bool, bool], tuple[Complexes, Complexes, Fft]] = {}
 
-    def _kept(self, spin2: int, forward: bool) -> Integers:
+    def _kept_orders(self, spin2: int, forward: bool) -> Integers:
         if not forward:
             return backward_reach(self._lmax2, self._theta, spin2)
         if self._trimmed:
@@ -191,61 +198,48 @@ class _AzimuthalCalls:
         return np.full(len(self._theta), self._lmax2 // 2 + 1)
 
     def _stage(
-        self, spins2: Sequence[int], rows: int, forward: bool, shuffle: Shuffle | None
+        self, spins2: Sequence[int], rows: int, forward: bool, shuffle: Shuffle | None = None, vectors: int = 1
     ) -> _native.AzimuthalStage:
-        if (key := (rows, forward, shuffle is None)) not in self._ffts:
-            spectra, values = (row_buffer(rows, self._grid.n_phi) for _ in range(2))
+        """One direction, whose FFTs take so many rows at a time. Each ring counts once for each of the vectors."""
+        key = (rows, forward, shuffle is None)
+        if key not in self._ffts:
+            spectra = row_buffer(rows, self._grid.n_phi)
+            values = row_buffer(rows, self._grid.n_phi)
             source, target = (values, spectra) if forward else (spectra, values)
             self._ffts[key] = spectra, values, Fft(source, target, forward, self._tuned, shuffle)
         spectra, values, fft = self._ffts[key]
-        kept = np.stack([self._kept(spin2, forward) for spin2 in spins2], axis=1).ravel()
-        return spectra, values, fft.execute, kept, len(spins2), self._first, bool(self._lmax2 % 2)
+        kept = np.stack([self._kept_orders(spin2, forward) for spin2 in spins2], axis=1)
+        kept = np.repeat(kept, vectors, axis=0).ravel()
+        return spectra, values, fft.execute, kept, len(spins2), vectors * self._first_ring, bool(self._lmax2 % 2)
 
-    def transform(self, spins2: tuple[int, ...], forward: bool) -> _native.AzimuthalStage:
-        most = max(1, _AZIMUTHAL_POINTS // self._grid.n_phi)
-        return self._stage(spins2, equal_turns(len(self._theta) * len(spins2), most), forward, self.shuffle)
-
-    def product(self, spins2: tuple[int, ...], out_spins2: tuple[int, ...]) -> tuple[_native.AzimuthalStage, ...]:
-        most = max(1, _AZIMUTHAL_POINTS // (self._grid.n_phi * max(len(spins2), len(out_spins2))))
-        rings = equal_turns(len(self._theta), most)
-        # The factors are in order, so these FFTs are not shuffled.
-        before = self._stage(spins2, rings * len(spins2), False, None)
-        return before, self._stage(out_spins2, rings * len(out_spins2), True, None)
-
-
-class _Azimuthal:
-    """The FFTs in φ, and the products between them."""
-
-    def __init__(
-        self, instruction_set: str, lmax2: int, grid: Grid, theta: Reals, share: slice, tuned: bool, trimmed: bool
-    ) -> None:
-        self._instruction_set = instruction_set
-        phase = np.exp(0.5j * (lmax2 % 2) * grid.phi)
-        self._phase, self._inverse_phase = aligned_rows(phase, phase.conj())
-        calls = _AzimuthalCalls(lmax2, grid, theta, share, tuned, trimmed)
-        self._places = (calls.shuffle.frequency_at, calls.shuffle.point_at) if calls.shuffle else ()
-        self._transform, self._product = lru_cache(_SPINS_KEPT)(calls.transform), lru_cache(_SPINS_KEPT)(calls.product)
-
-    def backward(self, rings: Rings, values: Complexes, spins2: Sequence[int]) -> None:
-        stage = self._transform(tuple(spins2), False)
-        _native.azimuthal(
-            self._instruction_set, False, stage, rings.memory, rings.pieces, self._phase, values, *self._places
+    def _transform(self, rings: Rings, spins2: Sequence[int], forward: bool) -> Callable[[Complexes], None]:
+        shuffle = fastest_shuffle(self._grid.n_phi)
+        places = (shuffle.frequency_at, shuffle.point_at) if shuffle else (None, None)
+        rows = equal_turns(len(self._theta) * len(spins2), max(1, _AZIMUTHAL_POINTS // self._grid.n_phi))
+        stage = self._stage(spins2, rows, forward, shuffle)
+        phase = np.exp(0.5j * (self._lmax2 % 2) * self._grid.phi)
+        phase = aligned_rows(phase.conj() if forward else phase)[0]
+        return partial(
+            _native.azimuthal, self._instruction_set, forward, stage, rings.memory, rings.pieces, phase, *places
         )
 
-    def forward(self, values: Complexes, rings: Rings, spins2: Sequence[int]) -> None:
-        stage = self._transform(tuple(spins2), True)
-        _native.azimuthal(
-            self._instruction_set, True, stage, rings.memory, rings.pieces, self._inverse_phase, values, *self._places
-        )
+    def backward(self, rings: Rings, spins2: Sequence[int]) -> Callable[[Complexes], None]:
+        return self._transform(rings, spins2, forward=False)
+
+    def forward(self, rings: Rings, spins2: Sequence[int]) -> Callable[[Complexes], None]:
+        return self._transform(rings, spins2, forward=True)
 
     def multiply(
-        self, rings: Rings, spins2: Sequence[int], products: Products, out: Rings, out_spins2: Sequence[int]
-    ) -> None:
-        before, after = self._product(tuple(spins2), tuple(out_spins2))
-        terms = tuple(map(tuple, products))
-        _native.multiply(
-            self._instruction_set, before, rings.memory, rings.pieces, terms, after, out.memory, out.pieces
-        )
+        self, rings: Rings, spins2: Sequence[int], out: Rings, out_spins2: Sequence[int]
+    ) -> Callable[[Products], None]:
+        vectors = rings.fields // len(spins2)
+        most = max(1, _AZIMUTHAL_POINTS // (self._grid.n_phi * max(len(spins2), len(out_spins2))))
+        at_once = equal_turns(vectors * len(self._theta), most)
+        # The factors are in order, so these FFTs are not shuffled.
+        before = self._stage(spins2, at_once * len(spins2), forward=False, vectors=vectors)
+        after = self._stage(out_spins2, at_once * len(out_spins2), forward=True, vectors=vectors)
+        sides = (before, rings.memory, rings.pieces, after, out.memory, out.pieces)
+        return lambda products: _native.multiply(self._instruction_set, *sides, vectors, tuple(map(tuple, products)))
 
 
 class CompiledKernel:
@@ -264,13 +258,19 @@ class CompiledKernel:
     def polar(self, lmax2: int, grid: Grid, orders: Integers, tuned: bool, trimmed: bool = False) -> _Polar:
         return _Polar(self.name, lmax2, grid, orders, tuned, trimmed)
 
+    def tabulated(self, matrices: OrderMatrices, forward: bool) -> Tabulated:
+        patch = matrices.patch
+        places = (patch.degrees.start, patch.orders.start, patch.count, patch.plus, patch.minus)
+        table = _native.plan_table(forward, matrices.spin2, matrices.entries, *places, matrices.first_ring)
+        return partial(_native.run_table, table, self.name)
+
     def azimuthal(
         self, lmax2: int, grid: Grid, theta: Reals, share: slice, tuned: bool, trimmed: bool = False
     ) -> _Azimuthal:
         return _Azimuthal(self.name, lmax2, grid, theta, share, tuned, trimmed)
 
-    def couple(self, band: Band, amplitude: Complexes, x: Complexes, out: Complexes) -> None:
-        tables = (band.modes, band.origin, band.crosses, band.weight, band.reduced, amplitude)
+    def couple(self, diagonals: Diagonals, amplitude: Complexes, x: Complexes, out: Complexes) -> None:
+        tables = (diagonals.modes, diagonals.origin, diagonals.crosses, diagonals.weight, diagonals.reduced, amplitude)
         _native.couple(self.name, *(table.reshape(-1) for table in tables), x, out)
 
     def quarter_turn(self, degrees: range, half: int, modes: Complexes) -> None:

@@ -3,16 +3,23 @@
 `stages.py` states their formulas. Here a row of the series is just the c_mq, as complex [q][+m, -m].
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
 from parswsh.arrays import Complexes, Integers, Reals
 from parswsh.harmonics.grid import Grid
+from parswsh.harmonics.modes import alternating, eth_factor, eth_prime_factor
 from parswsh.harmonics.wigner import series_weights, wigner_delta
 from parswsh.transform.kernels.ffts import fft, ifft
-from parswsh.transform.kernels.reach import first_plain_order, plain_weights, series_reach
-from parswsh.transform.kernels.stages import GROUP, Band, Patch, Products, Rings
+from parswsh.transform.kernels.reach import (
+    backward_reach,
+    first_plain_order,
+    forward_reach,
+    plain_weights,
+    series_reach,
+)
+from parswsh.transform.kernels.stages import GROUP, Diagonals, OrderMatrices, Patch, Products, Rings, Tabulated, Term
 
 _SIGNS = (1, -1)
 #: Orders, field, sign of m and frequencies.
@@ -43,11 +50,11 @@ class _Sums:
             for side, centre in enumerate((patch.plus[i], patch.minus[i])):
                 lowest = max(patch.orders.start, side * (1 - self._half))  # m = 0 counts as positive
                 orders = np.arange(lowest, min(patch.orders.stop, degree + 1))
+                m = _SIGNS[side] * (orders + self._half / 2)
+                weights = {spin2: series_weights(l2, spin2 / 2, m).T for spin2 in set(spins2) if abs(spin2) <= l2}
                 for field, spin2 in enumerate(spins2):
                     place = (orders - patch.orders.start, field, side, slice(degree + 1))
-                    m = _SIGNS[side] * (orders + self._half / 2)
-                    weights = series_weights(l2, spin2 / 2, m).T if abs(spin2) <= l2 else None
-                    yield place, centre + _SIGNS[side] * orders, weights
+                    yield place, centre + _SIGNS[side] * orders, weights.get(spin2)
 
     def backward(self, modes: Complexes, series: Reals, spins2: Integers) -> None:
         series[:] = 0
@@ -98,7 +105,10 @@ class _Polar:
         rings[:] = circle.reshape(2 * len(series), -1)[:, : len(rings)].T
 
     def forward(self, rings: Complexes, series: Reals, spin2: int) -> None:
-        n_theta, n_phi = self._grid.n_theta, self._grid.n_phi
+        n_theta = self._grid.n_theta
+        n_phi = self._grid.n_phi
+        in_reach = np.repeat(self._orders, 2) < forward_reach(self._lmax2, n_theta, spin2)[:, None]
+        rings = np.where(in_reach, rings, 0)
         self.adjoint(2 * np.pi / n_phi * plain_weights(n_theta)[:, None] * rings, series, spin2)
         exact = int(np.searchsorted(self._orders, first_plain_order(self._lmax2, n_theta, spin2)))
         if exact:
@@ -132,54 +142,126 @@ class _Polar:
         return terms
 
 
+class _Tabulated:
+    """The matrices at m ≥ 0 and s ≥ 0 serve for all signs, since
+
+    d^l_s,-m(θ) = (-1)^(l-s) d^l_sm(π - θ)        d^l_-s,-m = (-1)^(s-m) d^l_sm
+    """
+
+    def __init__(self, matrices: OrderMatrices) -> None:
+        self._matrices = matrices
+
+    def _parts(self, links: Integers) -> Iterator[tuple[tuple[int, Integers], tuple[slice, int, int], Reals]]:
+        """For each link and m: where its modes are, where its column is, and the matrix (degrees, rings) between."""
+        patch = self._matrices.patch
+        half = self._matrices.spin2 % 2
+        degrees = np.array(patch.degrees, dtype=int)
+        for mode_field, column_field, spin2, eth in links.reshape(-1, 4).tolist():
+            for i, order in enumerate(patch.orders):
+                first_ring = self._matrices.first_ring[i]
+                rings = slice(first_ring, self._matrices.entries.shape[2] - first_ring)
+                exists = degrees >= max(order, self._matrices.spin2 // 2)
+                l = degrees[exists] + half / 2
+                ladder = {0: 1, 1: eth_factor(l, spin2 / 2), -1: eth_prime_factor(l, spin2 / 2)}[eth]
+                # The integer m = -0 has a column, but no modes of its own.
+                for side, centres in enumerate((patch.plus, patch.minus) if order + half else (patch.plus,)):
+                    m = _SIGNS[side] * (order + half / 2)
+                    matrix = _for_signs(self._matrices.entries[i, exists, rings], l, spin2 / 2 + eth, m)
+                    where = centres[exists] + _SIGNS[side] * order
+                    yield (mode_field, where), (rings, column_field, 2 * i + side), (ladder * matrix.T).T
+
+    def backward(self, columns: Complexes, links: Integers, modes: Complexes) -> None:
+        for in_modes, in_columns, matrix in self._parts(links):
+            columns[in_columns] = modes[in_modes] @ matrix
+
+    def forward(self, columns: Complexes, links: Integers, modes: Complexes) -> None:
+        patch = self._matrices.patch
+        fields = links[::4, None]
+        for i, degree in enumerate(patch.degrees):
+            if degree < self._matrices.spin2 // 2:  # there is no harmonic with l < |s|
+                orders = np.arange(patch.orders.start, min(patch.orders.stop, degree + 1))
+                modes[fields, patch.plus[i] + orders] = 0
+                modes[fields, patch.minus[i] - orders] = 0
+        for in_modes, in_columns, matrix in self._parts(links):
+            modes[in_modes] = matrix @ columns[in_columns]
+
+
+def _for_signs(matrix: Reals, l: Reals, spin: float, m: float) -> Reals:
+    """The matrix (degrees, rings) of a spin and an m, from that of |s| and |m|."""
+    if spin < 0:
+        return alternating(spin - m) * _for_signs(matrix, l, -spin, -m)
+    if m < 0:
+        return alternating(l - spin)[:, None] * matrix[:, ::-1]
+    return matrix
+
+
 class _Azimuthal:
     """FFTs along the rings, with e^{iφ/2} taken out for half-integers."""
 
-    def __init__(self, lmax2: int, grid: Grid, share: slice) -> None:
-        half, orders = lmax2 % 2, np.arange(lmax2 // 2 + 1)
-        self._columns = np.concatenate([2 * orders, 2 * orders[1 - half :] + 1])
-        self._frequencies = np.concatenate([orders, -orders[1 - half :] - half])
-        self._phase, self._share = np.exp(0.5j * half * grid.phi), share
+    def __init__(self, lmax2: int, grid: Grid, theta: Reals, share: slice) -> None:
+        self._lmax2 = lmax2
+        self._theta = theta[share]
+        half = lmax2 % 2
+        orders = np.arange(lmax2 // 2 + 1)
+        negative = orders[1 - half :]  # the integer m = -0 is left out
+        self._columns = np.concatenate([2 * orders, 2 * negative + 1])
+        self._frequencies = np.concatenate([orders, -negative - half])
+        self._width = 2 * (len(orders) + len(orders) % 2)
+        self._phase = np.exp(0.5j * half * grid.phi)
+        self._share = share
 
-    def _places(self, rings: Rings) -> Integers:
-        """Where each (field, ring, column) is in memory."""
+    def _pieces(self, rings: Rings) -> Iterator[tuple[slice, Integers]]:
+        """The columns that each piece holds, and where each of its (field, ring, column) is in memory."""
         rows = np.arange(self._share.start, self._share.stop) * rings.fields + np.arange(rings.fields)[:, None]
-        pieces = sorted(rings.pieces.reshape(-1, 4).tolist())
-        return np.dstack([base + rows[..., None] * width + np.arange(2 * (b - a)) for a, b, base, width in pieces])
+        for first, end, base, width, _ in rings.pieces.reshape(-1, 5).tolist():
+            yield slice(2 * first, 2 * end), base + rows[..., None] * width + np.arange(2 * (end - first))
 
-    def _values(self, rings: Rings) -> Complexes:
-        columns = rings.memory[self._places(rings)]
-        spectrum = np.zeros((*columns.shape[:2], len(self._phase)), dtype=complex)
+    def _values(self, rings: Rings, spins2: Sequence[int]) -> Complexes:
+        shape = (rings.fields, len(self._theta))
+        reach = np.array([backward_reach(self._lmax2, self._theta, spin2) for spin2 in spins2])
+        in_reach = np.arange(self._width) < 2 * reach[..., None]
+        columns = np.zeros((*shape, self._width), dtype=complex)
+        for held, places in self._pieces(rings):
+            columns[..., held] += np.where(in_reach[..., held], rings.memory[places], 0)
+        spectrum = np.zeros((*shape, len(self._phase)), dtype=complex)
         spectrum[..., self._frequencies] = columns[..., self._columns]
         values: Complexes = self._phase * ifft(spectrum, norm="forward")
         return values
 
     def _store(self, values: Complexes, rings: Rings) -> None:
-        places = self._places(rings)
-        rings.memory[places] = 0
-        rings.memory[places[..., self._columns]] = fft(values / self._phase)[..., self._frequencies]
+        columns = np.zeros((*values.shape[:2], self._width), dtype=complex)
+        columns[..., self._columns] = fft(values / self._phase)[..., self._frequencies]
+        for held, places in self._pieces(rings):
+            rings.memory[places] = columns[..., held]
 
-    def backward(self, rings: Rings, values: Complexes, spins2: Sequence[int]) -> None:
-        values[:, self._share] = self._values(rings)
+    def _product(self, term: Term, values: Complexes) -> Complexes:
+        factor = term.factor if len(term.factor) == 1 else term.factor[self._share]
+        if term.conjugated:
+            factor = factor.conj()
+        product: Complexes = term.amplitude * factor * values[term.field]
+        return product
 
-    def forward(self, values: Complexes, rings: Rings, spins2: Sequence[int]) -> None:
-        self._store(values[:, self._share], rings)
+    def backward(self, rings: Rings, spins2: Sequence[int]) -> Callable[[Complexes], None]:
+        return lambda values: np.copyto(values[:, self._share], self._values(rings, spins2))
+
+    def forward(self, rings: Rings, spins2: Sequence[int]) -> Callable[[Complexes], None]:
+        return lambda values: self._store(values[:, self._share], rings)
 
     def multiply(
-        self, rings: Rings, spins2: Sequence[int], products: Products, out: Rings, out_spins2: Sequence[int]
-    ) -> None:
-        values = self._values(rings)
+        self, rings: Rings, spins2: Sequence[int], out: Rings, out_spins2: Sequence[int]
+    ) -> Callable[[Products], None]:
+        count = rings.fields // len(spins2)
 
-        def term(factor: Complexes, field: int, amplitude: complex, conjugated: bool) -> Complexes:
-            factor = factor if len(factor) == 1 else factor[self._share]
-            product: Complexes = amplitude * (factor.conj() if conjugated else factor) * values[field]
-            return product
+        def multiply(products: Products) -> None:
+            vectors = np.split(self._values(rings, count * list(spins2)), count)
+            sums = [sum(self._product(term, values) for term in terms) for values in vectors for terms in products]
+            self._store(np.array(sums), out)
 
-        self._store(np.array([sum(term(*parts) for parts in terms) for terms in products]), out)
+        return multiply
 
 
 class NumpyKernel:
-    """It neither tunes nor trims."""
+    """It does not tune, and its stages write all of their output."""
 
     name = "numpy"
 
@@ -192,25 +274,31 @@ class NumpyKernel:
     def polar(self, lmax2: int, grid: Grid, orders: Integers, tuned: bool, trimmed: bool = False) -> _Polar:
         return _Polar(lmax2, grid, orders)
 
+    def tabulated(self, matrices: OrderMatrices, forward: bool) -> Tabulated:
+        stage = _Tabulated(matrices)
+        return stage.forward if forward else stage.backward
+
     def azimuthal(
         self, lmax2: int, grid: Grid, theta: Reals, share: slice, tuned: bool, trimmed: bool = False
     ) -> _Azimuthal:
-        return _Azimuthal(lmax2, grid, share)
+        return _Azimuthal(lmax2, grid, theta, share)
 
-    def couple(self, band: Band, amplitude: Complexes, x: Complexes, out: Complexes) -> None:
-        first = first_group = 0
-        for count, origin, reduced in zip(band.modes, band.origin, band.reduced, strict=True):
+    def couple(self, diagonals: Diagonals, amplitude: Complexes, x: Complexes, out: Complexes) -> None:
+        first_mode = 0
+        first_group = 0
+        for count, origin, reduced in zip(diagonals.modes, diagonals.origin, diagonals.reduced, strict=True):
             groups = -(-count // GROUP)
-            weight = np.hstack(list(band.weight[first_group : first_group + groups]))[:, :count]
-            for c in (0, 1):
-                sources = x[(c ^ band.crosses)[:, None], origin[:, None] + np.arange(count)]
-                out[c, first : first + count] = np.einsum(
-                    "t,tm,tm->m", amplitude[:, c] * reduced[:, c], weight, sources
-                )
-            first, first_group = first + count, first_group + groups
+            weight = np.hstack(list(diagonals.weight[first_group : first_group + groups]))[:, :count]
+            for component in (0, 1):
+                sources = x[(component ^ diagonals.crosses)[:, None], origin[:, None] + np.arange(count)]
+                factors = amplitude[:, component] * reduced[:, component]
+                out[component, first_mode : first_mode + count] = np.einsum("t,tm,tm->m", factors, weight, sources)
+            first_mode += count
+            first_group += groups
 
     def quarter_turn(self, degrees: range, half: int, modes: Complexes) -> None:
-        end = 0
+        first = 0
         for degree in degrees:
-            own = modes[end : (end := end + 2 * degree + half + 1)]
+            own = modes[first : first + 2 * degree + half + 1]
             own[:] = wigner_delta(degree + half / 2) @ own
+            first += len(own)

@@ -6,12 +6,16 @@ A field is f = Σ_m e^{imφ} f_m(θ), and each f_m is a series in cos qθ for ev
     series                 ⇄   polar   ⇄  columns (n_theta, fields, 2 orders)    f_m(θ) = Σ_q c_mq {cos, sin}(qθ)
     rings, in pieces       ⇄ azimuthal ⇄  values (fields, rings, n_phi)          f(θ, φ) = Σ_m f_m(θ) e^{imφ}
 
+For a small band, one table takes the place of the first two stages: see `tables.py`.
+
+    modes (fields, count)  ⇄ tabulated ⇄  columns (n_theta, fields, 2 orders)    f_m(θ) = Σ_l T_ml(θ) a_lm
+
 Columns have +m and -m side by side. A row of `series` has four doubles for each frequency, from the lowest up.
 What they mean is the kernel's own affair, but they are linear in the modes, so ranks can add theirs up.
-Orders come in whole pairs, and a stage never writes to its input. `reach.py` says what each may leave out.
+Orders come two by two, from an even one up. A stage never writes to its input. `reach.py` says what each may leave out.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
@@ -37,13 +41,32 @@ class Patch:
 class Rings:
     """The columns of all ranks on this rank's rings, left where they arrived.
 
-    `pieces` is a flat list of (first, end, base, width). Such a piece holds the orders from first up to end,
-    and its row number `ring * fields + field` starts at memory[base + row * width].
+    `pieces` is a flat list of (first, end, base, width, adds). Such a piece holds the orders from first up to end,
+    and its row number `ring * fields + field` starts at memory[base + row * width]. A piece that `adds` comes after
+    one with the same orders: it is a further slice's part of them on the way to the grid, and a copy on the way back.
     """
 
     memory: Complexes
     pieces: Integers
     fields: int
+
+
+@dataclass(frozen=True)
+class OrderMatrices:
+    """For each order of a patch, the real matrix between its degrees and the rings, at m ≥ 0 and the spin `spin2` ≥ 0.
+
+    `entries` is (orders, degrees, rings). The i-th order leaves out `first_ring[i]` rings at each pole.
+    """
+
+    patch: Patch
+    spin2: int
+    entries: Reals
+    first_ring: Integers
+
+
+#: stage(columns, links, modes) applies some `OrderMatrices`, in the one direction that it was made for.
+#: `links` is a flat list of (field of the modes, field of the columns, spin2 of the modes, eth), as in `Polar`.
+Tabulated = Callable[[Complexes, Integers, Complexes], None]
 
 
 class Term(NamedTuple):
@@ -62,7 +85,7 @@ MOST_TERMS = 64
 
 
 @dataclass(frozen=True)
-class Band:
+class Diagonals:
     """A sparse operator on two components, by diagonals: see `banded.py`.
 
     out[c, mode] = Σ_term amplitude[term, c] reduced[degree, term, c] weight[group, term, lane] x[c', source],
@@ -76,6 +99,7 @@ class Band:
     reduced: Reals
 
 
+#: The modes that the banded product keeps in registers.
 GROUP = 8
 
 
@@ -109,18 +133,21 @@ class Polar(Protocol):
 
 
 class Azimuthal(Protocol):
-    """The FFTs in φ, for a share of this rank's rings. Values and factors are given for all of its rings."""
+    """The FFTs in φ, for a share of this rank's rings. Values and factors are given for all of its rings.
 
-    def backward(self, rings: Rings, values: Complexes, spins2: Sequence[int]) -> None:
-        """It needs only the orders within `backward_reach`."""
+    Each method only prepares a call, and returns the function that does the work.
+    """
 
-    def forward(self, values: Complexes, rings: Rings, spins2: Sequence[int]) -> None:
-        """Σ_φ f e^{-imφ}, which is n_phi f_m."""
+    def backward(self, rings: Rings, spins2: Sequence[int]) -> Callable[[Complexes], None]:
+        """Sets the values. It needs only the orders within `backward_reach`."""
+
+    def forward(self, rings: Rings, spins2: Sequence[int]) -> Callable[[Complexes], None]:
+        """Sets the rings to Σ_φ f e^{-imφ} of the values, which is n_phi f_m."""
 
     def multiply(
-        self, rings: Rings, spins2: Sequence[int], products: Products, out: Rings, out_spins2: Sequence[int]
-    ) -> None:
-        """`backward`, products of the values, and `forward`."""
+        self, rings: Rings, spins2: Sequence[int], out: Rings, out_spins2: Sequence[int]
+    ) -> Callable[[Products], None]:
+        """`backward`, products of the values, and `forward`. The rings may hold several vectors with these spins."""
 
 
 class Kernel(Protocol):
@@ -136,10 +163,11 @@ class Kernel(Protocol):
     def series_width(self, lmax2: int) -> int: ...
     def sums(self, lmax2: int, spin2: int, patch: Patch, for_eth: bool = False) -> Sums: ...
     def polar(self, lmax2: int, grid: Grid, orders: Integers, tuned: bool, trimmed: bool = False) -> Polar: ...
+    def tabulated(self, matrices: OrderMatrices, forward: bool) -> Tabulated: ...
     def azimuthal(
         self, lmax2: int, grid: Grid, theta: Reals, share: slice, tuned: bool, trimmed: bool = False
     ) -> Azimuthal: ...
-    def couple(self, band: Band, amplitude: Complexes, x: Complexes, out: Complexes) -> None: ...
+    def couple(self, diagonals: Diagonals, amplitude: Complexes, x: Complexes, out: Complexes) -> None: ...
 
     def quarter_turn(self, degrees: range, half: int, modes: Complexes) -> None:
         """a_lq = Σ_m Δ^l_qm a_lm, in place, for some whole degrees in storage order. Rotations are made of it."""

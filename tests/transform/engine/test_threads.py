@@ -6,16 +6,16 @@ FORKED = """
 import multiprocessing
 import numpy as np
 from parswsh import Transform
-from parswsh.transform.engine.threads import Crew
+from parswsh.transform.engine.threads import WorkerPool
 
-transform, crew = Transform("17/2", "1/2", threads=3), Crew(["one worker"])
+transform, pool = Transform("17/2", "1/2", threads=3), WorkerPool(["one worker"])
 expected = transform.backward(transform.l)
 
 def child():
-    with crew.in_use:
+    with pool.lock:
         assert np.array_equal(transform.backward(transform.l), expected)
 
-with crew.in_use:  # as if another thread were in the middle of a transform
+with pool.lock:  # as if another thread were in the middle of a transform
     process = multiprocessing.get_context("fork").Process(target=child, daemon=True)
     process.start()
 process.join(30)

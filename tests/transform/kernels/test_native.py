@@ -14,7 +14,17 @@ from parswsh.transform.kernels.choice import available_kernels
 
 pytestmark = coarse_on_purpose
 
-FUNCTIONS = ("plan_sums", "run_sums", "polar_backward", "polar_forward", "azimuthal", "multiply", "couple")
+FUNCTIONS = (
+    "plan_sums",
+    "run_sums",
+    "plan_table",
+    "run_table",
+    "polar_backward",
+    "polar_forward",
+    "azimuthal",
+    "multiply",
+    "couple",
+)
 
 
 def test_the_default_kernel_is_the_fastest_compiled_one():

@@ -26,6 +26,21 @@ INLINE Index row_origin(const Azimuthal *stage, const Piece *piece, Index row)
     return piece->base + (stage->first_ring * stage->fields + row) * piece->width - 2 * piece->first;
 }
 
+/* Adds the orders from k up to `end` of a row, which holds order 0 at in[at], to a spectrum. */
+INLINE void add_piece(const Azimuthal *stage, Index at, Index k, Index end, Complex *out)
+{
+    const Complex *in = stage->memory;
+    const int64_t *place = stage->frequency_at;
+    Index down = stage->spectra.shape[1] - stage->half;
+
+    if (k + stage->half == 0 && k++ < end)
+        out[0] += in[at];
+    for (; k < end; k++) {
+        out[place ? place[k] : k] += in[at + 2 * k];
+        out[place ? place[down - k] : down - k] += in[at + 2 * k + 1];
+    }
+}
+
 static TARGET void gather(const Azimuthal *stage, Index first, Index count)
 {
     const Complex *in = stage->memory;
@@ -42,6 +57,10 @@ static TARGET void gather(const Azimuthal *stage, Index first, Index count)
         for (const Piece *piece = stage->pieces; piece < stage->pieces + stage->piece_count; piece++) {
             Index at = row_origin(stage, piece, first + r), k = piece->first, end = smaller(piece->end, kept);
             Index next_row = piece->width * sizeof(Complex);
+            if (piece->adds) {
+                add_piece(stage, at, k, end, out);
+                continue;
+            }
             if (k + half == 0 && k++ < end)
                 out[0] = in[at];
             for (; place && k < end; k++) {
@@ -186,8 +205,9 @@ static TARGET void form_products(const Azimuthal *in, const Term *terms, Index c
         }
 }
 
-/* From rings to rings, by way of products of the values. exp(i phi / 2) would only be put in and taken out again. */
-static TARGET int multiply(const Azimuthal *in, const Term *terms, Index count, const Azimuthal *out)
+/* From rings to rings, by way of products of the values. exp(i phi / 2) would only be put in and taken out again.
+ * For a block of vectors, the stages count each ring once for each vector. */
+static TARGET int multiply(const Azimuthal *in, const Term *terms, Index count, Index vectors, const Azimuthal *out)
 {
     for (Index first = 0, most = in->spectra.shape[0] / in->fields; first < in->rings; first += most) {
         Index rings = smaller(most, in->rings - first);
@@ -195,7 +215,7 @@ static TARGET int multiply(const Azimuthal *in, const Term *terms, Index count, 
         if (!in->fft.run(&in->fft))
             return 0;
         for (Index r = 0; r < rings; r++)
-            form_products(in, terms, count, out, r, in->first_ring + first + r);
+            form_products(in, terms, count, out, r, (in->first_ring + first + r) / vectors);
         if (!out->fft.run(&out->fft))
             return 0;
         scatter(out, first * out->fields, rings * out->fields);

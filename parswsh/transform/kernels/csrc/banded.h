@@ -1,4 +1,4 @@
-/* The banded product: see `Band` in kernel.h. */
+/* The banded product: see `Diagonals` in kernel.h. */
 #include "vectors.h"
 
 /* GROUP modes of one component, summed over all terms. */
@@ -20,7 +20,7 @@ INLINE void couple_group(Index terms, const double *weight, const Complex *facto
         ((Vector *)out)[p] = joined(straight[p], turned[p]);
 }
 
-static TARGET int couple(const Band *band)
+static TARGET int couple(const Diagonals *band)
 {
     Index terms = band->terms, written = 0;
     Complex *factor = malloc((2 * terms + 1) * sizeof *factor), tail[GROUP];

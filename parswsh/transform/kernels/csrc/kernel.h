@@ -63,9 +63,10 @@ typedef struct {
 enum { RING_WEIGHTS, SHIFT, MIDPOINT_WEIGHTS, SHIFT_BACK, MIDPOINT_FACTORS };
 
 /* Rows of rings whose columns are in pieces, as they came from the ranks. A piece holds the orders from
- * `first` up to `end`, and its row number r = ring fields + field starts at memory[base + r width]. */
+ * `first` up to `end`, and its row number r = ring fields + field starts at memory[base + r width].
+ * One that `adds` is a further slice's part of orders that an earlier piece has too. */
 typedef struct {
-    int64_t first, end, base, width;
+    int64_t first, end, base, width, adds;
 } Piece;
 
 /* The stage in phi, in one direction, for a run of rings: see azimuthal.h. */
@@ -98,16 +99,23 @@ typedef struct {
     const double *reduced;  /* [degree][term][component] */
     const Complex *amplitude, *x[2];
     Complex *out[2];
-} Band;
+} Diagonals;
+
+/* A field of the modes, of twice this spin, and the field of the columns that is it (0), its eth (1) or eth' (-1). */
+typedef struct {
+    int64_t mode_field, column_field, spin2, eth;
+} Link;
 
 typedef struct Sums Sums;
+typedef struct Table Table;
 
-/* The stages that call FFTs. Each returns 0 if one failed. */
+/* The stages that call FFTs, or run between them. Each returns 0 if an FFT failed, or memory ran out. */
 typedef struct {
     int (*polar_backward)(const Polar *, const Fft *synthesise, const int64_t *orders, int eth, int trimmed);
     int (*polar_forward)(const Polar *, const Fft *analyse, const double *weights, const Midpoints *);
     int (*azimuthal)(const Azimuthal *, int forward, const Complex *phase, const Array *values);
-    int (*multiply)(const Azimuthal *in, const Term *, Index terms, const Azimuthal *out);
+    int (*multiply)(const Azimuthal *in, const Term *, Index terms, Index vectors, const Azimuthal *out);
+    int (*apply_table)(const Table *, const Link *, Index links, const Array *modes, const Array *columns);
 } FftStages;
 
 /* The loops, compiled for one kind of CPU. Each returns 0 if memory ran out. */
@@ -115,7 +123,7 @@ typedef struct {
     const char *name;
     const FftStages *stages;
     int (*sums)(const Sums *, int forward, const Array *modes, const Array *series, const int64_t *spins2);
-    int (*couple)(const Band *);
+    int (*couple)(const Diagonals *);
     int (*quarter_turn)(Complex *modes, Index first_degree, Index end_degree, int half);
     double (*spin_fma)(Index rounds);
 } InstructionSet;

@@ -8,8 +8,9 @@
 #if WIDTH < 8
 #include "azimuthal.h"
 #include "polar.h"
+#include "tabulated.h"
 
-const FftStages STAGES = {polar_backward, polar_forward, azimuthal, multiply};
+const FftStages STAGES = {polar_backward, polar_forward, azimuthal, multiply, apply_table};
 #endif
 
 /* Nothing but independent FMAs, to measure the core's peak. Returns how many it did. */

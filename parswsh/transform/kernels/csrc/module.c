@@ -2,6 +2,7 @@
  * here cannot take the other files out of bounds. _native.pyi has the signatures. */
 #include "call.h"
 #include "delta.h"
+#include "table.h"
 
 /* What this CPU can run, slowest first. */
 static const InstructionSet *sets[3];
@@ -53,6 +54,20 @@ static int same_shape(const Array *a, const Array *b)
     return a->shape[0] == b->shape[0] && a->shape[1] == b->shape[1];
 }
 
+/* The offsets of a patch must put each of its modes among `mode_count` others. */
+static void require_offsets(Call *call, const Array *plus, const Array *minus, Index first_degree, Index end_degree,
+                            Index first_order, Index end_order, Index mode_count)
+{
+    Index count = call->failed ? 0 : end_degree - first_degree;
+    require(call, plus->shape[0] == count && minus->shape[0] == count, "there must be one offset for each degree");
+    for (Index i = 0; !call->failed && i < count; i++) {
+        Index p = ((int64_t *)plus->data)[i], m = ((int64_t *)minus->data)[i];
+        Index low = first_order, high = smaller(first_degree + i, end_order - 1);
+        require(call, high < low || (p >= -low && p < mode_count - high && m >= high && m < mode_count + low),
+                "an offset points outside the modes");
+    }
+}
+
 static void drop_sums(PyObject *capsule) { sums_free(PyCapsule_GetPointer(capsule, "Sums")); }
 
 static PyObject *py_plan_sums(PyObject *self, PyObject *args)
@@ -79,15 +94,8 @@ static PyObject *py_plan_sums(PyObject *self, PyObject *args)
     Index orders = call.failed ? 0 : plan.end_order - plan.first_order;
     require(&call, frequencies.shape[0] == orders, "there must be a number of frequencies for each order");
     require_within(&call, &frequencies, 0, MOST_DEGREES + 1);
-    require(&call, plus.shape[0] == count && minus.shape[0] == count, "there must be one offset for each degree");
-    for (Index i = 0; !call.failed && i < count; i++) {
-        Index p = ((int64_t *)plus.data)[i], m = ((int64_t *)minus.data)[i];
-        Index low = plan.first_order, high = plan.first_degree + i;
-        high = high < plan.end_order ? high : plan.end_order - 1;
-        require(&call,
-                high < low || (p >= -low && p < plan.mode_count - high && m >= high && m < plan.mode_count + low),
-                "an offset points outside the modes");
-    }
+    require_offsets(&call, &plus, &minus, plan.first_degree, plan.end_degree, plan.first_order, plan.end_order,
+                    plan.mode_count);
 
     Sums *sums = call.failed ? NULL : malloc(sizeof plan);
     int ok = sums != NULL;
@@ -130,6 +138,79 @@ static PyObject *py_run_sums(PyObject *self, PyObject *args)
                 spins.shape[0] == modes.shape[0],
             "the arrays do not fit the plan");
     RELEASING_GIL(call, ok = isa->sums(sums, forward, &modes, &series, spins.data));
+    require_memory(&call, ok);
+    return finish(&call);
+}
+
+static void drop_table(PyObject *capsule) { table_free(PyCapsule_GetPointer(capsule, "Table")); }
+
+static PyObject *py_plan_table(PyObject *self, PyObject *args)
+{
+    Table plan = {0}, *table = NULL;
+    PyObject *matrices_object, *plus_object, *minus_object, *first_ring_object;
+    if (!PyArg_ParseTuple(args, "piOnnnOOO", &plan.forward, &plan.spin2, &matrices_object, &plan.first_degree,
+                          &plan.first_order, &plan.mode_count, &plus_object, &minus_object, &first_ring_object))
+        return NULL;
+    BEGIN(call);
+    Array matrices = borrow(&call, matrices_object, REAL, 3, READ);
+    Array plus = borrow(&call, plus_object, INTEGER, 1, READ), minus = borrow(&call, minus_object, INTEGER, 1, READ);
+    Array first_ring = borrow(&call, first_ring_object, INTEGER, 1, READ);
+    if (require(&call,
+                0 <= plan.spin2 && 0 <= plan.first_degree && plan.first_degree <= MOST_DEGREES - matrices.shape[1] &&
+                    0 <= plan.first_order && plan.first_order <= MOST_DEGREES - matrices.shape[0] &&
+                    0 < matrices.shape[2] && matrices.shape[2] <= 16 * MOST_DEGREES && 0 <= plan.mode_count &&
+                    plan.mode_count <= (Index)MOST_DEGREES * MOST_DEGREES,
+                "the spin, degrees, orders or rings are out of range")) {
+        plan.end_order = plan.first_order + matrices.shape[0];
+        plan.end_degree = plan.first_degree + matrices.shape[1];
+        plan.rings = matrices.shape[2];
+    }
+    require_offsets(&call, &plus, &minus, plan.first_degree, plan.end_degree, plan.first_order, plan.end_order,
+                    plan.mode_count);
+    require(&call, first_ring.shape[0] == matrices.shape[0], "there must be a first ring for each order");
+    require_within(&call, &first_ring, 0, plan.rings);
+    plan.plus = plus.data;
+    plan.minus = minus.data;
+    plan.first_ring = first_ring.data;
+    RELEASING_GIL(call, table = table_new(&plan, &matrices));
+    require_memory(&call, table != NULL);
+    Py_XDECREF(finish(&call));
+    PyObject *capsule = table ? PyCapsule_New(table, "Table", drop_table) : NULL;
+    if (!capsule && table)
+        table_free(table);
+    return capsule;
+}
+
+static PyObject *py_run_table(PyObject *self, PyObject *args)
+{
+    PyObject *capsule, *columns_object, *links_object, *modes_object;
+    const char *name;
+    int ok = 1;
+    if (!PyArg_ParseTuple(args, "OsOOO", &capsule, &name, &columns_object, &links_object, &modes_object))
+        return NULL;
+    const Table *table = PyCapsule_GetPointer(capsule, "Table");
+    if (!table)
+        return NULL;
+    BEGIN(call);
+    const InstructionSet *isa = named_set(&call, name);
+    Array columns = borrow(&call, columns_object, COMPLEX, 3, table->forward ? READ : WRITE);
+    Array modes = borrow(&call, modes_object, COMPLEX, 2, table->forward ? WRITE : READ);
+    Array numbers = borrow(&call, links_object, INTEGER, 1, READ);
+    const Link *links = numbers.data;
+    Index count = numbers.shape[0] * sizeof(int64_t) / sizeof(Link);
+    require(&call,
+            modes.shape[1] == table->mode_count && columns.shape[0] == table->rings &&
+                columns.shape[2] == 2 * (table->end_order - table->first_order),
+            "the arrays do not fit the table");
+    for (Index i = 0; !call.failed && i < count; i++) {
+        Link link = links[i];
+        require(&call,
+                0 <= link.mode_field && link.mode_field < modes.shape[0] && 0 <= link.column_field &&
+                    link.column_field < columns.shape[1] && -1 <= link.eth && link.eth <= 1 &&
+                    (link.spin2 == table->spin2 - 2 * link.eth || link.spin2 == -table->spin2 - 2 * link.eth),
+                "a link does not fit the fields or the table's spin");
+    }
+    RELEASING_GIL(call, ok = isa->stages->apply_table(table, links, count, &modes, &columns));
     require_memory(&call, ok);
     return finish(&call);
 }
@@ -241,7 +322,7 @@ static Azimuthal borrow_azimuthal(Call *call, PyObject *stage, PyObject *memory_
         return found;
     found.memory = memory.data;
     found.pieces = pieces.data;
-    found.piece_count = pieces.shape[0] / 4;
+    found.piece_count = pieces.shape[0] * sizeof(int64_t) / sizeof(Piece);
     found.rings = kept.shape[0] / found.fields;
     found.kept = kept.data;
     found.fft = borrow_fft(call, callable);
@@ -258,11 +339,11 @@ static Azimuthal borrow_azimuthal(Call *call, PyObject *stage, PyObject *memory_
 
 static PyObject *py_azimuthal(PyObject *self, PyObject *args)
 {
-    PyObject *stage_object, *memory, *pieces, *phase_object, *values_object, *frequency_at, *point_at = NULL;
+    PyObject *stage_object, *memory, *pieces, *phase_object, *values_object, *frequency_at, *point_at;
     const char *name;
     int forward;
-    if (!PyArg_ParseTuple(args, "spO!OOOO|OO", &name, &forward, &PyTuple_Type, &stage_object, &memory, &pieces,
-                          &phase_object, &values_object, &frequency_at, &point_at))
+    if (!PyArg_ParseTuple(args, "spO!OOOOOO", &name, &forward, &PyTuple_Type, &stage_object, &memory, &pieces,
+                          &phase_object, &frequency_at, &point_at, &values_object))
         return NULL;
     BEGIN(call);
     const InstructionSet *isa = named_set(&call, name);
@@ -273,7 +354,7 @@ static PyObject *py_azimuthal(PyObject *self, PyObject *args)
             !call.failed && values.shape[0] == stage.fields && values.shape[1] >= stage.first_ring + stage.rings &&
                 values.shape[2] == stage.values.shape[1] && phase.shape[0] == values.shape[2],
             "the values do not fit the rings");
-    if (point_at) {
+    if (point_at != Py_None) {
         stage.frequency_at = borrow_places(&call, frequency_at, values.shape[2]);
         stage.point_at = borrow_places(&call, point_at, values.shape[2]);
     }
@@ -282,7 +363,7 @@ static PyObject *py_azimuthal(PyObject *self, PyObject *args)
 }
 
 /* A term is (factor, input field, amplitude, conjugated). */
-static Term borrow_term(Call *call, PyObject *object, const Azimuthal *in, Index to)
+static Term borrow_term(Call *call, PyObject *object, const Azimuthal *in, Index vectors, Index to)
 {
     Term term = {.to = to};
     PyObject *factor;
@@ -296,7 +377,7 @@ static Term borrow_term(Call *call, PyObject *object, const Azimuthal *in, Index
     term.factor = borrow(call, factor, NUMBER, 2, READ);
     if (require(call,
                 0 <= term.from && term.from < in->fields && term.factor.shape[1] == in->values.shape[1] &&
-                    (term.factor.shape[0] == 1 || term.factor.shape[0] >= in->first_ring + in->rings),
+                    (term.factor.shape[0] == 1 || term.factor.shape[0] > (in->first_ring + in->rings - 1) / vectors),
                 "a term does not fit the fields or the rings"))
         term.is_real = call->buffers[call->count - 1].itemsize == sizeof(double);
     if (term.factor.shape[0] == 1)
@@ -308,8 +389,9 @@ static PyObject *py_multiply(PyObject *self, PyObject *args)
 {
     PyObject *in_stage, *in_memory, *in_pieces, *products, *out_stage, *out_memory, *out_pieces;
     const char *name;
-    if (!PyArg_ParseTuple(args, "sO!OOO!O!OO", &name, &PyTuple_Type, &in_stage, &in_memory, &in_pieces, &PyTuple_Type,
-                          &products, &PyTuple_Type, &out_stage, &out_memory, &out_pieces))
+    Index vectors;
+    if (!PyArg_ParseTuple(args, "sO!OOO!OOnO!", &name, &PyTuple_Type, &in_stage, &in_memory, &in_pieces, &PyTuple_Type,
+                          &out_stage, &out_memory, &out_pieces, &vectors, &PyTuple_Type, &products))
         return NULL;
     BEGIN(call);
     const InstructionSet *isa = named_set(&call, name);
@@ -319,7 +401,7 @@ static PyObject *py_multiply(PyObject *self, PyObject *args)
             !call.failed && in.first_ring == out.first_ring && in.rings == out.rings &&
                 in.values.shape[1] == out.values.shape[1] && in.values.shape[0] >= in.fields &&
                 in.values.shape[0] / in.fields <= out.values.shape[0] / out.fields &&
-                PyTuple_Size(products) == out.fields,
+                PyTuple_Size(products) == out.fields && vectors > 0,
             "the two sides of the product do not fit");
 
     Term terms[MOST_TERMS];
@@ -329,9 +411,9 @@ static PyObject *py_multiply(PyObject *self, PyObject *args)
         Index size = PyTuple_Check(own) ? PyTuple_Size(own) : 0;
         require(&call, 0 < size && count + size <= MOST_TERMS, "a product needs a tuple of terms, at most 64 in all");
         for (Index i = 0; !call.failed && i < size; i++)
-            terms[count++] = borrow_term(&call, PyTuple_GetItem(own, i), &in, to);
+            terms[count++] = borrow_term(&call, PyTuple_GetItem(own, i), &in, vectors, to);
     }
-    RELEASING_GIL(call, isa->stages->multiply(&in, terms, count, &out));
+    RELEASING_GIL(call, isa->stages->multiply(&in, terms, count, vectors, &out));
     return finish(&call);
 }
 
@@ -348,8 +430,8 @@ static PyObject *py_couple(PyObject *self, PyObject *args)
     Array crosses = borrow(&call, o[2], INTEGER, 1, READ), weight = borrow(&call, o[3], REAL, 1, READ);
     Array reduced = borrow(&call, o[4], REAL, 1, READ), amplitude = borrow(&call, o[5], COMPLEX, 1, READ);
     Array x = borrow(&call, o[6], COMPLEX, 2, READ), out = borrow(&call, o[7], COMPLEX, 2, WRITE);
-    Band band = {modes.shape[0], crosses.shape[0], modes.data,   origin.data,
-                 crosses.data,   weight.data,      reduced.data, amplitude.data};
+    Diagonals band = {modes.shape[0], crosses.shape[0], modes.data,   origin.data,
+                      crosses.data,   weight.data,      reduced.data, amplitude.data};
     require(&call,
             band.degrees <= MOST_DEGREES && band.terms <= MOST_DEGREES &&
                 origin.shape[0] == band.degrees * band.terms && reduced.shape[0] == 2 * origin.shape[0] &&
@@ -420,7 +502,7 @@ static PyObject *py_spin_fma(PyObject *self, PyObject *args)
 
 #define METHOD(name) {#name, py_##name, METH_VARARGS, NULL}
 static PyMethodDef methods[] = {
-    METHOD(plan_sums), METHOD(run_sums), METHOD(series_width),
+    METHOD(plan_sums), METHOD(run_sums), METHOD(series_width), METHOD(plan_table), METHOD(run_table),
     METHOD(polar_backward), METHOD(polar_forward), METHOD(azimuthal), METHOD(multiply),
     METHOD(couple), METHOD(quarter_turn), METHOD(instruction_sets), METHOD(spin_fma), {NULL},
 };
@@ -429,5 +511,11 @@ PyMODINIT_FUNC PyInit__native(void)
 {
     static PyModuleDef module = {PyModuleDef_HEAD_INIT, "_native", "The compiled kernel of parswsh.", -1, methods};
     find_instruction_sets();
-    return PyModule_Create(&module);
+    PyObject *made = PyModule_Create(&module);
+#ifdef Py_GIL_DISABLED
+    /* The loops run without the GIL anyway, and nothing here changes after this call. */
+    if (made)
+        PyUnstable_Module_SetGIL(made, Py_MOD_GIL_NOT_USED);
+#endif
+    return made;
 }
