@@ -1,10 +1,10 @@
-"""What every prescribed field offers, and the simplest kinds: a number, modes, and a blend of two others."""
+"""What every prescribed field offers, and the simplest kinds: a number, modes, a blend of two, and one held still."""
 
 from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import Any, Generic, TypeVar
 from weakref import WeakKeyDictionary
@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from parswsh.arrays import Complexes, Integers, Reals
+from parswsh.errors import InputError
 from parswsh.harmonics.modes import count_to
 from parswsh.transform.engine.mesh import Mesh
 from parswsh.transform.field import Field
@@ -22,6 +23,13 @@ T = TypeVar("T")
 #: Real or complex values that broadcast against a grid. A uniform field gives one number.
 Values = NDArray[Any]
 
+#: What a field may ask of the geometry: the point in space, the outward normal and the curvatures.
+GEOMETRY = ("x", "y", "z", "nx", "ny", "nz", "gauss_curvature", "mean_curvature")
+
+#: The most terms f(t) g(x) into which a field is separated. Each keeps an array of the mesh's size, and more of them
+#: would cost more than the formula itself.
+MOST_TERMS = 24
+
 
 class PerMesh(Generic[T]):
     """What a source keeps for each mesh, for as long as that mesh lives. A pickled copy starts empty."""
@@ -30,6 +38,7 @@ class PerMesh(Generic[T]):
         self._kept: WeakKeyDictionary[Mesh, T] = WeakKeyDictionary()
 
     def get(self, mesh: Mesh, make: Callable[[], T]) -> T:
+        """What is kept for this mesh, which `make` gives the first time."""
         if mesh not in self._kept:
             self._kept[mesh] = make()
         return self._kept[mesh]
@@ -53,6 +62,10 @@ class Source(ABC):
     degree: int | None = None
     #: Whether it involves a Python callable, of which only the values can be known.
     opaque = False
+    #: Those of `GEOMETRY` that it uses, and that are still the unit sphere's.
+    geometry_names: frozenset[str] = frozenset()
+    #: What may be wrong with the way it was given. Each is a sentence that follows the field's name.
+    warnings: tuple[str, ...] = ()
 
     @abstractmethod
     def at(self, t: float, theta: Reals, phi: Reals) -> Values:
@@ -61,6 +74,18 @@ class Source(ABC):
     def rate_at(self, t: float, theta: Reals, phi: Reals) -> Values:
         """The time derivative."""
         return np.zeros(())
+
+    def at_times(self, times: Reals, theta: Reals, phi: Reals) -> Values:
+        """The values at an array of times, which broadcasts against the angles."""
+        if self.static:
+            return self.at(0.0, theta, phi)
+        return time_by_time(self.at, times, theta, phi)
+
+    def rate_at_times(self, times: Reals, theta: Reals, phi: Reals) -> Values:
+        """The time derivative at an array of times."""
+        if self.static:
+            return np.zeros(())
+        return time_by_time(self.rate_at, times, theta, phi)
 
     def on(self, mesh: Mesh, t: float) -> Values:
         """The values on this rank's rings."""
@@ -78,22 +103,47 @@ class Source(ABC):
         return coefficients
 
     def terms(self) -> list[tuple[Source, Source]] | None:
-        """Pairs of a uniform f and a static g such that the field is Σ f(t) g(x), or None if it does not separate."""
-        if self.uniform and not self.static:
-            return [(self, Constant(1.0))]
-        return [(Constant(1.0), self)] if self.static else None
+        """Each uniform f with its static g, such that the field is Σ f(t) g(x), or None if it does not separate.
 
-    def on_surface(self, place: Sequence[Source]) -> Source:
-        """The same field, with the x, y and z of its formulas given by three static sources."""
+        There are at most `MOST_TERMS`.
+        """
+        if self.static:
+            return [(Constant(1.0), self)]
+        if self.uniform:
+            return [(self, Constant(1.0))]
+        return None
+
+    def on_surface(self, geometry: Mapping[str, Source] | Sequence[Source]) -> Source:
+        """The same field on another geometry than the unit sphere.
+
+        `geometry` has a source for each name in `GEOMETRY`, which may depend on t. Only those that the field uses
+        are looked up. A sequence stands for x, y and z.
+        """
         return self
+
+    def frozen(self, t: float) -> Source:
+        """The static field that it is at one time."""
+        return self if self.static else Frozen(self, t)
 
     def pieces(self) -> list[Source]:
         """The formulas, modes and callables that it is made of."""
         return [self]
 
+    def fronts(self) -> list[tuple[Source, float]]:
+        """Each real field u near whose zeros its form shows it to change, with the width in u of that change.
+
+        The width is 0 for a step or a kink, and 1 for exp, tanh and the like.
+        """
+        return []
+
     @property
     def has_moving_jump(self) -> bool:
-        """Whether it may jump at a time that differs from place to place."""
+        """Whether its form shows a jump at a time that differs from place to place."""
+        return False
+
+    @property
+    def has_seams(self) -> bool:
+        """Whether it is built from something that is no smooth function at the poles or at φ = 0."""
         return False
 
     def flaw_at(self, t: float, theta: float, phi: float) -> str | None:
@@ -101,10 +151,40 @@ class Source(ABC):
         return None
 
 
+def time_by_time(function: Callable[[float, Reals, Reals], Values], times: Reals, theta: Reals, phi: Reals) -> Values:
+    """A function that takes one time only, at an array of times that broadcasts against the angles."""
+    times = np.asarray(times, dtype=float)
+    if not times.ndim:
+        return function(float(times), theta, phi)
+    shape = np.broadcast(times, theta, phi).shape
+    values = np.empty(shape, dtype=complex)
+    times = times.reshape((1,) * (len(shape) - times.ndim) + times.shape)
+    theta = np.broadcast_to(theta, shape)
+    phi = np.broadcast_to(phi, shape)
+    for t in np.unique(times).tolist():
+        now = np.broadcast_to(times == t, shape)
+        values[now] = function(t, theta[now], phi[now])
+    return values if values.imag.any() else values.real.copy()
+
+
+def supplied(geometry: Mapping[str, Source] | Sequence[Source], names: Iterable[str]) -> dict[str, Source]:
+    """The sources that a geometry has for some names. One that it lacks is refused."""
+    if not isinstance(geometry, Mapping):
+        geometry = dict(zip("xyz", geometry, strict=True))
+    found = {}
+    for name in sorted(names, key=GEOMETRY.index):  # in the same order on every rank
+        try:
+            found[name] = geometry[name]
+        except KeyError:
+            raise InputError(f"{name} is not known on this geometry. Give the shape as geometry.shape.") from None
+    return found
+
+
 class Constant(Source):
     """The same number everywhere and always."""
 
-    uniform, degree = True, 0
+    uniform = True
+    degree = 0
 
     def __init__(self, value: complex) -> None:
         self.constant = value
@@ -117,21 +197,26 @@ class Modes(Source):
     """Coefficients, at their indices in storage order. Every rank holds them all."""
 
     def __init__(self, spin2: int, lmax2: int, indices: Integers, amplitudes: Complexes) -> None:
-        self._spin2, self._lmax2, self._indices, self._amplitudes = spin2, lmax2, indices, amplitudes
-        self.degree, self.uniform = lmax2 // 2, lmax2 == 0
+        self._spin2 = spin2
+        self._lmax2 = lmax2
+        self._indices = indices
+        self._amplitudes = amplitudes
         self._values: PerMesh[Values] = PerMesh()
+        self.degree = lmax2 // 2
+        self.uniform = lmax2 == 0
 
-    @classmethod
-    def dense(cls, coefficients: Complexes, spin2: int, lmax2: int) -> Modes:
+    @staticmethod
+    def dense(coefficients: Complexes, spin2: int, lmax2: int) -> Modes:
         """From all the coefficients up to lmax."""
-        return cls(spin2, lmax2, np.arange(count_to(lmax2)), np.asarray(coefficients, dtype=complex))
+        return Modes(spin2, lmax2, np.arange(count_to(lmax2)), np.asarray(coefficients, dtype=complex))
 
-    @classmethod
-    def of(cls, field: Field) -> Modes:
+    @staticmethod
+    def of(field: Field) -> Modes:
         """From a field. It is collective if the field is distributed."""
-        return cls.dense(field.all_coefficients(), round(2 * field.spin), round(2 * field.lmax))
+        return Modes.dense(field.all_coefficients(), round(2 * field.spin), round(2 * field.lmax))
 
-    def _among(self, modes: range) -> Complexes:
+    def coefficients(self, modes: range) -> Complexes:
+        """Its coefficients at a run of indices."""
         coefficients = np.zeros(len(modes), dtype=complex)
         inside = (self._indices >= modes.start) & (self._indices < modes.stop)
         coefficients[self._indices[inside] - modes.start] = self._amplitudes[inside]
@@ -139,7 +224,8 @@ class Modes(Source):
 
     @cached_property
     def _field(self) -> Field:
-        return Field.from_coefficients(self._among(range(count_to(self._lmax2))), self._spin2 / 2, self._lmax2 / 2)
+        coefficients = self.coefficients(range(count_to(self._lmax2)))
+        return Field.from_coefficients(coefficients, self._spin2 / 2, self._lmax2 / 2)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_field"}
@@ -150,22 +236,19 @@ class Modes(Source):
         return np.asarray(self._field.at(theta, phi))
 
     def on(self, mesh: Mesh, t: float) -> Values:
-        return super().on(mesh, t) if self.uniform else self._values.get(mesh, lambda: self._synthesised(mesh))
+        if self.uniform:
+            return super().on(mesh, t)
+        return self._values.get(mesh, lambda: self._synthesised(mesh))
 
     def _synthesised(self, mesh: Mesh) -> Values:
-        values: Values
         if self._lmax2 <= mesh.band2:
             plan = mesh.plan(self._lmax2)
-            values = plan.backward(self._among(plan.modes)[None], [self._spin2])[0]
-        else:  # every few points of a finer grid that holds all the modes
-            gaps, longitudes = mesh.grid.n_theta - 1, mesh.grid.n_phi
-            down, across = -(-(self._lmax2 + 5) // (2 * gaps)), -(-(self._lmax2 + 1) // longitudes)
-            rings = np.rint(mesh.theta[:, 0] / np.pi * gaps).astype(int)
-            values = self._field.values(down * gaps + 1, across * longitudes)[down * rings, ::across].copy()
-        return values
+            return np.asarray(plan.backward(self.coefficients(plan.modes)[None], [self._spin2])[0])
+        # The mesh's transforms cannot hold all the modes, so they are summed at its points.
+        return self.at(0.0, mesh.theta, mesh.phi) if mesh.shape[0] else np.zeros(mesh.shape, dtype=complex)
 
     def project(self, mesh: Mesh, t: float, lmax2: int, spin2: int) -> Complexes:
-        return self._among(mesh.plan(lmax2).modes)
+        return self.coefficients(mesh.plan(lmax2).modes)
 
 
 class Blend(Source):
@@ -174,49 +257,105 @@ class Blend(Source):
     static = False
 
     def __init__(self, first: Source, last: Source, start: float, end: float) -> None:
-        self.first, self.last, self.start, self.end = first, last, start, end
+        self.first = first
+        self.last = last
+        self.start = start
+        self.end = end
         self.linear = first.static and last.static
         self.uniform = first.uniform and last.uniform
         self.opaque = first.opaque or last.opaque
-        self.degree = None if first.degree is None or last.degree is None else max(first.degree, last.degree)
+        self.geometry_names = first.geometry_names | last.geometry_names
+        self.warnings = first.warnings + last.warnings
+        if first.degree is not None and last.degree is not None:
+            self.degree = max(first.degree, last.degree)
 
-    def mix(self, t: float, first: Values, last: Values) -> Values:
+    def mix(self, t: float | Reals, first: Values, last: Values) -> Values:
+        """The blend at t of anything that is linear in the two sources."""
         share = (t - self.start) / (self.end - self.start)
         return np.asarray((1 - share) * first + share * last)
 
-    def _rate(self, t: float, values: list[Values], rates: list[Values]) -> Values:
-        return np.asarray((values[1] - values[0]) / (self.end - self.start) + self.mix(t, *rates))
+    def _slope(self, first: Values, last: Values) -> Values:
+        return np.asarray((last - first) / (self.end - self.start))
 
     def at(self, t: float, theta: Reals, phi: Reals) -> Values:
         return self.mix(t, self.first.at(t, theta, phi), self.last.at(t, theta, phi))
+
+    def at_times(self, times: Reals, theta: Reals, phi: Reals) -> Values:
+        return self.mix(times, self.first.at_times(times, theta, phi), self.last.at_times(times, theta, phi))
 
     def on(self, mesh: Mesh, t: float) -> Values:
         return self.mix(t, self.first.on(mesh, t), self.last.on(mesh, t))
 
     def rate_at(self, t: float, theta: Reals, phi: Reals) -> Values:
-        ends = self.first, self.last
-        return self._rate(t, [end.at(t, theta, phi) for end in ends], [end.rate_at(t, theta, phi) for end in ends])
+        return self.rate_at_times(np.asarray(t), theta, phi)
+
+    def rate_at_times(self, times: Reals, theta: Reals, phi: Reals) -> Values:
+        slope = self._slope(self.first.at_times(times, theta, phi), self.last.at_times(times, theta, phi))
+        rates = [source.rate_at_times(times, theta, phi) for source in (self.first, self.last)]
+        return np.asarray(slope + self.mix(times, *rates))
 
     def rate_on(self, mesh: Mesh, t: float) -> Values:
-        ends = self.first, self.last
-        return self._rate(t, [end.on(mesh, t) for end in ends], [end.rate_on(mesh, t) for end in ends])
+        slope = self._slope(self.first.on(mesh, t), self.last.on(mesh, t))
+        return np.asarray(slope + self.mix(t, self.first.rate_on(mesh, t), self.last.rate_on(mesh, t)))
 
     def terms(self) -> list[tuple[Source, Source]] | None:
-        first, last, nothing = self.first.terms(), self.last.terms(), Constant(0.0)
-        if self.uniform or first is None or last is None:
+        first = self.first.terms()
+        last = self.last.terms()
+        if self.uniform or first is None or last is None or len(first) + len(last) > MOST_TERMS:
             return super().terms()
-        fading: list[tuple[Source, Source]] = [(Blend(f, nothing, self.start, self.end), g) for f, g in first]
-        return fading + [(Blend(nothing, f, self.start, self.end), g) for f, g in last]
+        nothing = Constant(0.0)
+        fading = [(Blend(f, nothing, self.start, self.end), g) for f, g in first]
+        growing = [(Blend(nothing, f, self.start, self.end), g) for f, g in last]
+        return [*fading, *growing]
 
-    def on_surface(self, place: Sequence[Source]) -> Source:
-        return Blend(self.first.on_surface(place), self.last.on_surface(place), self.start, self.end)
+    def on_surface(self, geometry: Mapping[str, Source] | Sequence[Source]) -> Source:
+        return Blend(self.first.on_surface(geometry), self.last.on_surface(geometry), self.start, self.end)
 
     def pieces(self) -> list[Source]:
         return self.first.pieces() + self.last.pieces()
+
+    def fronts(self) -> list[tuple[Source, float]]:
+        return self.first.fronts() + self.last.fronts()
 
     @property
     def has_moving_jump(self) -> bool:
         return self.first.has_moving_jump or self.last.has_moving_jump
 
+    @property
+    def has_seams(self) -> bool:
+        return self.first.has_seams or self.last.has_seams
+
     def flaw_at(self, t: float, theta: float, phi: float) -> str | None:
         return self.first.flaw_at(t, theta, phi) or self.last.flaw_at(t, theta, phi)
+
+
+class Frozen(Source):
+    """A source as it is at one time, whatever time it is asked for."""
+
+    def __init__(self, source: Source, t: float) -> None:
+        self._source = source
+        self._t = t
+        self.uniform = source.uniform
+        self.degree = source.degree
+        self.opaque = source.opaque
+        self.geometry_names = source.geometry_names
+        self.warnings = source.warnings
+
+    def at(self, t: float, theta: Reals, phi: Reals) -> Values:
+        return self._source.at(self._t, theta, phi)
+
+    def on(self, mesh: Mesh, t: float) -> Values:
+        return self._source.on(mesh, self._t)
+
+    def on_surface(self, geometry: Mapping[str, Source] | Sequence[Source]) -> Source:
+        return Frozen(self._source.on_surface(geometry), self._t)
+
+    def fronts(self) -> list[tuple[Source, float]]:
+        return [(u.frozen(self._t), width) for u, width in self._source.fronts()]
+
+    @property
+    def has_seams(self) -> bool:
+        return self._source.has_seams
+
+    def flaw_at(self, t: float, theta: float, phi: float) -> str | None:
+        return self._source.flaw_at(self._t, theta, phi)

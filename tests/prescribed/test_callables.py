@@ -50,7 +50,7 @@ def test_vectorize_does_not_take_its_type_from_a_first_integer():
 @pytest.mark.parametrize(
     ("given", "message"),
     [
-        (lambda t: t, "must take"),
+        (lambda s: s, "must take"),
         (lambda theta, phi: math.cos(theta), "np.vectorize"),
         (lambda theta, phi: theta.T, r"shape \(3, 2\)"),
         (lambda theta, phi: theta[:, 0], r"shape \(2,\)"),

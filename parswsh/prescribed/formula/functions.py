@@ -3,46 +3,56 @@
 import math
 import operator
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 
 from parswsh.arrays import Reals
 
-_ERF_NODES_PER_UNIT, _ERF_SATURATES, _ERF_ORDER = 128, 6, 7
+#: erf is tabulated at so many nodes per unit, up to where it is 1 to round-off, with Taylor series of this order.
+_ERF_NODES_PER_UNIT = 128
+_ERF_SATURATES = 6
+_ERF_ORDER = 7
+
+#: An imaginary part up to this share of a number, or of 1, is round-off.
+IMAGINARY_ROUND_OFF = 1e-13
 
 
 @cache
 def _erf_series() -> Reals:
     """Taylor coefficients [order, node], from erf⁽ⁿ⁺¹⁾(x) = (-1)ⁿ Hₙ(x) erf'(x) with Hermite's Hₙ."""
     x = np.arange(_ERF_NODES_PER_UNIT * _ERF_SATURATES + 1) / _ERF_NODES_PER_UNIT
-    rows, previous, derivative = (
-        [np.array([math.erf(node) for node in x])],
-        0 * x,
-        2 / math.sqrt(math.pi) * np.exp(-x * x),
-    )
+    rows = [np.array([math.erf(node) for node in x])]
+    previous = np.zeros(len(x))
+    derivative = 2 / math.sqrt(math.pi) * np.exp(-x * x)
     for n in range(_ERF_ORDER):
         rows.append(derivative / math.factorial(n + 1))
-        previous, derivative = derivative, -2 * (x * derivative + n * previous)
+        following = -2 * (x * derivative + n * previous)
+        previous = derivative
+        derivative = following
     return np.array(rows)
+
+
+def _from_scipy(name: str, x: Any) -> Any:
+    """A special function, in double precision. SciPy is slow to load, so only a formula that needs it does that."""
+    from scipy import special
+
+    return getattr(special, name)(x.astype(complex if np.iscomplexobj(x) else float))
 
 
 def _erf(x: Any) -> Any:
     if np.iscomplexobj(x):
-        if not x.imag.any():
-            return _erf(x.real)
-        import mpmath  # type: ignore[import-untyped]
-
-        return np.vectorize(lambda z: complex(mpmath.erf(z)) if abs(z) < 1e6 else np.nan, [complex])(x.astype(complex))
+        return _from_scipy("erf", x) if x.imag.any() else _erf(x.real)
     if not x.ndim:
         return np.float64(math.erf(x))
     size = np.fmin(np.abs(x), _ERF_SATURATES).astype(float)
-    nearest = np.rint(size * _ERF_NODES_PER_UNIT)
-    offset, index, total = size - nearest / _ERF_NODES_PER_UNIT, nearest.astype(np.intp), np.zeros(x.shape)
+    nearest = np.rint(size * _ERF_NODES_PER_UNIT).astype(np.intp)
+    offset = size - nearest / _ERF_NODES_PER_UNIT
+    total = np.zeros(x.shape)
     for row in _erf_series()[::-1]:
         total *= offset
-        total += row.take(index)
+        total += row.take(nearest)
     return total * np.sign(x)
 
 
@@ -50,15 +60,17 @@ def ordered_part(x: Any) -> Any:
     """A value that is to be compared with another. A truly complex one has no order, and gives NaN."""
     if x.dtype.kind != "c":
         return x
-    return np.where(np.abs(x.imag) <= 1e-13 * np.maximum(np.abs(x.real), 1), x.real, np.nan)[()]
+    is_real = np.abs(x.imag) <= IMAGINARY_ROUND_OFF * np.maximum(np.abs(x.real), 1)
+    return np.where(is_real, x.real, np.nan)[()]
 
 
-def _sech_squared(x: Any) -> Any:
-    decay = np.exp(-2 * x * np.copysign(1, x.real))
-    return 4 * decay / (1 + decay) ** 2
+def _sech(x: Any) -> Any:
+    """1/cosh x, in a form that cannot overflow."""
+    decay = np.exp(-x * np.copysign(1, x.real))
+    return 2 * decay / (1 + decay * decay)
 
 
-#: By the names that a tree uses. The last two appear only in derivatives.
+#: By the names that a tree uses. The last appears only in derivatives.
 OPERATIONS: dict[str, Callable[..., Any]] = {
     "+": operator.add,
     "-": operator.sub,
@@ -71,11 +83,13 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     **{name: getattr(np, name) for name in ("sqrt", "real", "imag", "conj")},
     "abs": abs,
     "erf": _erf,
+    "erfc": partial(_from_scipy, "erfc"),
+    "sech": _sech,
+    "atan2": lambda y, x: np.arctan2(ordered_part(y) + 0.0, ordered_part(x) + 0.0),  # adding 0 makes -0 into 0
     "sign": lambda x: np.sign(ordered_part(x)),
     "heaviside": lambda x: (np.sign(ordered_part(x)) + 1) / 2,
     "min": lambda a, b: np.minimum(ordered_part(a), ordered_part(b)),
     "max": lambda a, b: np.maximum(ordered_part(a), ordered_part(b)),
-    "sech²": _sech_squared,
     "phase": lambda x: x / (abs(x) + (x == 0)),
 }
 
@@ -91,7 +105,7 @@ SLOPES: dict[str, Callable[[Callable[[str, Any], Any], Any, Any], Any]] = {
     "atan": lambda f, x, y: 1 / (1 + x * x),
     "sinh": lambda f, x, y: f("cosh", x),
     "cosh": lambda f, x, y: f("sinh", x),
-    "tanh": lambda f, x, y: f("sech²", x),
+    "tanh": lambda f, x, y: f("sech", x) * f("sech", x),
     "asinh": lambda f, x, y: 1 / f("sqrt", 1 + x * x),
     "acosh": lambda f, x, y: 1 / (f("sqrt", x - 1) * f("sqrt", x + 1)),
     "atanh": lambda f, x, y: 1 / ((1 - x) * (1 + x)),
@@ -100,11 +114,17 @@ SLOPES: dict[str, Callable[[Callable[[str, Any], Any], Any, Any], Any]] = {
     "log10": lambda f, x, y: 1 / x / f("log", 10.0),
     "sqrt": lambda f, x, y: 0.5 / y,
     "erf": lambda f, x, y: f("exp", -(x * x)) / f("sqrt", f("atan", 1.0)),
-    "sech²": lambda f, x, y: -2 * y * f("tanh", x),
+    "erfc": lambda f, x, y: -f("exp", -(x * x)) / f("sqrt", f("atan", 1.0)),
+    "sech": lambda f, x, y: -y * f("tanh", x),
 }
 
-#: Functions that jump, and those whose slope jumps, where their argument (or a - b) changes sign.
-STEPS, KINKS = ("heaviside", "sign"), ("abs", "min", "max")
+#: Functions that jump where their argument changes sign.
+STEPS = ("heaviside", "sign")
+#: Functions whose slope jumps where their argument, or the difference of their arguments, changes sign.
+KINKS = ("abs", "min", "max")
+
+#: Beyond this size of its argument, a function is flat or negligible to round-off, or else its inverse is.
+SATURATION = {"exp": 45.0, "sinh": 45.0, "cosh": 45.0, "sech": 45.0, "tanh": 20.0, "erf": 6.5, "erfc": 6.5}
 
 #: Functions that continue to their principal complex branch where a real argument is negative.
 BRANCHED = ("sqrt", "log", "log10", "**")
@@ -116,15 +136,20 @@ DOMAINS = {"asin": (-1, 1), "acos": (-1, 1), "atanh": (-1, 1), "acosh": (1, math
 def principal(name: str, *arguments: Any) -> Any:
     """An operation, real for real arguments where it can be, and on its principal branch where it cannot."""
     result = OPERATIONS[name](*arguments)
-    if name in BRANCHED and result.dtype.kind == "f" and (outside := np.isnan(result) & (arguments[0] < 0)).any():
-        return np.where(outside, OPERATIONS[name](arguments[0] + 0j, *arguments[1:]), result)[()]
-    return result
+    if name not in BRANCHED or result.dtype.kind != "f":
+        return result
+    outside = np.isnan(result) & (arguments[0] < 0)
+    if not outside.any():
+        return result
+    return np.where(outside, OPERATIONS[name](arguments[0] + 0j, *arguments[1:]), result)[()]
 
 
 def domain_error(name: str, *arguments: Any) -> str | None:
     """What is wrong with some finite numbers as the arguments of a function, if it is not defined for them."""
-    if name in DOMAINS and np.isreal(x := arguments[0]) and not DOMAINS[name][0] <= x.real <= DOMAINS[name][1]:
-        return f"{name} is given {x.real:.15g}, outside its domain [{DOMAINS[name][0]}, {DOMAINS[name][1]}]"
-    if name in (*STEPS, "min", "max") and any(np.isnan(ordered_part(argument)) for argument in arguments):
+    if name in DOMAINS and np.isreal(arguments[0]):
+        low, high = DOMAINS[name]
+        if not low <= arguments[0].real <= high:
+            return f"{name} is given {arguments[0].real:.15g}, outside its domain [{low}, {high}]"
+    if name in (*STEPS, "min", "max", "atan2") and any(np.isnan(ordered_part(argument)) for argument in arguments):
         return f"{name} is given a complex number, but needs a real one"
     return None

@@ -13,9 +13,10 @@ import mpmath  # type: ignore[import-untyped]
 import numpy as np
 
 from parswsh.arrays import Complexes, Reals
-from parswsh.prescribed.formula.evaluation import leaf_value
-from parswsh.prescribed.formula.expression import Node, in_order
-from parswsh.prescribed.formula.functions import BRANCHED, DOMAINS
+from parswsh.prescribed.formula.expression import FIELD_LEAVES, Node, in_order
+from parswsh.prescribed.formula.functions import BRANCHED, DOMAINS, IMAGINARY_ROUND_OFF
+from parswsh.prescribed.formula.leaves import leaf_value
+from parswsh.prescribed.formula.neighbours import PHI_PER_TIME, THETA_PER_TIME, TURNING_THETA
 
 # A context of our own leaves the precision of a user's mpmath alone.
 _MP = mpmath.mp.clone()
@@ -25,14 +26,25 @@ _MP.prec = 1024
 _NEAR = 1e-36
 #: ...and it exists if the value is much the same this far away, which is beyond the round-off in the point itself.
 _FAR = 1e-14
+_MUCH_THE_SAME = 1e-3
 #: An argument that is outside a function's domain by no more than this is on its edge.
 _ROUND_OFF = 1e-14
 #: Beyond 2 to this power, the exponential or the sine of a number would take too long.
 _LARGEST_MAGNITUDE = 800
+_SLOW_WHEN_LARGE = ("exp", "sin", "cos", "tan", "sinh", "cosh", "tanh", "sech", "**")
+#: Beyond this, so would an error function or a power that is multiplied out.
+_LARGE = 1e6
+#: The limits of functions at -∞ and at +∞.
+_AT_INFINITY = {"exp": (0, math.nan), "tanh": (-1, 1), "sech": (0, 0), "erf": (-1, 1), "erfc": (2, 0)}
+#: A value below both these shares, of the formula's size and of its change out to `_FAR`, is zero.
+_TRACE_OF_SCALE = 1e-17
+_TRACE_OF_GAP = 1e-8
+#: After so many points with no limit the field will be refused, and the other points would only delay that.
+_MOST_FAILURES = 8
 
 
 def _ordered(x: Any) -> Any:
-    return x.real if abs(x.imag) <= 1e-13 * max(abs(x.real), 1) else _MP.nan
+    return x.real if abs(x.imag) <= IMAGINARY_ROUND_OFF * max(abs(x.real), 1) else _MP.nan
 
 
 _OPERATIONS: dict[str, Callable[..., Any]] = {
@@ -50,16 +62,19 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     "heaviside": lambda x: (_MP.sign(_ordered(x)) + 1) / 2,
     "min": lambda a, b: a if _ordered(a) < _ordered(b) else b + 0 * _ordered(a),
     "max": lambda a, b: a if _ordered(a) > _ordered(b) else b + 0 * _ordered(a),
-    "sech²": lambda x: _MP.sech(x) ** 2,
+    "atan2": lambda y, x: _MP.atan2(_ordered(y), _ordered(x)),
     "phase": _MP.sign,
 }
 
 
 def _harmonic(spin2: int, l2: int, m2: int, theta: Any, phi: Any) -> Any:
     """Wigner's sum for sYlm."""
-    up, down, shift = (l2 + spin2) // 2, (l2 - spin2) // 2, (m2 - spin2) // 2
+    up = (l2 + spin2) // 2
+    down = (l2 - spin2) // 2
+    shift = (m2 - spin2) // 2
     with _MP.extraprec(l2):
-        cos, sin = _MP.cos(theta / 2), _MP.sin(theta / 2)
+        cos = _MP.cos(theta / 2)
+        sin = _MP.sin(theta / 2)
         total = _MP.fsum(
             (-1) ** (k + shift)
             * math.comb(up, k)
@@ -94,43 +109,66 @@ def _leaf(node: Node, t: Any, theta: Any, phi: Any) -> Any:
 
 
 def _operation(node: Node, *arguments: Any) -> Any:
-    name, x = node.name, arguments[0]
+    name = node.name
+    x = arguments[0]
     if name != "*" and not all(map(_MP.isfinite, arguments)):
         return _MP.nan
+
+    # An argument that is outside a domain only by round-off is on its edge.
     if name in DOMAINS and not x.imag:
-        inside = min(max(x.real, DOMAINS[name][0]), DOMAINS[name][1])
+        low, high = DOMAINS[name]
+        inside = min(max(x.real, low), high)
         return getattr(_MP, name)(inside) if abs(inside - x) <= _ROUND_OFF else _MP.nan
-    if name in BRANCHED and node.whole_power is None and node.arguments[0].name in ("+", "-"):
-        x = _MP.zero if not x.imag and -_ROUND_OFF <= x.real < 0 else x
-    if name in ("exp", "sin", "cos", "tan", "sinh", "cosh", "tanh", "sech²", "erf", "**"):
-        if _MP.mag(arguments[-1]) > _LARGEST_MAGNITUDE:
-            saturated = {"tanh": _MP.sign(x), "erf": _MP.sign(x), "sech²": 0, "exp": 0 if x.real < 0 else _MP.nan}
-            return _MP.nan if x.imag else _MP.mpf(saturated.get(name, _MP.nan))
-        if name == "**" and abs(arguments[1]) > 1e6:  # mpmath would multiply it out
-            return _MP.exp(power) if _MP.mag(power := arguments[1] * _MP.log(x)) < _LARGEST_MAGNITUDE else _MP.nan
-        if name == "erf" and x.imag and abs(x) > 1e6:
-            return _MP.nan
+    is_root_of_sum = name in BRANCHED and node.whole_power is None and node.arguments[0].name in ("+", "-")
+    if is_root_of_sum and not x.imag and -_ROUND_OFF <= x.real < 0:
+        x = _MP.zero
+
+    # mpmath has no overflow, and would work on these for ever.
+    if name in _SLOW_WHEN_LARGE and _MP.mag(arguments[-1]) > _LARGEST_MAGNITUDE:
+        return _at_infinity(name, x)
+    if name in ("erf", "erfc") and abs(x) > _LARGE:
+        return _at_infinity(name, x)
+    if name == "**" and abs(arguments[1]) > _LARGE:
+        exponent = arguments[1] * _MP.log(x)
+        return _MP.exp(exponent) if _MP.mag(exponent) < _LARGEST_MAGNITUDE else _MP.nan
+
     try:
         return (_OPERATIONS.get(name) or getattr(_MP, name))(x, *arguments[1:])
     except (ZeroDivisionError, OverflowError):
         return _MP.nan
 
 
+def _at_infinity(name: str, x: Any) -> Any:
+    """The limit of a function far along the real axis, on the side of x, or NaN if it has none."""
+    if x.imag or name not in _AT_INFINITY:
+        return _MP.nan
+    below, above = _AT_INFINITY[name]
+    return _MP.mpf(below if x.real < 0 else above)
+
+
 class _Neighbourhood:
     """A formula close to one point."""
 
     def __init__(self, nodes: list[Node], constants: dict[Node, Any], point: tuple[float, float, float]) -> None:
-        self._nodes, self._constants, self._point = nodes, constants, point
+        self._nodes = nodes
+        self._constants = constants
+        self._point = point
+        #: Other sources have only the digits of a double.
+        self._fields = {node: float(leaf_value(node, *point)) for node in nodes if node.name in FIELD_LEAVES}
 
     def at(self, distance: float) -> complex:
         """The value a little later or earlier, in a direction that is special in no way and stays on the sphere."""
         t, theta, phi = self._point
-        inwards = abs(distance) * (0.83 if theta < 1.6 else -0.83)
-        moved = _decimal(t) + distance * max(abs(t), 1), _MP.mpf(theta) + inwards, _MP.mpf(phi) + 0.59 * distance
+        inwards = THETA_PER_TIME if theta < TURNING_THETA else -THETA_PER_TIME
+        moved = (
+            _decimal(t) + distance * max(abs(t), 1),
+            _MP.mpf(theta) + inwards * abs(distance),
+            _MP.mpf(phi) + PHI_PER_TIME * distance,
+        )
         found = dict(self._constants)
         for index, node in enumerate(self._nodes):
-            if node.name == "place":
-                found[node] = _MP.mpf(float(leaf_value(node, t, theta, phi))) + distance * math.cos(index)
+            if node in self._fields:
+                found[node] = _MP.mpf(self._fields[node]) + distance * math.cos(index)  # each at a rate of its own
             elif node.arguments:
                 found[node] = _operation(node, *(found[argument] for argument in node.arguments))
             else:
@@ -141,13 +179,15 @@ class _Neighbourhood:
         """From later times if it exists, and else from earlier ones: a run may start or end at the point."""
         for side in (1, -1):
             near = self.at(side * _NEAR)
-            if cmath.isfinite(near):
-                gap = np.abs(near - self.at(side * _FAR))
-                if gap <= 1e-3 * max(np.abs(near), scale or 1):
-                    trace = 1e-17 * min(scale, 1e9 * gap)  # of the displacement, which is no part of the value
-                    return complex(*(0 if abs(part) < trace else part for part in (near.real, near.imag)))
-                if cmath.isfinite(rough):  # it is only beside a pole
-                    return near
+            if not cmath.isfinite(near):
+                continue
+            gap = np.abs(near - self.at(side * _FAR))
+            if gap <= _MUCH_THE_SAME * max(np.abs(near), scale or 1):
+                # The displacement leaves a trace, far below the gap, which is no part of the value.
+                trace = min(_TRACE_OF_SCALE * scale, _TRACE_OF_GAP * gap)
+                return complex(*(0 if abs(part) < trace else part for part in (near.real, near.imag)))
+            if cmath.isfinite(rough):  # it is only beside a pole
+                return near
         return rough
 
 
@@ -160,13 +200,15 @@ def limits(root: Node, t: Reals, theta: Reals, phi: Reals, rough: Complexes, sca
     for node in nodes:
         if node.constant is not None:
             inputs = [constants[argument] for argument in node.arguments]
-            constants[node] = _operation(node, *inputs) if inputs else _leaf(node, *[_MP.zero] * 3)
+            constants[node] = _operation(node, *inputs) if inputs else _leaf(node, _MP.zero, _MP.zero, _MP.zero)
     varying = [node for node in nodes if node not in constants]
+
     found = np.array(rough, dtype=complex)
     failures = 0
     for index, point in enumerate(zip(t.tolist(), theta.tolist(), phi.tolist(), strict=True)):
         found[index] = _Neighbourhood(varying, constants, point).limit(found[index], scale)
-        failures += not cmath.isfinite(found[index])
-        if failures > 8:  # the field will be refused, and the other points would only delay that
+        if not cmath.isfinite(found[index]):
+            failures += 1
+        if failures > _MOST_FAILURES:
             break
     return found

@@ -17,6 +17,18 @@ Scaled = tuple[Any, Any, Any]
 
 #: An exponential beyond e to this power keeps its exponent apart.
 _LARGEST_EXPONENT = 100
+#: What an exponential loses as it underflows: the least normal number, since errors are in epsilons.
+_UNDERFLOW = 1e-307
+#: An argument above this size is large: its own last digit moves the function by more than a few of the function's.
+_LARGE_ARGUMENT = 4
+#: These are computed in double precision, whatever their argument has.
+_ONLY_DOUBLE = ("erf", "erfc")
+
+
+def transform_error(values: Any) -> Any:
+    """The error of values that come from a sum of modes. It follows the size of the field, in whatever units."""
+    sizes = abs(values)
+    return sizes + np.max(sizes, initial=0)
 
 
 def bounded(node: Node, inputs: list[Bounded], epsilon: float, forgiving: bool = True) -> Bounded:
@@ -24,32 +36,49 @@ def bounded(node: Node, inputs: list[Bounded], epsilon: float, forgiving: bool =
 
     If `forgiving`, what the last digit of a large argument causes is not counted: cos(500 t) cannot be better.
     """
-    name, (a, error_a), (b, error_b) = node.name, inputs[0], inputs[-1]
+    name = node.name
+    a, error_a = inputs[0]
+    b, error_b = inputs[-1]
     if name in ("asin", "acos", "acosh", "sqrt") and np.isrealobj(a):
         return _up_to_an_edge(name, a, error_a, epsilon)
     value = principal(name, *(value for value, _ in inputs))
     size = abs(value)
+
+    # Operations of two arguments.
     if name in ("+", "-", "min", "max"):
         return value, error_a + error_b + size
     if name == "*":
         error = abs(a) * error_b + (abs(b) + epsilon * error_b) * error_a + size
         for argument, (factor, _) in zip(node.arguments, inputs, strict=True):
             if argument.name == "heaviside":  # what is switched off need not be defined
-                value, error = np.where(factor == 0, 0, value)[()], np.where(factor == 0, 0, error)
+                value = np.where(factor == 0, 0, value)[()]
+                error = np.where(factor == 0, 0, error)
         return value, error
     if name == "/":
         return value, (error_a + size * error_b) / abs(b) + size
     if name == "**":
         slope = abs(b) * (abs(a) + epsilon * error_a) ** (b.real - 1)
         error = np.where(error_a == 0, 0, slope * error_a) + size
-        return value, error if is_constant(node.arguments[1]) else error + size * abs(np.log(abs(a))) * error_b
+        if not is_constant(node.arguments[1]):
+            error = error + size * abs(np.log(abs(a))) * error_b
+        return value, error
+    if name == "atan2":
+        inherited = abs(b) * error_a + abs(a) * error_b
+        return value, np.where(inherited == 0, 0, inherited / (abs(a) ** 2 + abs(b) ** 2)) + size
+
+    # Functions that are exact, or that only pass the error on.
+    if name in (*STEPS, "phase"):
+        return value, 0 * size
     if name not in SLOPES:
-        return value, 0 * size if name in (*STEPS, "phase") else error_a
+        return value, error_a
+
+    # Analytic functions.
     if forgiving and name not in (*BRANCHED, *DOMAINS):
-        error_a = error_a / np.maximum(1, abs(a) / 4)
-    error = np.where(error_a == 0, 0, abs(SLOPES[name](principal, a, value)) * error_a)
-    underflow = 1e-307 if name == "exp" and epsilon == EPSILON else 0
-    return value, error + size * (EPSILON / epsilon if name == "erf" else 1) + underflow
+        error_a = error_a / np.maximum(1, abs(a) / _LARGE_ARGUMENT)
+    inherited = np.where(error_a == 0, 0, abs(SLOPES[name](principal, a, value)) * error_a)
+    own = size * (EPSILON / epsilon if name in _ONLY_DOUBLE else 1)
+    underflow = _UNDERFLOW if name == "exp" and epsilon == EPSILON else 0
+    return value, inherited + own + underflow
 
 
 def _up_to_an_edge(name: str, a: Any, error: Any, epsilon: float) -> Bounded:
@@ -70,40 +99,51 @@ def unscaled(number: Scaled, scale: Any = 0) -> Bounded:
 
 def scaled(node: Node, inputs: list[Scaled]) -> Scaled:
     """One operation in long double, with the exponents of large and small exponentials kept apart."""
-    name, (a, _, scale_a), (b, _, scale_b) = node.name, inputs[0], inputs[-1]
-    plain = [(value, error) for value, error, _ in inputs]
+    name = node.name
+    a, _, scale_a = inputs[0]
+    b, _, scale_b = inputs[-1]
+    mantissas = [(value, error) for value, error, _ in inputs]
     if name in ("exp", "sinh", "cosh") or (name == "**" and is_constant(node.arguments[0])):
         return _exponential(node, [unscaled(number) for number in inputs])
     if not (np.any(scale_a) or np.any(scale_b)) or name in (*STEPS, "phase"):
-        return *bounded(node, plain, LONG_EPSILON), 0
+        return *bounded(node, mantissas, LONG_EPSILON), 0
+
+    # Terms are brought to the scale of the larger, unless that one is zero.
     if name in ("+", "-", "min", "max"):
-        scale = np.where(a == 0, scale_b, np.where(b == 0, scale_a, np.maximum(scale_a, scale_b)))
+        scale = np.where(b == 0, scale_a, np.maximum(scale_a, scale_b))
+        scale = np.where(a == 0, scale_b, scale)
         return *bounded(node, [unscaled(number, scale) for number in inputs], LONG_EPSILON), scale
     if name in ("log", "log10"):
-        value, error = bounded(node, plain, LONG_EPSILON)
+        value, error = bounded(node, mantissas, LONG_EPSILON)
         return value + scale_a * principal(name, np.exp(np.longdouble(1))), error + abs(scale_a), 0
+
+    # These act on the mantissa and on the scale separately.
     scales = {"*": scale_a + scale_b, "/": scale_a - scale_b, "sqrt": scale_a / 2}
     scales |= dict.fromkeys(("negative", "abs", "real", "imag", "conj"), scale_a)
     if name == "**" and is_constant(node.arguments[1]) and node.arguments[1].real:
         scales[name] = scale_a * b
     if name in scales:
-        return *bounded(node, plain, LONG_EPSILON), scales[name]
+        return *bounded(node, mantissas, LONG_EPSILON), scales[name]
     return *bounded(node, [unscaled(number) for number in inputs], LONG_EPSILON), 0
 
 
 def _exponential(node: Node, inputs: list[Bounded]) -> Scaled:
+    """exp, sinh, cosh or a power of a constant. Far from 0, each is a multiple of one exponential."""
     value, error = bounded(node, inputs, LONG_EPSILON)
-    power, power_error = inputs[-1]
-    sign: Any = 1
+    argument, argument_error = inputs[-1]
+    exponent = argument
+    multiple: Any = 1
     if node.name == "**":
-        power = power * principal("log", inputs[0][0])
+        exponent = argument * principal("log", inputs[0][0])
     elif node.name != "exp":
-        side = np.copysign(1, power.real)
-        power, sign = side * power, (side if node.name == "sinh" else 1) / 2
-    is_far = np.isfinite(power) & (abs(power.real) > _LARGEST_EXPONENT)
-    scale = np.where(is_far, power.real, 0)
-    far_error = 1 + 4 * power_error / abs(inputs[-1][0])
-    return np.where(is_far, sign * np.exp(power - scale), value)[()], np.where(is_far, far_error, error), scale
+        side = np.copysign(1, argument.real)
+        exponent = side * argument
+        multiple = side / 2 if node.name == "sinh" else 1 / 2
+    is_far = np.isfinite(exponent) & (abs(exponent.real) > _LARGEST_EXPONENT)
+    scale = np.where(is_far, exponent.real, 0)
+    value = np.where(is_far, multiple * np.exp(exponent - scale), value)[()]
+    error = np.where(is_far, 1 + _LARGE_ARGUMENT * argument_error / abs(argument), error)
+    return value, error, scale
 
 
 def is_steep(node: Node) -> bool:
@@ -122,7 +162,9 @@ def magnifies_round_off(nodes: list[Node]) -> bool:
     for node in nodes:
         if is_constant(node) or not node.arguments:
             continue
-        name, a, b = node.name, node.arguments[0], node.arguments[-1]
+        name = node.name
+        a = node.arguments[0]
+        b = node.arguments[-1]
         rounded = not {a.name, b.name} <= {"t", "theta", "phi", "number"}
         if (
             (is_steep(node) and (a in lossy or b in lossy or (name in DOMAINS and rounded)))

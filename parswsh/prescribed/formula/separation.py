@@ -1,5 +1,6 @@
-"""A formula as a sum of products f(t) g(x), and the switches in it that cannot be written so."""
+"""A formula as a sum of products f(t) g(x), where it can be written so without losing digits."""
 
+import math
 from functools import reduce
 
 import numpy as np
@@ -7,37 +8,106 @@ import numpy as np
 from parswsh.prescribed.formula import expression as tree
 from parswsh.prescribed.formula.evaluation import Program
 from parswsh.prescribed.formula.expression import ONE, ZERO, Node, apply
-from parswsh.prescribed.formula.functions import KINKS, STEPS
-from parswsh.prescribed.sources import Values
-from parswsh.prescribed.survey.sampling import SCATTERED, telling_points
-
-#: Beyond this, the terms would cost more than the formula.
-MOST_TERMS = 24
+from parswsh.prescribed.formula.hot_spots import SCATTERED, telling_points
+from parswsh.prescribed.sources import MOST_TERMS, Values
 
 #: exp(a(t) + b(x)) is split if b varies by less than this, or if a ≤ 0 and b stays below it. Then neither factor can
 #: overflow alone.
 _WIDEST_EXPONENT = 200
+#: A sum is multiplied out up to this power.
+_HIGHEST_POWER = 6
+#: Separating a formula may magnify its round-off by this much, in the worst case that its shapes allow.
+_MOST_MAGNIFICATION = 1e4
 
 #: Each g(x), with its f(t).
 Terms = dict[Node, Node]
 
 
-def _sampled(static: Node) -> Values:
-    return np.broadcast_to(Program(static)((np.float64(0), *SCATTERED)), SCATTERED[0].shape)
+def separated(root: Node) -> list[tuple[Node, Node]] | None:
+    """Each f with its g, such that the tree is Σ f(t) g(x), or None if no safe way to write it so is found."""
+    found: dict[Node, Terms] = {}
+    for node in tree.in_order(root, lambda node: not node.mixed):
+        terms: Terms | None = None
+        if not node.mixed:
+            terms = {node: ONE} if node.spatial else {ONE: node}
+        elif node.arguments:
+            terms = _combined(node, found[node.arguments[0]], found[node.arguments[-1]])
+        if terms is None:
+            return None
+        found[node] = terms
+    terms = found[root] or {ONE: ZERO}
+    if root.mixed and not _is_safe(terms):
+        return None
+    return _collected(terms)
 
 
-def _sum(pairs: list[tuple[Node, Node]]) -> Terms | None:
+def _collected(terms: Terms) -> list[tuple[Node, Node]]:
+    """Each f with its g, where terms whose f differ only by a constant factor are taken together."""
+    shapes: dict[Node, Node] = {}
+    for g, f in terms.items():
+        if not f.timed:
+            g = f * g
+            f = ONE
+        while f.name == "negative" or (f.name == "*" and tree.is_constant(f.arguments[0])):
+            g = -g if f.name == "negative" else f.arguments[0] * g
+            f = f.arguments[-1]
+        shapes[f] = shapes.get(f, ZERO) + g
+    return list(shapes.items())
+
+
+def _combined(node: Node, a: Terms, b: Terms) -> Terms | None:
+    """The terms of a node, from those of its first and last arguments."""
+    name = node.name
+    power = node.whole_power
+    match name:
+        case "+":
+            return _sum([*a.items(), *b.items()])
+        case "-":
+            return _sum([*a.items(), *((g, -f) for g, f in b.items())])
+        case "negative":
+            return {g: -f for g, f in a.items()}
+        case "*":
+            # The cancellation within one factor is the user's own. That within the other multiplies it.
+            is_accurate = len(a) < 2 or len(b) < 2 or min(_cancellation(a), _cancellation(b)) < _MOST_MAGNIFICATION**0.5
+            return _product(a, b) if is_accurate else None
+        case "/" if len(b) == 1:
+            ((below_g, below_f),) = b.items()
+            return _sum([(g / below_g, f / below_f) for g, f in a.items()])
+        case "**" if power is not None and len(a) == 1:
+            return {_raised(g, node.arguments[1]): _raised(f, node.arguments[1]) for g, f in a.items()}
+        case "**" if power is not None and 0 < power <= _HIGHEST_POWER:
+            return _power(a, power)
+        case "abs" | "conj" if len(a) == 1 or name == "conj":
+            return {g if g is ONE else apply(name, g): apply(name, f) for g, f in a.items()}
+        case "real" | "imag":
+            return _part(name, a)
+        case "sin" | "cos" | "exp":
+            return _of_a_sum(name, a)
+    return None
+
+
+def _sum(products: list[tuple[Node, Node]]) -> Terms | None:
+    """The terms of a list of (g, f), or None if they are too many."""
     terms: Terms = {}
-    for g, f in pairs:
+    for g, f in products:
         if ZERO not in (f, g):
             terms[g] = terms.get(g, ZERO) + f
     return terms if len(terms) <= MOST_TERMS else None
 
 
-def _product(a: Terms | None, b: Terms | None) -> Terms | None:
-    if a is None or b is None:
-        return None
+def _product(a: Terms, b: Terms) -> Terms | None:
     return _sum([(_monomial(g, other_g), f * other_f) for g, f in a.items() for other_g, other_f in b.items()])
+
+
+def _power(base: Terms, power: int) -> Terms | None:
+    """A sum multiplied out. The terms of (z t - 1000 z)⁴ would be 1e12 times their sum near t = 1000."""
+    if power > 1 and _cancellation(base) > _MOST_MAGNIFICATION ** (1 / (power - 1)):
+        return None
+    terms: Terms | None = base
+    for _ in range(power - 1):
+        if terms is not None:
+            terms = _product(terms, base)
+    return terms
 
 
 def _monomial(a: Node, b: Node) -> Node:
@@ -51,21 +121,25 @@ def _monomial(a: Node, b: Node) -> Node:
     return reduce(Node.__mul__, sorted(factors, key=lambda factor: factor.signature))
 
 
+def _raised(base: Node, exponent: Node) -> Node:
+    return base if base is ONE else apply("**", base, exponent)
+
+
+def _part(name: str, terms: Terms) -> Terms | None:
+    """The real or the imaginary part."""
+    products = []
+    for g, f in terms.items():
+        g_real, g_imag = _parts(g)
+        f_real, f_imag = _parts(f)
+        if name == "real":
+            products += [(g_real, f_real), (g_imag, -f_imag)]
+        else:
+            products += [(g_real, f_imag), (g_imag, f_real)]
+    return _sum(products)
+
+
 def _parts(node: Node) -> tuple[Node, Node]:
     return (node, ZERO) if node.real else (apply("real", node), apply("imag", node))
-
-
-def _sign(root: Node) -> int:
-    """1 or -1 if its form shows that it is never negative or never positive, and otherwise 0."""
-    signs: dict[Node, int] = {}
-    for node in tree.in_order(root, tree.is_constant):
-        if not node.real or tree.is_constant(node):
-            signs[node] = int(np.sign(node.constant)) if node.real else 0
-            continue
-        a, b = [*(signs[argument] for argument in node.arguments), 0, 0][:2]
-        rules = {"negative": -a, "*": a * b, "/": a * b, "+": a * (a == b), "-": a * (a == -b), "abs": 1}
-        signs[node] = int((node.whole_power or 1) % 2 == 0) or rules.get(node.name, 0)
-    return signs[root]
 
 
 def _of_a_sum(name: str, argument: Terms) -> Terms | None:
@@ -82,7 +156,8 @@ def _of_a_sum(name: str, argument: Terms) -> Terms | None:
             shift = round(values.real.max())
             return {apply("exp", b - shift): apply("exp", a + shift)}
         peaks = Program(b)((np.float64(0), *telling_points(apply("exp", b), np.zeros((1, 1)))))
-        return {apply("exp", b): apply("exp", a)} if _sign(a) < 0 and peaks.real.max() < _WIDEST_EXPONENT else None
+        cannot_overflow = _sign(a) < 0 and peaks.real.max() < _WIDEST_EXPONENT
+        return {apply("exp", b): apply("exp", a)} if cannot_overflow else None
     if np.abs(values.imag).max() > 1:  # the terms would be large, and cancel
         return None
     if name == "sin":
@@ -90,128 +165,68 @@ def _of_a_sum(name: str, argument: Terms) -> Terms | None:
     return {apply("cos", b): apply("cos", a), apply("sin", b): -apply("sin", a)}
 
 
-def _combined(node: Node, a: Terms, b: Terms) -> Terms | None:
-    """The terms of a node, from those of its first and last arguments."""
-    name, power = node.name, node.whole_power
-    match name:
-        case "+" | "-":
-            return _sum([*a.items(), *((g, f if name == "+" else -f) for g, f in b.items())])
-        case "negative":
-            return {g: -f for g, f in a.items()}
-        case "*":
-            return _product(a, b)
-        case "/" if len(b) == 1:
-            ((below_g, below_f),) = b.items()
-            return _sum([(g / below_g, f / below_f) for g, f in a.items()])
-        case "**" if power is not None and len(a) == 1:
-            return {_raised(g, node.arguments[1]): _raised(f, node.arguments[1]) for g, f in a.items()}
-        case "**" if power is not None and 0 < power <= 6:
-            return reduce(_product, [a] * (power - 1), a)  # type: ignore[arg-type]
-        case "abs" | "conj" if len(a) == 1 or name == "conj":
-            return {g if g is ONE else apply(name, g): apply(name, f) for g, f in a.items()}
-        case "real" | "imag":
-            pairs = []
-            for g, f in a.items():
-                (g_real, g_imag), (f_real, f_imag) = _parts(g), _parts(f)
-                pairs += (
-                    [(g_real, f_real), (g_imag, -f_imag)] if name == "real" else [(g_real, f_imag), (g_imag, f_real)]
-                )
-            return _sum(pairs)
-        case "sin" | "cos" | "exp":
-            return _of_a_sum(name, a)
-    return None
-
-
-def _raised(base: Node, exponent: Node) -> Node:
-    return base if base is ONE else apply("**", base, exponent)
-
-
-def separated(root: Node) -> list[tuple[Node, Node]] | None:
-    """Pairs (f, g) such that the tree is Σ f(t) g(x), or None if no safe way to write it so is found."""
-    found: dict[Node, Terms] = {}
-    for node in tree.in_order(root, lambda node: not node.mixed):
-        if not node.mixed:
-            found[node] = {node: ONE} if node.spatial else {ONE: node}
-        elif (terms := _combined(node, found[node.arguments[0]], found[node.arguments[-1]])) is not None:
-            found[node] = terms
+def _sign(root: Node) -> int:
+    """1 or -1 if its form shows that it is never negative or never positive, and otherwise 0."""
+    signs: dict[Node, int] = {}
+    for node in tree.in_order(root, tree.is_constant):
+        if node.real and tree.is_constant(node):
+            signs[node] = int(np.sign(node.constant))
+        elif node.real and node.arguments:
+            signs[node] = _sign_of_operation(node, signs[node.arguments[0]], signs[node.arguments[-1]])
         else:
-            return None
-    terms = found[root] or {ONE: ZERO}
-    if root.mixed and not _is_safe(terms):
-        return None
-    merged: dict[Node, Node] = {}
-    for g, f in terms.items():
-        f, g = (f, g) if f.timed else (ONE, f * g)
-        while f.name == "negative" or (f.name == "*" and tree.is_constant(f.arguments[0])):
-            f, g = f.arguments[-1], -g if f.name == "negative" else f.arguments[0] * g
-        merged[f] = merged.get(f, ZERO) + g
-    return list(merged.items())
+            signs[node] = 0
+    return signs[root]
+
+
+def _sign_of_operation(node: Node, a: int, b: int) -> int:
+    match node.name:
+        case "abs":
+            return 1
+        case "**" if node.whole_power is not None and node.whole_power % 2 == 0:
+            return 1
+        case "negative":
+            return -a
+        case "*" | "/":
+            return a * b
+        case "+" if a == b:
+            return a
+        case "-" if a == -b:
+            return a
+    return 0
+
+
+def _sampled(static: Node) -> Values:
+    return np.broadcast_to(Program(static)((np.float64(0), *SCATTERED)), SCATTERED[0].shape)
+
+
+def _condition(shapes: list[Node]) -> float:
+    """How far from independent some static shapes are: by about this factor can a sum of their multiples cancel."""
+    samples = np.array([_sampled(shape) for shape in shapes])
+    sizes = np.abs(samples).max(axis=1, keepdims=True)
+    if not (np.isfinite(sizes).all() and sizes.all()):
+        return math.inf
+    return float(np.linalg.cond(samples / sizes))
+
+
+def _cancellation(terms: Terms) -> float:
+    """A bound on how much larger than their sum some terms can be, whatever their f(t) do."""
+    shapes = [g for _, g in _collected(terms)]
+    return _condition(shapes) if len(shapes) > 1 else 1.0
 
 
 def _is_safe(terms: Terms) -> bool:
     """Whether no term can be infinite where the sum is not, as in (x² + y² + z² - cos t)/t."""
-    shapes = np.array([_sampled(g) for g in terms])
-    if not np.isfinite(shapes).all():
+    if not all(np.isfinite(_sampled(g)).all() for g in terms):
         return False
-    if len(terms) == 1 or not any(_divides(f) for f in terms.values()):
+    if len(terms) == 1 or not any(_may_have_pole(f) for f in terms.values()):
         return True
     # Independent shapes cannot cancel each other's poles.
-    sizes = np.abs(shapes).max(axis=1, keepdims=True)
-    return bool(sizes.all() and np.linalg.cond(shapes / sizes) < 1e4)
+    return _condition(list(terms)) < _MOST_MAGNIFICATION
 
 
-def _divides(root: Node) -> bool:
+def _may_have_pole(root: Node) -> bool:
     return any(
         (node.name == "/" and node.arguments[1].timed)
         or (node.timed and node.name in ("**", "log", "log10", "tan") and (node.whole_power or -1) < 0)
         for node in tree.in_order(root)
     )
-
-
-def switches(root: Node) -> list[Node]:
-    """What changes sign where the formula jumps or has a kink in t, the innermost first.
-
-    That is a function of t alone if the switch acts everywhere at once, and of position too if it moves.
-    """
-    found: dict[Node, None] = {}
-    for node in tree.in_order(root):
-        if node.timed and node.name in (*STEPS, *KINKS):
-            switch = node.arguments[0] - node.arguments[1] if len(node.arguments) == 2 else node.arguments[0]
-        elif node.timed and node.name in ("sqrt", "**") and node.whole_power is None:
-            if not (base := node.arguments[0]).timed or base.whole_power is None:
-                continue
-            switch = base.arguments[0]  # sqrt(u**2) is abs(u)
-        else:
-            continue
-        terms = separated(switch)
-        found[terms[0][0] if terms and len(terms) == 1 else switch] = None
-    return [switch for switch in found if switch.timed]
-
-
-def has_moving_jump(root: Node) -> bool:
-    """Whether the formula differs on the two sides of a moving switch u. That of heaviside(u) u² does not."""
-    moving = [switch for switch in switches(root) if switch.mixed]
-    for switch in moving:
-        above, below = (tree.substituted(root, {switch: tree.number(side)}, _simplified) for side in (1e-90, -1e-90))
-        if _without_traces(above) is not _without_traces(below):
-            return True
-    return False
-
-
-def _simplified(name: str, *arguments: Node) -> Node:
-    return arguments[0] * arguments[1] if name == "*" and ZERO in arguments else _plain(apply(name, *arguments))
-
-
-def _plain(node: Node) -> Node:
-    return node if node.constant is None else ZERO if node.constant == 0 else tree.number(node.constant.item())
-
-
-def _without_traces(root: Node) -> Node:
-    """The tree with its vanishingly small constants dropped."""
-    tiny = {node: ZERO for node in tree.in_order(root) if tree.is_constant(node) and abs(node.constant) < 1e-20}
-
-    def build(name: str, *arguments: Node) -> Node:
-        simplify = {"+": Node.__add__, "-": Node.__sub__, "*": Node.__mul__, "/": Node.__truediv__}.get(name)
-        return simplify(*arguments) if simplify else _plain(apply(name, *arguments))
-
-    return tree.substituted(root, tiny, build)

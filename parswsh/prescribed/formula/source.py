@@ -13,14 +13,68 @@ import numpy as np
 from parswsh.arrays import Reals
 from parswsh.harmonics.modes import LARGEST_LMAX
 from parswsh.prescribed.formula import expression as tree
-from parswsh.prescribed.formula.evaluation import Known, Point, Program, every_value
+from parswsh.prescribed.formula.calculus import degree_bound, derivative, is_linear
+from parswsh.prescribed.formula.evaluation import Known, Program
+from parswsh.prescribed.formula.expression import Node
 from parswsh.prescribed.formula.functions import domain_error
 from parswsh.prescribed.formula.grammar import check_parameter_name, parsed
-from parswsh.prescribed.formula.separation import has_moving_jump, separated
-from parswsh.prescribed.sources import PerMesh, Source, Values
+from parswsh.prescribed.formula.leaves import Point, every_value
+from parswsh.prescribed.formula.rounding import transform_error
+from parswsh.prescribed.formula.separation import separated
+from parswsh.prescribed.formula.switches import fronts, has_moving_jump
+from parswsh.prescribed.sources import GEOMETRY, PerMesh, Source, Values, supplied
 from parswsh.transform.engine.mesh import Mesh
 
 __all__ = ["Formula", "check_parameter_name"]
+
+#: A proven degree beyond this is of no more use than none.
+_HIGHEST_USEFUL_DEGREE = 1e6
+
+_ON_THE_UNIT_SPHERE = {
+    tree.leaf("nx"): tree.leaf("x"),
+    tree.leaf("ny"): tree.leaf("y"),
+    tree.leaf("nz"): tree.leaf("z"),
+    tree.leaf("gauss_curvature"): tree.ONE,
+    tree.leaf("mean_curvature"): tree.ONE,
+}
+
+
+class _Evaluator:
+    """The values of one tree, at any points or on a mesh, for which it keeps what does not depend on t."""
+
+    def __init__(self, root: Node) -> None:
+        self._program = Program(root)
+        self._fields = [node for node in tree.in_order(root) if node.name in tree.FIELD_LEAVES]
+        self._static_inputs: PerMesh[Known] = PerMesh()
+
+    def at(self, t: float | Reals, theta: Reals, phi: Reals) -> Values:
+        return self._program(self._point(t, theta, phi))
+
+    def _point(self, t: float | Reals, theta: Reals, phi: Reals) -> Point:
+        if not self._program.root.spatial:
+            return np.float64(t), 0.0, 0.0
+        return np.float64(t), np.asarray(theta, dtype=float), np.asarray(phi, dtype=float)
+
+    def on(self, mesh: Mesh, t: float) -> Values:
+        point = self._point(t, mesh.theta, mesh.phi)
+        if not self._program.root.spatial:
+            return self._program(point)
+        if not self._program.root.timed:
+            return self._program(point, self._fields_on(mesh, t, timed=False))
+
+        def static_inputs() -> Known:
+            return self._program.static_inputs(point, self._fields_on(mesh, t, timed=False))
+
+        return self._program(point, self._static_inputs.get(mesh, static_inputs) | self._fields_on(mesh, t, timed=True))
+
+    def _fields_on(self, mesh: Mesh, t: float, timed: bool) -> Known:
+        """The leaves that are other sources. On a mesh those come from a transform, and not point by point."""
+        known: Known = {}
+        for node in self._fields:
+            if node.timed == timed:
+                values = node.label.rate_on(mesh, t) if node.name == "rate" else node.label.on(mesh, t)
+                known[node] = (values.real, transform_error(values.real))
+        return known
 
 
 class Formula(Source):
@@ -28,77 +82,90 @@ class Formula(Source):
 
     def __init__(
         self,
-        text: str | tree.Node,
+        text: str | Node,
         lmax2: int = 2 * LARGEST_LMAX,
         parameters: Mapping[str, float] = MappingProxyType({}),
     ) -> None:
-        self.root = parsed(text, lmax2, parameters) if isinstance(text, str) else text
-        self.static, self.uniform, self.linear = not self.root.timed, not self.root.spatial, tree.is_linear(self.root)
-        degree = tree.degree_bound(self.root)
-        self.degree = math.ceil(degree) if degree < 1e6 else None
+        #: The tree with the names of the geometry still in it.
+        self._written = parsed(text, lmax2, parameters) if isinstance(text, str) else text
+        #: The tree that is evaluated, in which the normal and the curvatures are those of the unit sphere.
+        self.root = tree.substituted(self._written, _ON_THE_UNIT_SPHERE)
         self._static_values: PerMesh[Values] = PerMesh()
-        self._static_inputs: dict[bool, PerMesh[Known]] = {False: PerMesh(), True: PerMesh()}
+
+        nodes = tree.in_order(self._written)
+        self._supplied: list[Source] = [node.label for node in nodes if node.name == "supplied"]
+        self.geometry_names = frozenset(node.name for node in nodes if node.name in GEOMETRY)
+        self.opaque = any(source.opaque for source in self._supplied)
+        self.static = not self.root.timed
+        self.uniform = not self.root.spatial
+        self.linear = is_linear(self.root)
+        degree = degree_bound(self.root)
+        self.degree = math.ceil(degree) if degree < _HIGHEST_USEFUL_DEGREE else None
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _unpickled, (tree.flattened(self.root),)
+        return _unpickled, (tree.flattened(self._written),)
 
     @property
     def constant(self) -> complex | None:
-        """Its value, if it depends on nothing."""
-        return None if self.root.constant is None else self.root.constant.item()
+        """Its value, if it depends on nothing, not even on the geometry."""
+        return None if self._written.constant is None else self._written.constant.item()
 
     @cached_property
-    def _values(self) -> Program:
-        return Program(self.root)
+    def _values(self) -> _Evaluator:
+        return _Evaluator(self.root)
 
     @cached_property
-    def _rates(self) -> Program:
-        return Program(tree.derivative(self.root))
+    def _rates(self) -> _Evaluator:
+        return _Evaluator(derivative(self.root))
 
     def at(self, t: float | Reals, theta: Reals, phi: Reals) -> Values:
-        return self._values(self._point(t, theta, phi))
+        return self._values.at(t, theta, phi)
 
     def rate_at(self, t: float | Reals, theta: Reals, phi: Reals) -> Values:
-        return self._rates(self._point(t, theta, phi))
+        return self._rates.at(t, theta, phi)
 
-    def _point(self, t: float | Reals, theta: Reals, phi: Reals) -> Point:
-        if self.uniform:
-            return np.float64(t), 0.0, 0.0
-        return np.float64(t), np.asarray(theta, dtype=float), np.asarray(phi, dtype=float)
+    def at_times(self, times: Reals, theta: Reals, phi: Reals) -> Values:
+        return self.at(times, theta, phi)
+
+    def rate_at_times(self, times: Reals, theta: Reals, phi: Reals) -> Values:
+        return self.rate_at(times, theta, phi)
 
     def on(self, mesh: Mesh, t: float) -> Values:
         if self.static and not self.uniform:
-            return self._static_values.get(mesh, lambda: self._on(self._values, mesh, t))
-        return self._on(self._values, mesh, t)
+            return self._static_values.get(mesh, lambda: self._values.on(mesh, t))
+        return self._values.on(mesh, t)
 
     def rate_on(self, mesh: Mesh, t: float) -> Values:
-        return self._on(self._rates, mesh, t)
-
-    def _on(self, program: Program, mesh: Mesh, t: float) -> Values:
-        point = self._point(t, mesh.theta, mesh.phi)
-        if self.uniform:
-            return program(point)
-
-        def static_inputs() -> Known:
-            places = {
-                node: node.label.on(mesh, 0.0).real for node in tree.in_order(program.root) if node.name == "place"
-            }
-            known = {node: (values, 1 + abs(values)) for node, values in places.items()}
-            return program.static_inputs(point, known) if program.root.timed else known
-
-        return program(point, self._static_inputs[program is self._values].get(mesh, static_inputs))
+        return self._rates.on(mesh, t)
 
     @cached_property
     def _terms(self) -> list[tuple[Source, Source]] | None:
-        pairs = separated(self.root)
-        return None if pairs is None else [(Formula(f), Formula(g)) for f, g in pairs]
+        terms = separated(self.root)
+        return None if terms is None else [(Formula(f), Formula(g)) for f, g in terms]
 
     def terms(self) -> list[tuple[Source, Source]] | None:
         return self._terms if self.root.mixed else super().terms()
 
-    def on_surface(self, place: Sequence[Source]) -> Source:
-        coordinates = {tree.leaf(name): tree.leaf("place", source) for name, source in zip("xyz", place, strict=True)}
-        return Formula(tree.substituted(self.root, coordinates))
+    def on_surface(self, geometry: Mapping[str, Source] | Sequence[Source]) -> Source:
+        if not self.geometry_names:
+            return self
+        sources = supplied(geometry, self.geometry_names)
+        replacements = {tree.leaf(name): _as_node(source) for name, source in sources.items()}
+        return Formula(tree.substituted(self._written, replacements))
+
+    def pieces(self) -> list[Source]:
+        return [self, *(piece for source in self._supplied if not source.static for piece in source.pieces())]
+
+    def fronts(self) -> list[tuple[Source, float]]:
+        return [(Formula(u), width) for u, width in fronts(self.root)]
+
+    def outline(self, t: float) -> Node:
+        """Its tree, with whatever a moving geometry supplies held as it is at t.
+
+        Such a source is costly at each new time, and has its own features among the `pieces`.
+        """
+        moving = [source for source in self._supplied if not source.static]
+        return tree.substituted(self.root, {_as_node(source): _as_node(source.frozen(t)) for source in moving})
 
     @property
     def has_moving_jump(self) -> bool:
@@ -106,24 +173,39 @@ class Formula(Source):
 
     @property
     def has_seams(self) -> bool:
-        """Whether it is built from something that is no smooth function at the poles or at φ = 0."""
         nodes = tree.in_order(self.root)
         return any(node.name in ("theta", "phi") or (node.name == "Y" and node.label[0]) for node in nodes)
 
     def flaw_at(self, t: float, theta: float, phi: float) -> str | None:
         values = every_value(self.root, (np.float64(t), np.float64(theta), np.float64(phi)))
         for node, value in values.items():
-            arguments = [values[argument] for argument in node.arguments]
-            if np.iscomplexobj(value) and arguments and all(map(np.isrealobj, arguments)):
-                name = "a fractional power" if node.name == "**" else node.name
-                return f"{name} is taken of the negative number {arguments[0]:.3g}"
-            if not np.isfinite(value):
-                if node.name in ("/", "**") and arguments[node.name == "/"] == 0:
-                    return "it divides by zero there, and has no finite limit"
-                if node.name in ("log", "log10", "atanh") and np.isinf(value):
-                    return f"{node.name} is given {arguments[0].real:g}, where it is infinite"
-                return domain_error(node.name, *arguments) or "it is too large for floating point there"
+            flaw = _flaw(node, value, [values[argument] for argument in node.arguments])
+            if flaw:
+                return flaw
         return None
+
+
+def _as_node(source: Source) -> Node:
+    """A formula goes into another as its tree, so that the whole may still separate and have a degree."""
+    if isinstance(source, Formula):
+        return source.root
+    if source.static and source.uniform:
+        return tree.number(float(source.at(0.0, np.zeros(()), np.zeros(())).real))
+    return tree.leaf("supplied", source)
+
+
+def _flaw(node: Node, value: Any, arguments: list[Any]) -> str | None:
+    """What one operation does wrong, if it makes a complex number of real ones, or one that is not finite."""
+    if np.iscomplexobj(value) and arguments and all(map(np.isrealobj, arguments)):
+        name = "a fractional power" if node.name == "**" else node.name
+        return f"{name} is taken of the negative number {arguments[0]:.3g}"
+    if np.isfinite(value):
+        return None
+    if (node.name == "/" and arguments[1] == 0) or (node.name == "**" and arguments[0] == 0):
+        return "it divides by zero there, and has no finite limit"
+    if node.name in ("log", "log10", "atanh") and np.isinf(value):
+        return f"{node.name} is given {arguments[0].real:g}, where it is infinite"
+    return domain_error(node.name, *arguments) or "it is too large for floating point there"
 
 
 def _unpickled(rows: list[tree.Row]) -> Formula:

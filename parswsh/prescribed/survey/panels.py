@@ -13,12 +13,13 @@ from numpy.typing import NDArray
 
 from parswsh.arrays import Reals
 from parswsh.errors import InputError
-from parswsh.prescribed.formula.evaluation import Point, Program, every_value
+from parswsh.prescribed.formula.evaluation import Program
 from parswsh.prescribed.formula.expression import Node, in_order
-from parswsh.prescribed.formula.functions import DOMAINS, KINKS, STEPS
+from parswsh.prescribed.formula.functions import DOMAINS, KINKS, SATURATION, STEPS
+from parswsh.prescribed.formula.hot_spots import SCATTERED, sensitive_argument, telling_points
+from parswsh.prescribed.formula.leaves import Point, every_value
 from parswsh.prescribed.formula.rounding import EPSILON
-from parswsh.prescribed.formula.separation import switches
-from parswsh.prescribed.survey.sampling import SATURATION, SCATTERED, sensitive_argument, telling_points
+from parswsh.prescribed.formula.switches import switches
 
 Flags = NDArray[np.bool_]
 

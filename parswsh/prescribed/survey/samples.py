@@ -9,9 +9,10 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from parswsh.arrays import Reals
+from parswsh.prescribed.formula.hot_spots import SCATTERED, telling_points
 from parswsh.prescribed.formula.source import Formula
 from parswsh.prescribed.sources import Source, Values
-from parswsh.prescribed.survey.sampling import PROBE_DEGREE, SCATTERED, offset_grid, probe_mesh, telling_points
+from parswsh.prescribed.survey.sampling import PROBE_DEGREE, offset_grid, probe_mesh
 from parswsh.prescribed.survey.timeline import Timeline
 from parswsh.transform.engine.mesh import Mesh
 
@@ -95,13 +96,13 @@ def on_mesh(source: Source, mesh: Mesh, t: float) -> Samples:
 
 def sampled(source: Source, times: Reals, theta: Reals, phi: Reals) -> Samples:
     """A field at each of some times, on points that broadcast to [time, row, column]."""
-    if source.opaque:  # only a callable needs its times one by one
+    if source.opaque and not isinstance(source, Formula):  # only a callable needs its times one by one
         values = np.empty((len(times), *np.broadcast(theta, phi).shape), dtype=complex)
         for row, t in zip(values, times, strict=True):
             row[...] = source.at(t, theta, phi)
         values = values if values.imag.any() else values.real.copy()
     else:
-        values = source.at(times[:, None, None], theta, phi)  # type: ignore[arg-type]
+        values = source.at_times(times[:, None, None], theta, phi)
     return Samples(values, times[:, None, None], theta, phi)
 
 
@@ -116,7 +117,7 @@ def through_the_run(source: Source, timeline: Timeline) -> Iterable[Samples]:
 
 
 def _in_batches(source: Source, times: Reals) -> Iterator[Samples]:
-    roots = [piece.root for piece in source.pieces() if isinstance(piece, Formula) and not piece.uniform]
+    roots = [piece.outline(times[0]) for piece in source.pieces() if isinstance(piece, Formula) and not piece.uniform]
     size = 2**16 if source.uniform else 512
     for first in range(0, max(len(times) - 1, 1), size):
         some = times[first : first + size + 1]

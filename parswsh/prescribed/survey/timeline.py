@@ -9,12 +9,13 @@ from numpy.typing import NDArray
 from parswsh.arrays import Reals
 from parswsh.prescribed.formula.evaluation import Program
 from parswsh.prescribed.formula.expression import Node
+from parswsh.prescribed.formula.hot_spots import telling_points
 from parswsh.prescribed.formula.rounding import EPSILON
-from parswsh.prescribed.formula.separation import separated, switches
+from parswsh.prescribed.formula.separation import separated
 from parswsh.prescribed.formula.source import Formula
+from parswsh.prescribed.formula.switches import switches
 from parswsh.prescribed.sources import Source
 from parswsh.prescribed.survey.panels import inner_edges, moments
-from parswsh.prescribed.survey.sampling import telling_points
 from parswsh.prescribed.survey.scanning import scan
 
 #: Breaks closer than this share of the run are one.
@@ -41,6 +42,10 @@ class Timeline:
     #: [from, to] for each stretch in which nothing is known of a callable. Both ends are edges.
     unresolved: Reals
 
+    def is_smooth(self, name: str) -> bool:
+        """Whether a field is resolved over the whole run, with no jump and no kink inside it."""
+        return not len(self.breaks) and not len(self.unresolved)
+
     @property
     def start(self) -> float:
         return float(self.edges[0])
@@ -54,7 +59,9 @@ class Timeline:
 def timeline(sources: Mapping[str, Source], start: float, end: float) -> Timeline:
     """The timeline of some fields, by their names in messages. It works on one process."""
     pieces = [(name, piece) for name, source in sources.items() for piece in source.pieces() if not piece.linear]
-    drives = {drive: name for name, piece in pieces if isinstance(piece, Formula) for drive in _drives(piece.root)}
+    drives = {
+        drive: name for name, piece in pieces if isinstance(piece, Formula) for drive in _drives(piece.outline(start))
+    }
 
     breaks = np.empty((0, 2))
     for switch, name in {switch: name for drive, name in drives.items() for switch in switches(drive)}.items():
@@ -67,7 +74,7 @@ def timeline(sources: Mapping[str, Source], start: float, end: float) -> Timelin
     jumps = np.zeros(len(breaks), dtype=bool)
     for drive in drives if len(breaks) else ():
         jumps |= _jumps(drive, breaks)
-    scans = [scan(piece, start, end) for _, piece in pieces if piece.opaque]
+    scans = [scan(piece, start, end) for _, piece in pieces if piece.opaque and not isinstance(piece, Formula)]
     edges = np.unique(np.concatenate([[start, end], at_breaks, *cuts, *(edges for edges, _ in scans)]))
     return Timeline(edges, breaks, jumps, bool(scans), np.vstack([np.empty((0, 2)), *(rough for _, rough in scans)]))
 

@@ -1,0 +1,120 @@
+"""The few points on the sphere that tell most about a formula: some scattered evenly, and its hot spots.
+
+A hot spot is where the argument of one of its functions makes that function largest, or change fastest. A bump between
+the scattered points has a smooth argument that leads to it, however narrow the bump is.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from parswsh.arrays import Reals
+from parswsh.prescribed.formula.expression import Node, in_order
+from parswsh.prescribed.formula.leaves import plain_value
+
+#: They lie about 0.3 rad apart.
+_SPIRAL_POINTS = 126
+_MOST_HOT_SPOTS = 12
+#: A hot spot is approached in steps that start at the first length and shrink by a factor, down to 5e-4 rad.
+_FIRST_STEP = 0.2
+_SHRINK = 0.55
+_STEPS = 11
+#: A power up to this one makes no sharp feature of a gentle one.
+HIGHEST_GENTLE_POWER = 4
+
+_GENTLE = ("+", "-", "*", "negative", "real", "imag", "conj", "sin", "cos")
+
+
+def _scattered() -> tuple[Reals, Reals]:
+    """θ and φ of the poles, and of a golden spiral that covers the sphere evenly and has no symmetry."""
+    k = np.arange(_SPIRAL_POINTS)
+    theta = np.arccos(1 - (2 * k + 0.9) / _SPIRAL_POINTS)
+    phi = (0.4 + k * np.pi * (3 - np.sqrt(5))) % (2 * np.pi)
+    return np.append(theta, [0, np.pi]), np.append(phi, [0.3, 0.3])
+
+
+SCATTERED = _scattered()
+
+
+def sensitive_argument(node: Node) -> Node | None:
+    """The argument of a function that can turn a gentle change into a sudden one."""
+    if not node.arguments or node.name in _GENTLE:
+        return None
+    if node.name == "/":
+        return node.arguments[1]
+    if node.name in ("min", "max"):
+        return node.arguments[0] - node.arguments[1]
+    if node.name == "**":
+        base, exponent = node.arguments
+        if base.constant is not None:
+            return exponent
+        is_gentle = 0 <= (node.whole_power or -1) <= HIGHEST_GENTLE_POWER
+        return None if is_gentle else base
+    return node.arguments[0]
+
+
+def _activity(node: Node, argument: Any) -> Reals:
+    """A score that is highest where a function of this argument is largest or changes fastest.
+
+    For a positive power that is where the argument is largest, and for the others where it is nearest to zero.
+    """
+    size = np.abs(np.real(argument) if node.name == "exp" else argument)
+    score = size if (node.whole_power or 0) > 0 else -size
+    return np.where(np.isnan(size), -np.inf, score)
+
+
+def _around(theta: Reals, phi: Reals, distance: float) -> tuple[Reals, Reals]:
+    """Each point, and six at a distance from it, along a new last axis."""
+    bearing = np.arange(7) * np.pi / 3 + distance * 1e3  # the hexagon is turned anew for each distance
+    radius = np.array([0, *[distance] * 6])
+    south = radius * np.cos(bearing)
+    east = radius * np.sin(bearing)
+    outwards = np.sin(theta[..., None]) + south * np.cos(theta[..., None])
+    up = np.cos(theta[..., None]) - south * np.sin(theta[..., None])
+    return np.arctan2(np.hypot(outwards, east), up), (phi[..., None] + np.arctan2(east, outwards)) % (2 * np.pi)
+
+
+def _climbed(node: Node, argument: Node, times: Reals) -> list[tuple[Reals, Reals]]:
+    """For each row of times, points that close in on the hot spot of one function, and surround it at every scale."""
+    rows = np.arange(len(times))
+
+    def activity(t: Reals, theta: Reals, phi: Reals) -> Reals:
+        score = _activity(node, plain_value(argument, (t, theta, phi)))
+        return np.broadcast_to(score, np.broadcast(t, theta).shape)
+
+    # Start from the best of the scattered points, at the best moment of each row.
+    scores = activity(times[..., None], *SCATTERED).reshape(len(times), -1)
+    moment, best = np.divmod(scores.argmax(axis=1), len(SCATTERED[0]))
+    t = times[rows, moment, None]
+    theta = SCATTERED[0][best]
+    phi = SCATTERED[1][best]
+
+    # Move to the best of the neighbours, at ever shorter distances. Every other neighbour is kept.
+    path = []
+    for step in range(_STEPS):
+        thetas, phis = _around(theta, phi, _FIRST_STEP * _SHRINK**step)
+        best = activity(t, thetas, phis).argmax(axis=1)
+        theta = thetas[rows, best]
+        phi = phis[rows, best]
+        path.append((thetas[:, step % 2 :: 2], phis[:, step % 2 :: 2]))
+    return [*path, (theta[:, None], phi[:, None])]
+
+
+def telling_points(root: Node, times: Reals) -> tuple[Reals, Reals]:
+    """θ and φ [row, point] for each row of times [row, moment]: the scattered points, and then the hot spots."""
+    if not root.spatial:
+        return np.zeros((1, 1)), np.zeros((1, 1))
+    functions = {}
+    for node in in_order(root):
+        argument = sensitive_argument(node)
+        if argument is not None and argument.spatial:
+            functions[argument] = node
+    moving_first = sorted(functions, key=lambda argument: not argument.timed)
+
+    groups = [(SCATTERED[0][None], SCATTERED[1][None])]
+    for argument in moving_first[:_MOST_HOT_SPOTS]:
+        groups += _climbed(functions[argument], argument, times if argument.timed else times[:1, :1])
+    rows = max(len(theta) for theta, _ in groups)
+    thetas = [np.broadcast_to(theta, (rows, theta.shape[1])) for theta, _ in groups]
+    phis = [np.broadcast_to(phi, (rows, phi.shape[1])) for _, phi in groups]
+    return np.hstack(thetas), np.hstack(phis)
