@@ -11,7 +11,7 @@ from helpers import gap
 from parswsh import Case, Field, solve
 from parswsh.errors import InputError
 from parswsh.prescribed.formula.source import Formula
-from parswsh.surfaces import conformal, embedding, surface
+from parswsh.surfaces import conformal, expansion, surface
 
 ELLIPSOID = ("x", "1.2*y", "0.8*z")
 #: No symmetry, far from the origin, large, and inside out.
@@ -120,13 +120,25 @@ def test_the_error_bounds_what_too_few_modes_lose(monkeypatch):
     ],
 )
 def test_what_is_no_smooth_surface_is_refused(formulas, words, monkeypatch):
-    monkeypatch.setattr(embedding, "_BANDS", (64,))
+    monkeypatch.setattr(expansion, "LAST_BAND", 64)
     with pytest.raises(InputError, match=f"^geometry.surface .*({words})"):
         surface_of(*formulas)
 
 
-@pytest.mark.parametrize(("module", "bands", "height"), [(surface, (32,), 3), (conformal, (48,), 0.04)])
-def test_a_shape_beyond_the_bands_does_not_converge(module, bands, height, monkeypatch):
-    monkeypatch.setattr(module, "_BANDS", bands)
-    with pytest.raises(InputError, match=r"^geometry.surface does not converge"):
+@pytest.mark.parametrize(
+    ("height", "flaw"), [(3, "does not converge"), (0.04, "does not converge"), (70, "is too long or too flat")]
+)
+def test_a_shape_beyond_the_bands_is_sent_to_the_other_key(height, flaw, monkeypatch):
+    monkeypatch.setattr(surface, "_BANDS", (32,))
+    monkeypatch.setattr(conformal, "_LAST_BAND", 48)
+    with pytest.raises(InputError, match=f"^geometry.surface {flaw}.* as geometry.shape"):
         surface_of("x", "y", f"{height}*z")
+
+
+def test_the_error_bounds_what_a_coarse_map_loses(monkeypatch):
+    """Here F is fitted well, but to a map that still shears."""
+    exact = surface_of("x", "y", "0.5*z").factor
+    monkeypatch.setattr(conformal, "_LAST_BAND", 14)
+    coarse = surface_of.__wrapped__("x", "y", "0.5*z")
+    true_error = gap(coarse.factor.at(*points(500)) / exact.at(*points(500)), 1)
+    assert 1e-8 < true_error < coarse.error < 30 * true_error
