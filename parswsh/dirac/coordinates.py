@@ -1,6 +1,7 @@
-"""A problem on a surface in space, put into that surface's conformal coordinates."""
+"""A problem on a surface in space, put into the coordinates in which it is solved."""
 
 import cmath
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -8,34 +9,56 @@ import numpy as np
 from parswsh.dirac.packet import Packet
 from parswsh.dirac.problem import Problem
 from parswsh.prescribed.sources import Modes, Source
+from parswsh.surfaces.shape import Shape
 from parswsh.surfaces.surface import Surface
 
 
+def in_shape_coordinates(problem: Problem, shape: Shape) -> Problem:
+    """The points keep their labels. x, y, z, the normal and the curvatures become the shape's."""
+    return replace(_placed(problem, shape.variables), embedding=shape)
+
+
 def in_conformal_coordinates(problem: Problem, surface: Surface) -> Problem:
-    """F comes from the surface, x, y and z become its point in space, and packets and probes keep their places."""
-    place = tuple(map(Modes.of, surface.place))
+    """F, x, y, z, the normal and the curvatures become the surface's, and packets and probes keep their places."""
+    variables = surface.variables()
+    placed = _placed(problem, variables)
+    initial = placed.initial
+    if isinstance(initial, Packet):
+        initial = _mapped_packet(initial, surface)
+    return replace(
+        placed,
+        factor=Modes.of(surface.factor),
+        surface=tuple(variables[axis] for axis in "xyz"),
+        initial=initial,
+        probes=_mapped_probes(problem.probes, surface),
+    )
 
-    def placed(source: Source) -> Source:
-        return source.on_surface(place)
 
-    def moved(theta: float, phi: float) -> tuple[float, float, float]:
-        new_theta, new_phi, turn = (np.asarray(x).item() for x in surface.conformal_angles(theta, phi))
-        return new_theta, new_phi, turn
-
-    if isinstance(initial := problem.initial, Packet):
-        theta, phi, turn = moved(initial.theta, initial.phi)
-        turned = complex(*initial.momentum or ()) * cmath.exp(1j * turn)
-        initial = Packet(theta, phi, initial.kappa, initial.momentum and (turned.real, turned.imag))
-    else:
-        initial = initial[0] and placed(initial[0]), initial[1] and placed(initial[1])
+def _placed(problem: Problem, variables: Mapping[str, Source]) -> Problem:
+    initial = problem.initial
+    if not isinstance(initial, Packet):
+        minus, plus = (None if source is None else source.on_surface(variables) for source in initial)
+        initial = (minus, plus)
     return replace(
         problem,
-        factor=Modes.of(surface.factor),
-        mass=placed(problem.mass),
-        potential=placed(problem.potential),
-        vector_potential=tuple(map(placed, problem.vector_potential)),
-        surface=place,
+        mass=problem.mass.on_surface(variables),
+        potential=problem.potential.on_surface(variables),
+        vector_potential=tuple(component.on_surface(variables) for component in problem.vector_potential),
         initial=initial,
-        observed={name: placed(source) for name, source in problem.observed.items()},
-        probes=tuple(moved(*point)[:2] for point in problem.probes),
+        observed={name: source.on_surface(variables) for name, source in problem.observed.items()},
     )
+
+
+def _mapped_packet(packet: Packet, surface: Surface) -> Packet:
+    theta, phi, turn = (np.asarray(angle).item() for angle in surface.conformal_angles(packet.theta, packet.phi))
+    if packet.momentum is None:
+        return Packet(theta, phi, packet.kappa)
+    momentum = complex(*packet.momentum) * cmath.exp(1j * turn)
+    return Packet(theta, phi, packet.kappa, (momentum.real, momentum.imag))
+
+
+def _mapped_probes(probes: tuple[tuple[float, float], ...], surface: Surface) -> tuple[tuple[float, float], ...]:
+    if not probes:
+        return ()
+    theta, phi, _ = surface.conformal_angles(*np.array(probes).T)
+    return tuple(zip(theta.tolist(), phi.tolist(), strict=True))

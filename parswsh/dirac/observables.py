@@ -1,0 +1,119 @@
+"""The low modes of an observed field, right even if it has steps or sharp edges. It works on one process."""
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from parswsh.arrays import Complexes, Reals
+from parswsh.dirac.observed_edges import Front, Function, modes_by_quadrature, quadrature_memory
+from parswsh.errors import InputError
+from parswsh.prescribed import ladder
+from parswsh.prescribed.sources import Source
+from parswsh.surfaces.expansion import band_for, degrees_to, lone_mesh, padded
+from parswsh.transform.engine.mesh import Mesh
+from parswsh.transform.field import Field
+
+#: An integral that may be further off than this, relative to the field and the charge, gets a warning.
+PROMISED_ERROR = 1e-5
+
+#: A formula of unknown degree is first sampled on this band. What could hide between those points shows in its fronts.
+_FIRST_BAND = 32
+
+#: Nothing tells where a callable has an edge, so its first band is finer.
+_FIRST_OPAQUE_BAND = 256
+
+#: The bands go at least this far. Beyond, the adaptive quadrature is quicker.
+_LAST_BAND = 256
+
+#: Relative to a field's largest value, a degree of this size is round-off.
+_NEGLIGIBLE = 1e-14
+
+#: A spectrum that has fallen to this on the last band is as good as the quadrature would be.
+_FADED = 1e-9
+
+#: Relative to a field's largest value, an imaginary part above this is no round-off.
+_MOST_IMAGINARY = 1e-11
+
+#: For the estimate of memory: the bytes that sampling takes, times the square of the band.
+_SAMPLING_BYTES = 400
+
+
+class Projection(NamedTuple):
+    """A real field, as far as some degree."""
+
+    modes: Complexes
+    #: That of the modes. It is lower than was asked for if the field ends sooner.
+    degree: int
+    #: They are the modes of a field that differs from the true one by at most this, in ∫ |difference| dΩ.
+    error: float
+    #: The field's largest magnitude.
+    largest: float
+
+
+def low_modes(source: Source, t: float, degree: int, key: str = "output.observe") -> tuple[Field, float]:
+    """A real field up to a degree, and a bound on ∫ |its error| dΩ."""
+    found = projection(key, source, t, degree)
+    return Field.from_coefficients(padded(found.modes, degree), 0, degree), found.error
+
+
+def projection(key: str, source: Source, t: float, degree: int, phase: complex | None = None) -> Projection:
+    """That of a real field, or with a `phase`, that of the real part of a complex field times it."""
+    function = partial(_real_values, key, source, t, phase)
+    fronts = [Front(partial(_argument_values, argument, t), width) for argument, width in source.fronts()]
+
+    last = max(_LAST_BAND, degree)
+    first = _FIRST_OPAQUE_BAND if source.opaque else _FIRST_BAND
+    if source.degree is not None:
+        first = min(band_for(source.degree), last)
+    for band in ladder.bands(first, last):
+        mesh = lone_mesh(band)
+        hiding = [front for front in fronts if front.may_hide_on(mesh)]
+        if any(front.width == 0 for front in hiding):
+            break
+        found = None if hiding else _from_samples(function, mesh, degree, _FADED if band == last else _NEGLIGIBLE)
+        if found:
+            return found
+    modes, error, largest = modes_by_quadrature(function, fronts, degree, finely=source.opaque)
+    return Projection(modes, degree, error, largest)
+
+
+def _from_samples(function: Function, mesh: Mesh, degree: int, floor: float) -> Projection | None:
+    """The projection from the values on a mesh, if the top of their spectrum lies below a floor."""
+    values = np.broadcast_to(function(mesh.theta, mesh.phi), mesh.shape)
+    largest = float(np.abs(values).max())
+    if largest == 0:
+        return Projection(np.zeros(1, dtype=complex), 0, 0.0, 0.0)
+    band = mesh.band2 // 2
+    modes = mesh.plan(mesh.band2).forward((values[None] / largest).astype(complex), [0])[0]
+    sizes = np.sqrt(np.bincount(degrees_to(band).astype(int), np.abs(modes) ** 2))
+    tail = sizes[3 * band // 4 + 1 :]
+    if tail.max() > floor:
+        return None
+    top = min(degree, int(np.flatnonzero(sizes > _NEGLIGIBLE).max(initial=0)))
+    return Projection(largest * padded(modes, top), top, largest * float(np.sqrt(4 * np.pi) * tail.sum()), largest)
+
+
+@np.errstate(all="ignore")
+def _real_values(key: str, source: Source, t: float, phase: complex | None, theta: Reals, phi: Reals) -> Reals:
+    """Samples taken before the run prove nothing about other points, so these are checked too."""
+    values = source.at(t, theta, phi)
+    if not np.isfinite(values).all():
+        raise InputError(f"{key} is not finite at t = {t:.6g}. Change it, or end the run sooner.")
+    if phase is not None:
+        return np.asarray((phase * values).real)
+    if np.iscomplexobj(values) and np.abs(values.imag).max() > _MOST_IMAGINARY * max(np.abs(values).max(), 1e-3):
+        raise InputError(f"{key} is complex at t = {t:.6g}. Change it, or end the run sooner.")
+    return np.asarray(values.real)
+
+
+@np.errstate(all="ignore")
+def _argument_values(argument: Source, t: float, theta: Reals, phi: Reals) -> Reals:
+    return np.asarray(argument.at(t, theta, phi).real)
+
+
+def projection_memory(degree: int) -> float:
+    """An estimate of the bytes that projecting one field up to a degree takes for a while."""
+    if degree < _FIRST_BAND:
+        return 0.0
+    return _SAMPLING_BYTES * max(_LAST_BAND, degree) ** 2 + quadrature_memory(degree)
