@@ -1,4 +1,4 @@
-"""Draw the completed snapshots of a result file, even one that is still being written, or its eigenmodes."""
+"""Draw a result file, even one that is still being written: a run, eigenmodes or a density of states."""
 
 import argparse
 import sys
@@ -9,12 +9,16 @@ import numpy as np
 
 from parswsh.cases.values import number
 from parswsh.command import Parser, execute, load_figures
+from parswsh.drivers.result import Result, open_result
 from parswsh.errors import FINISHED, InputError
 from parswsh.evolution.stopping import Alarm
 from parswsh.parallel.team import Team
-from parswsh.storage.result import Result, open_result
 
-_KINDS = ("all", "density", "current", "surface", "conservation", "spectrum", "series", "levels", "animation")
+_KINDS = ("all", "density", "current", "surface", "conservation", "spectrum", "series", "levels", "dos", "animation")
+#: How many snapshots a still picture shows, unless it is told which.
+_SNAPSHOTS_SHOWN = 4
+#: The elevation of the poles, in degrees.
+_STRAIGHT_UP = 90
 
 
 def _parser() -> Parser:
@@ -27,6 +31,12 @@ def _parser() -> Parser:
     which("--times", nargs="+", metavar="T", help="the snapshots nearest these (default: four, or all to animate)")
     which("--modes", nargs="+", type=int, metavar="I", help="these eigenmodes, counted from 0")
     add("--range", nargs=2, metavar=("LOW", "HIGH"), help="a fixed colour scale (default: each map has its own)")
+    add(
+        "--view",
+        nargs=2,
+        metavar=("AZIMUTH", "ELEVATION"),
+        help="see the surface from there, in degrees (default: the view follows the density)",
+    )
     return parser
 
 
@@ -38,24 +48,32 @@ def _numbers(flag: str, words: list[str]) -> list[float]:
 
 
 def _nearest(result: Result, times: list[float]) -> list[int]:
+    """The snapshots nearest some times."""
     if result.kind == "eigen":
         raise InputError("--times: this file holds eigenmodes. Choose among them with --modes.")
-    first, last = result.time[[0, -1]]
+    first = result.time[0]
+    last = result.time[-1]
     slack = np.diff(result.time).max(initial=0) / 2
-    if outside := [time for time in times if not first - slack <= time <= last + slack]:
-        raise InputError(f"--times: there is no snapshot near t = {outside[0]:g}. They run from {first:g} to {last:g}.")
+    for time in times:
+        if not first - slack <= time <= last + slack:
+            raise InputError(f"--times: there is no snapshot near t = {time:g}. They run from {first:g} to {last:g}.")
     return [int(np.abs(result.time - time).argmin()) for time in times]
 
 
 def _snapshots(result: Result, arguments: argparse.Namespace, most: int) -> list[int]:
+    """The snapshots or modes that were asked for, or else at most so many, spread evenly."""
+    if not (arguments.times or arguments.modes):
+        spread = np.linspace(0, len(result) - 1, most).round().astype(int)
+        return list(dict.fromkeys(spread.tolist()))
+    if not result.names:
+        raise InputError("--times and --modes choose among fields, and this file has none. Leave them out.")
     if arguments.times:
         return _nearest(result, _numbers("--times", arguments.times))
-    if not arguments.modes:
-        return list(dict.fromkeys(np.linspace(0, len(result) - 1, most).round().astype(int).tolist()))
     if result.kind != "eigen":
         raise InputError("--modes: this file holds a run, and no eigenmodes. Choose its snapshots with --times.")
-    if outside := [mode for mode in arguments.modes if not -len(result) <= mode < len(result)]:
-        raise InputError(f"--modes: there is no mode {outside[0]}. Choose from 0 to {len(result) - 1}.")
+    for mode in arguments.modes:
+        if not -len(result) <= mode < len(result):
+            raise InputError(f"--modes: there is no mode {mode}. Choose from 0 to {len(result) - 1}.")
     return list(arguments.modes)
 
 
@@ -68,16 +86,36 @@ def _colour_range(words: list[str] | None) -> tuple[float, float] | None:
     return low, high
 
 
+def _view(words: list[str] | None) -> tuple[float, float] | None:
+    if words is None:
+        return None
+    azimuth, elevation = _numbers("--view", words)
+    if abs(elevation) > _STRAIGHT_UP:
+        raise InputError(f"--view: the elevation must lie between -90 and 90 degrees, not at {elevation:g}.")
+    return azimuth, elevation
+
+
+def _check_not_empty(result: Result, path: Path) -> None:
+    if len(result):
+        return
+    if result.finished:
+        raise InputError(f"{path} holds no level, so there is nothing to draw. Search a wider window.")
+    if result.kind in ("eigen", "dos"):
+        raise InputError(f"{path} is not finished, and has nothing to draw yet. Resume it first.")
+    raise InputError(f"{path} has no complete snapshot yet. Try again when the run has begun.")
+
+
 def _plot(arguments: argparse.Namespace, team: Team, alarm: Alarm) -> int:
-    figures, result, kind = load_figures(), open_result(arguments.result), arguments.kind
-    if not len(result):
-        raise InputError(f"{arguments.result} has no complete snapshot yet. Try again when the run has begun.")
+    figures = load_figures()
+    result = open_result(arguments.result)
+    _check_not_empty(result, arguments.result)
+    kind = arguments.kind
     output = arguments.output or arguments.result.with_suffix(".gif" if kind == "animation" else ".png")
     if not output.parent.is_dir():
         raise InputError(f"there is no folder {output.parent}. Create it, or choose another --output.")
-    snapshots = _snapshots(result, arguments, len(result) if figures.is_animation(kind, output) else 4)
+    snapshots = _snapshots(result, arguments, len(result) if figures.is_animation(kind, output) else _SNAPSHOTS_SHOWN)
     try:
-        figures.draw(result, kind, snapshots, _colour_range(arguments.range), output)
+        figures.draw(result, kind, snapshots, _colour_range(arguments.range), output, _view(arguments.view))
     except OSError as error:
         raise InputError(f"cannot write {output}: {error.strerror}. Choose another --output.") from None
     print(f"picture: {output}")
@@ -85,6 +123,7 @@ def _plot(arguments: argparse.Namespace, team: Team, alarm: Alarm) -> int:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Runs the command, and returns its exit status."""
     return execute(_parser(), argv, _plot, parallel=False)
 
 

@@ -1,6 +1,8 @@
 """Figures and their files. They are drawn off screen, so no display is needed."""
 
-from collections.abc import Callable, Sequence
+import contextlib
+import os
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from matplotlib import animation
@@ -9,12 +11,23 @@ from matplotlib.figure import Figure, SubFigure
 
 from parswsh.errors import InputError
 
+#: matplotlib's writer for each ending.
 ANIMATIONS = {".gif": "pillow", ".mp4": "ffmpeg"}
 
 Panel = Figure | SubFigure
 
+_LONGEST_LABEL = 60
+_DOTS_PER_INCH = 110
+#: With this, a size in fiftieths of an inch is an even number of pixels, as a video's encoder needs.
+_DOTS_PER_INCH_IN_FRAMES = 100
+#: An animation lasts about this long, unless that would make it jerk, or rush.
+_SECONDS = 5
+_FEWEST_FRAMES_A_SECOND = 2
+_MOST_FRAMES_A_SECOND = 20
+
 
 def new_figure(width: float, height: float) -> Figure:
+    """An empty figure of this size in inches."""
     figure = Figure(figsize=(width, height), layout="constrained")
     FigureCanvasAgg(figure)
     return figure
@@ -22,26 +35,41 @@ def new_figure(width: float, height: float) -> Figure:
 
 def literal(label: str) -> str:
     """Users' text, which matplotlib must not take for TeX."""
-    return label[:60].replace("$", r"\$")
+    return label[:_LONGEST_LABEL].replace("$", r"\$")
 
 
-def save(figure: Figure, path: Path, dpi: int = 110) -> None:
-    kinds = [f".{kind}" for kind in figure.canvas.get_supported_filetypes()]
-    if path.suffix.lower() not in kinds:
-        raise InputError(f"cannot draw a picture as {path}. End its name with one of {', '.join(kinds)}.")
-    figure.savefig(path, dpi=dpi)
+@contextlib.contextmanager
+def _replacing(path: Path) -> Iterator[Path]:
+    """A name to write under, which then replaces `path`. So a full disk does not destroy an earlier picture."""
+    target = Path(os.path.realpath(path))
+    draft = target.with_name(f".{target.stem}-{os.getpid()}{path.suffix}")
+    try:
+        yield draft
+        draft.replace(target)
+    finally:
+        draft.unlink(missing_ok=True)
 
 
-def animate(figure: Figure, draw: Callable[[int], object], frames: Sequence[int], path: Path) -> None:
-    """Clears the figure and calls `draw` for each frame."""
+def save(figure: Figure, path: Path, dpi: int = _DOTS_PER_INCH) -> None:
+    """Writes a figure in the format that the path's ending names. The file appears whole, or not at all."""
+    endings = [f".{kind}" for kind in figure.canvas.get_supported_filetypes()]
+    if path.suffix.lower() not in endings:
+        raise InputError(f"cannot draw a picture as {path}. End its name with one of {', '.join(endings)}.")
+    with _replacing(path) as draft:
+        figure.savefig(draft, dpi=dpi)
+
+
+def animate(figure: Figure, draw: Callable[[int], object], frames: int, path: Path) -> None:
+    """Writes an animation. For each frame it clears the figure, and calls `draw` with the frame's index."""
     kind = ANIMATIONS.get(path.suffix.lower(), "")
     if not animation.writers.is_available(kind):
         raise InputError(
             f"cannot write an animation as {path}. End its name with .gif, or with .mp4 if you have ffmpeg."
         )
-    writer = animation.writers[kind](fps=min(20, max(2, len(frames) // 5)))
-    with writer.saving(figure, path, dpi=100):
-        for frame in frames:
+    rate = min(_MOST_FRAMES_A_SECOND, max(_FEWEST_FRAMES_A_SECOND, frames // _SECONDS))
+    writer = animation.writers[kind](fps=rate)
+    with _replacing(path) as draft, writer.saving(figure, draft, dpi=_DOTS_PER_INCH_IN_FRAMES):
+        for frame in range(frames):
             figure.clear()
             figure.set_layout_engine("none")  # or the picture would jump about as the colour bar's labels change
             draw(frame)

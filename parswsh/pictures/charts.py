@@ -11,7 +11,17 @@ from matplotlib.figure import Figure
 from parswsh.arrays import Reals
 from parswsh.pictures.canvas import Panel, new_figure
 
-_MOST_LABELS, _MOST_TICKS = 12, 8
+#: A longer legend would hide the curves, and more ticks would run into each other.
+_MOST_LABELS = 12
+_MOST_TICKS = 8
+_MOST_CHARTS_IN_A_ROW = 3
+
+#: Markers have this size, in points, until there are so many that they would merge.
+_MARKER_SIZE = 5.0
+_SMALLEST_MARKER = 0.8
+_POINTS_AT_FULL_SIZE = 100
+#: A vector format gets a curve with more points than this as an image, to keep its file small.
+_MOST_VECTOR_POINTS = 5000
 
 #: The height of a row of charts, in inches.
 ROW_HEIGHT = 3.0
@@ -26,6 +36,8 @@ class Curve:
     label: str = ""
     style: str = ".-"
     colour: int | None = None
+    #: If given, the band y ± error is shaded.
+    error: Sequence[float] | Reals | None = None
 
 
 @dataclass(frozen=True)
@@ -41,24 +53,46 @@ class Chart:
     own_ticks: bool = False
 
     def shown(self, curve: Curve) -> Reals:
+        """A curve's y, with NaN where it has no place in this chart."""
         y = np.array(curve.y, dtype=float)
-        return np.where(np.isfinite(y) & ((y > 0) | (not self.log_y)), y, np.nan)
+        y[~np.isfinite(y)] = np.nan
+        if self.log_y:
+            y[y <= 0] = np.nan
+        return y
 
     @property
     def is_empty(self) -> bool:
         return all(np.isnan(self.shown(curve)).all() for curve in self.curves)
 
 
+def _draw_curve(axes: Axes, curve: Curve, y: Reals) -> None:
+    crowding = math.sqrt(max(1, len(y) / _POINTS_AT_FULL_SIZE))
+    (line,) = axes.plot(
+        curve.x,
+        y,
+        curve.style,
+        label=None if np.isnan(y).all() else curve.label,
+        linewidth=1.2,
+        markersize=max(_SMALLEST_MARKER, _MARKER_SIZE / math.sqrt(crowding)),
+        markeredgewidth=1 / crowding,
+        rasterized=len(y) > _MOST_VECTOR_POINTS,
+    )
+    if curve.colour is not None:
+        line.set_color(f"C{curve.colour}")
+    if curve.error is not None:
+        error = np.asarray(curve.error, dtype=float)
+        axes.fill_between(curve.x, y - error, y + error, color=line.get_color(), alpha=0.3, linewidth=0)
+
+
 def draw_chart(axes: Axes, chart: Chart) -> None:
+    """Draws a chart on some axes."""
     axes.set(xlabel=chart.x_label, ylabel=chart.y_label)
     if chart.is_empty:
         axes.set(xticks=[], yticks=[])
         axes.text(0.5, 0.5, "zero or unknown throughout", ha="center", color="grey", transform=axes.transAxes)
         return
     for curve in chart.curves:
-        label = None if np.isnan(y := chart.shown(curve)).all() else curve.label
-        colour = {} if curve.colour is None else {"color": f"C{curve.colour}"}
-        axes.plot(curve.x, y, curve.style, label=label, markersize=5, linewidth=1.2, **colour)  # type: ignore[arg-type]
+        _draw_curve(axes, curve, chart.shown(curve))
     if chart.log_y:
         axes.set_yscale("log")
     if chart.log_x:
@@ -74,11 +108,12 @@ def draw_chart(axes: Axes, chart: Chart) -> None:
 
 
 def rows_for(count: int) -> int:
-    """Up to three charts share a row, and more come in pairs."""
-    return 1 if count <= 3 else math.ceil(count / 2)
+    """The rows that some charts take: a few share one, and more go two by two."""
+    return 1 if count <= _MOST_CHARTS_IN_A_ROW else math.ceil(count / 2)
 
 
 def draw_charts(panel: Panel, charts: Sequence[Chart]) -> None:
+    """Fills a panel with some charts."""
     rows = rows_for(len(charts))
     grid = panel.add_gridspec(rows, math.ceil(len(charts) / rows))
     for place, chart in enumerate(charts):
@@ -86,6 +121,7 @@ def draw_charts(panel: Panel, charts: Sequence[Chart]) -> None:
 
 
 def charts_figure(charts: Sequence[Chart]) -> Figure:
-    figure = new_figure(*((7, 4.4) if len(charts) == 1 else (10, 3.4 * rows_for(len(charts)))))
+    """A figure that holds some charts and nothing else."""
+    figure = new_figure(7, 4.4) if len(charts) == 1 else new_figure(10, 3.4 * rows_for(len(charts)))
     draw_charts(figure, charts)
     return figure

@@ -1,27 +1,30 @@
-"""The charts of one result: what it conserves, its error budget, its spectra, its series and its levels."""
+"""The charts of one result: what it conserves, its errors, its spectra and series, its levels and their density."""
 
 from collections.abc import Mapping, Sequence
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from parswsh.arrays import Reals
 from parswsh.pictures.canvas import literal
 from parswsh.pictures.charts import Chart, Curve
 from parswsh.pictures.samples import caption, field_labels
-from parswsh.storage.result import Result
+from parswsh.storage.result import StoredResult
 
 #: A series that varies by less than this share of its size is drawn as its change.
 _STEADY = 1e-5
+#: Up to this many levels, the ticks are put on their indices.
+_FEW_LEVELS = 24
 
 
-def conservation_charts(results: Mapping[str, Result]) -> list[Chart]:
+def conservation_charts(results: Mapping[str, StoredResult]) -> list[Chart]:
     """The divergence and the charge of some Dirac runs, by their labels."""
     divergences = [Curve(run.time, run.divergence, literal(label)) for label, run in results.items()]
     drifts = [Curve(run.time, np.abs(run.charge / run.charge[0] - 1)) for run in results.values()]
     return [Chart("t", r"max $|\nabla \cdot j|$", divergences), Chart("t", "$|Q / Q_0 - 1|$", drifts)]
 
 
-def accuracy_charts(result: Result) -> list[Chart]:
+def accuracy_charts(result: StoredResult) -> list[Chart]:
     """Conservation, or for one's own equation the fields' norms, and the error budget if the file has one."""
     if result.kind == "dirac":
         charts = conservation_charts({"": result})
@@ -34,40 +37,70 @@ def accuracy_charts(result: Result) -> list[Chart]:
     return charts if budget.is_empty else [*charts, budget]
 
 
-def spectrum_charts(result: Result, snapshots: Sequence[int]) -> list[Chart]:
+def spectrum_charts(result: StoredResult, snapshots: Sequence[int]) -> list[Chart]:
     """A_l, the mean size of the coefficients of each degree, for each field."""
-    curves = [
-        [Curve(np.unique(field.l), field.mean_magnitudes(), caption(result, i)) for field in result.fields(i)]
-        for i in snapshots
-    ]
-    by_field = zip(field_labels(result), zip(*curves, strict=True), strict=True)
-    return [Chart("l", f"$A_l$ of {name}", own) for name, own in by_field]
+    curves: list[list[Curve]] = [[] for _ in result.names]
+    for snapshot in snapshots:
+        for of_field, field in zip(curves, result.fields(snapshot), strict=True):
+            of_field.append(Curve(np.unique(field.l), field.mean_magnitudes(), caption(result, snapshot)))
+    return [Chart("l", f"$A_l$ of {name}", own) for name, own in zip(field_labels(result), curves, strict=True)]
 
 
-def series_charts(result: Result) -> list[Chart]:
+def series_charts(result: StoredResult) -> list[Chart]:
     """Each time series. Those that the user asked for come first."""
-    series = dict(result.series)
-    t, charge, energy, overlap = (series.pop(name) for name in ("time", "charge", "energy", "overlap"))
-    probes = series.pop("probes", None)
+    series = result.series
+    t = series["time"]
 
     def chart(name: str, y: Reals) -> Chart:
         if 0 < np.ptp(y) < _STEADY * abs(y[0]):
-            name, y = f"change in {name}, from {y[0]:.6g}", y - y[0]
+            name = f"change in {name}, from {y[0]:.6g}"
+            y = y - y[0]
         return Chart("t", name, [Curve(t, y, style="-")], log_y=False)
 
-    charts = [chart(literal(name), y) for name, y in series.items()]
-    if probes is not None:
-        densities = np.sum(np.abs(probes) ** 2, axis=2).T
+    observed = [name for name in series if name not in ("time", "charge", "energy", "overlap", "probes")]
+    charts = [chart(literal(name), series[name]) for name in observed]
+    if "probes" in series:
+        densities = np.sum(np.abs(series["probes"]) ** 2, axis=2).T
         curves = [Curve(t, y, f"probe {i}", "-") for i, y in enumerate(densities)]
         charts.append(Chart("t", "$j^0$ at the probes", curves, log_y=False))
-    return [*charts, chart("|overlap|", np.abs(overlap)), chart("energy", energy), chart("charge", charge)]
+    charts.append(chart("|overlap|", np.abs(series["overlap"])))
+    charts.append(chart("energy", series["energy"]))
+    charts.append(chart("charge", series["charge"]))
+    return charts
 
 
-def level_charts(result: Result) -> list[Chart]:
-    """The energies of some eigenmodes, and how good each is."""
-    modes = np.arange(len(result), dtype=float)
-    errors = [Curve(modes, result.residuals, "residual", "o"), Curve(modes, result.truncation_error, "truncation", "s")]
-    return [
-        Chart("mode", "energy", [Curve(modes, result.energies, style="o")], log_y=False, own_ticks=True),
-        Chart("mode", "error", errors, own_ticks=True),
-    ]
+def level_charts(result: StoredResult) -> list[Chart]:
+    """The levels against their index and against their angular momentum, and how good each is."""
+    index = np.arange(len(result), dtype=float)
+    few = len(result) <= _FEW_LEVELS
+    charts = [Chart("level", "energy", [Curve(index, result.energies, style="o")], log_y=False, own_ticks=few)]
+    if hasattr(result, "angular_momentum"):
+        by_order = Curve(result.angular_momentum, result.energies, style="o")
+        charts.append(Chart(r"angular momentum $\langle m \rangle$", "energy", [by_order], log_y=False))
+    errors = [Curve(index, result.residuals, "residual", "o"), Curve(index, result.truncation_error, "truncation", "s")]
+    if hasattr(result, "energy_error"):
+        errors.append(Curve(index, result.energy_error, "energy", "^"))
+    charts.append(Chart("level", "error", errors, own_ticks=few))
+    return charts
+
+
+def density_of_states_chart(densities: Mapping[str, tuple[ArrayLike, ArrayLike, ArrayLike]]) -> Chart:
+    """Some densities of states, each as (energies, total, error) under its label, with a band of one standard error."""
+    curves = []
+    for label, columns in densities.items():
+        energies, total, error = np.array(columns, dtype=float)[:, np.argsort(columns[0])]
+        curves.append(Curve(energies, total, literal(label), "-", error=error))
+    return Chart("energy", "density of states", curves, log_y=False)
+
+
+def density_of_states_charts(result: StoredResult) -> list[Chart]:
+    """The total density of states, and the local ones if there are probes."""
+    label = f"width {result.attributes['width']:g}"
+    if result.error.any():
+        label += ", ± one standard error"
+    charts = [density_of_states_chart({label: (result.energies, result.total, result.error)})]
+    order = np.argsort(result.energies)
+    local = [Curve(result.energies[order], y[order], f"probe {i}", "-") for i, y in enumerate(result.local.T)]
+    if local:
+        charts.append(Chart("energy", "local density of states, per unit area", local, log_y=False))
+    return charts

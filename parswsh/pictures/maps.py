@@ -1,61 +1,73 @@
 """The whole sphere in the Hammer projection, with north at the top and φ = 0 in the middle."""
 
-from typing import Any
-
 import numpy as np
 from matplotlib.axes import Axes
+from numpy.typing import NDArray
 
+from parswsh.pictures.body import Body
 from parswsh.pictures.canvas import Panel
-from parswsh.pictures.samples import ColourRange, Sheet
+from parswsh.pictures.samples import ColourRange, Quantity, node_angles
 
-ARROWS: dict[str, Any] = {
-    "color": "#7fe9ff",
-    "edgecolor": "black",
-    "linewidth": 0.25,
-    "pivot": "middle",
-    "angles": "xy",
-}
+#: The height of a map's panel over its width.
+MAP_ASPECT = 0.48
 
+#: The longest arrow, as a share of the map's width.
 _LONGEST_ARROW = 0.04
+_ARROWS_FROM_POLE_TO_POLE = 24
 
 
-def draw_map(panel: Panel, sheet: Sheet, fixed: ColourRange = None) -> None:
-    """Fills a panel with a map and its colour bar."""
+def draw_map(panel: Panel, quantity: Quantity, fixed: ColourRange = None, body: Body | None = None) -> None:
+    """Fills a panel with a map, its title and its colour bar. A `body` that shears the map turns its arrows."""
     axes = panel.add_axes((0.02, 0.04, 0.8, 0.82), projection="hammer", in_layout=False)
-    (theta, phi), colours = sheet.angles, sheet.colours(fixed)
-    mesh = axes.pcolormesh(phi, np.pi / 2 - theta, sheet.values, shading="gouraud", cmap=colours.cmap, rasterized=True)
-    mesh.set_norm(colours.norm)
+    theta, phi = node_angles(quantity.intervals)
+    scale = quantity.colours(fixed)
+    mesh = axes.pcolormesh(phi, np.pi / 2 - theta, quantity.values, shading="gouraud", cmap=scale.cmap, rasterized=True)
+    mesh.set_norm(scale.norm)
     axes.set(xticklabels=[], yticklabels=[])
     axes.grid(alpha=0.2)
-    _draw_arrows(axes, sheet)
-    label_panel(panel, sheet, fixed)
+    if quantity.current is not None:
+        _draw_arrows(axes, quantity, body)
 
-
-def _draw_arrows(axes: Axes, sheet: Sheet) -> None:
-    chosen, current = sheet.arrows()
-    if len(current):
-        theta, phi = (angle[chosen] for angle in sheet.angles)
-        # The direction is that of (dφ, -dθ), which the projection bends. The length is |j|.
-        east, north = -current.imag / np.sin(theta), -current.real
-        size = np.abs(current) / np.hypot(east, north)
-        axes.quiver(
-            phi,
-            np.pi / 2 - theta,
-            east * size,
-            north * size,
-            scale_units="width",
-            scale=1 / _LONGEST_ARROW,
-            width=0.004,
-            **ARROWS,
-        )
-
-
-def label_panel(panel: Panel, sheet: Sheet, fixed: ColourRange) -> None:
-    """The title above, and the colour bar on the right, with a point at any end that the values pass."""
-    below, above = (sheet.values.min() < fixed[0], sheet.values.max() > fixed[1]) if fixed else (False, False)
-    extend = ("neither", "min", "max", "both")[int(below) + 2 * int(above)]
-    bar = panel.colorbar(sheet.colours(fixed), cax=panel.add_axes((0.85, 0.14, 0.022, 0.6)), extend=extend)
+    bar = panel.colorbar(scale, cax=panel.add_axes((0.85, 0.14, 0.022, 0.6)), extend=quantity.passed_ends(fixed))
     bar.ax.tick_params(labelsize="small")
     bar.ax.yaxis.get_offset_text().set(fontsize="small", ha="left")
-    panel.text(0.861, 0.83, sheet.label, ha="center")
-    panel.text(0.42, 0.9, sheet.title, ha="center", fontsize="large")
+    panel.text(0.861, 0.83, quantity.label, ha="center")
+    panel.text(0.42, 0.9, quantity.title, ha="center", fontsize="large")
+
+
+def _arrow_places(intervals: int) -> NDArray[np.bool_]:
+    """Nodes that are about evenly spread over the unit sphere, and so over the map."""
+    places = np.zeros((intervals + 1, 2 * intervals + 1), dtype=bool)
+    stride = intervals // _ARROWS_FROM_POLE_TO_POLE
+    for ring in range(stride // 2, intervals, stride):
+        count = round(2 * _ARROWS_FROM_POLE_TO_POLE * np.sin(np.pi * ring / intervals))
+        longitudes = (np.arange(count) + 0.5) * 2 * intervals / count
+        places[ring, longitudes.astype(int)] = True
+    return places
+
+
+def _draw_arrows(axes: Axes, quantity: Quantity, body: Body | None) -> None:
+    nodes, current = quantity.arrows(_arrow_places(quantity.intervals))
+    if not len(current):
+        return
+    if body:
+        current = body.on_unit_sphere(nodes, current)
+    theta, phi = (angle[nodes] for angle in node_angles(quantity.intervals))
+    # The direction is that of (dφ, -dθ), which the projection bends. The length is |j|.
+    east = -current.imag / np.sin(theta)
+    north = -current.real
+    size = np.abs(current) / np.hypot(east, north)
+    axes.quiver(
+        phi,
+        np.pi / 2 - theta,
+        east * size,
+        north * size,
+        angles="xy",
+        pivot="middle",
+        scale_units="width",
+        scale=1 / _LONGEST_ARROW,
+        width=0.004,
+        color="#7fe9ff",
+        edgecolor="black",
+        linewidth=0.25,
+    )

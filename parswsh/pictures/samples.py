@@ -1,6 +1,6 @@
-"""What a picture shows of one snapshot, on a grid fine enough to look smooth.
+"""What a picture shows of one snapshot, at nodes close enough to look smooth.
 
-With n intervals the grid has n + 1 rings from pole to pole, and 2n + 1 longitudes from φ = -π to π.
+With n intervals the nodes lie on n + 1 rings from pole to pole, and 2n + 1 longitudes from φ = -π to π.
 """
 
 import math
@@ -8,24 +8,38 @@ from dataclasses import dataclass
 
 import numpy as np
 from matplotlib.cm import ScalarMappable
-from matplotlib.colors import Normalize
+from matplotlib.colors import Colormap, Normalize
 from numpy.typing import NDArray
 
 from parswsh.arrays import Complexes, Reals
 from parswsh.pictures.canvas import literal
-from parswsh.storage.result import Result
+from parswsh.storage.result import StoredResult
 from parswsh.transform.field import Field
 
+#: The ends of a colour scale that the user has fixed.
 ColourRange = tuple[float, float] | None
 
-_INTERVALS, _ARROWS_FROM_POLE_TO_POLE = 144, 24
+_INTERVALS = 144
+#: An arrow shorter than this share of the longest would be a mere dot.
+_SHORTEST_ARROW = 0.05
 #: A current, or an imaginary part, below this share of the largest value is taken for round-off.
 _NOISE = 1e-8
+#: Times are given to at least this many digits. Two different floats differ in the first 17.
+_FEWEST_DIGITS = 4
+_MOST_DIGITS = 17
+
+
+def node_angles(intervals: int) -> tuple[Reals, Reals]:
+    """θ and φ at each node."""
+    rings = np.linspace(0, np.pi, intervals + 1)
+    longitudes = np.linspace(-np.pi, np.pi, 2 * intervals + 1)
+    theta, phi = np.meshgrid(rings, longitudes, indexing="ij")
+    return theta, phi
 
 
 @dataclass(frozen=True)
-class Sheet:
-    """A real quantity on the grid, and perhaps a current j_θ - i j_φ to go over it."""
+class Quantity:
+    """A real quantity at the nodes, and perhaps a current j_θ - i j_φ to go over it."""
 
     title: str
     label: str
@@ -34,70 +48,84 @@ class Sheet:
     current: Complexes | None = None
 
     @property
-    def angles(self) -> tuple[Reals, Reals]:
-        """θ and φ at each node."""
-        rings, longitudes = self.values.shape
-        theta, phi = np.meshgrid(np.linspace(0, np.pi, rings), np.linspace(-np.pi, np.pi, longitudes), indexing="ij")
-        return theta, phi
+    def intervals(self) -> int:
+        return len(self.values) - 1
 
-    def colours(self, fixed: ColourRange) -> ScalarMappable:
+    def colours(self, fixed: ColourRange, from_zero: str | Colormap = "magma") -> ScalarMappable:
+        """Its colour scale: symmetric about zero if it has a sign, and otherwise with the colours `from_zero`."""
         top = float(np.abs(self.values).max()) or 1.0
-        return ScalarMappable(Normalize(*(fixed or (-top * self.signed, top))), "RdBu_r" if self.signed else "magma")
+        bottom = -top if self.signed else 0.0
+        return ScalarMappable(Normalize(*(fixed or (bottom, top))), "RdBu_r" if self.signed else from_zero)
 
-    def arrows(self) -> tuple[NDArray[np.bool_], Complexes]:
-        """The nodes, about evenly spread, that get an arrow, and the current there over its largest size."""
-        chosen = np.zeros(self.values.shape, dtype=bool)
-        if self.current is None:
-            return chosen, np.zeros(0, dtype=complex)
-        intervals = len(chosen) - 1
-        stride = intervals // _ARROWS_FROM_POLE_TO_POLE
-        for ring in range(stride // 2, intervals, stride):
-            count = round(2 * _ARROWS_FROM_POLE_TO_POLE * math.sin(math.pi * ring / intervals))
-            chosen[ring, ((np.arange(count) + 0.5) * 2 * intervals / count).astype(int)] = True
-        longest = float(np.abs(self.current).max())
-        chosen &= np.abs(self.current) > max(0.05 * longest, _NOISE * self.values.max())
-        return chosen, self.current[chosen] / (longest or 1)
+    def passed_ends(self, fixed: ColourRange) -> str:
+        """The ends of a fixed scale that the values pass, in the words of matplotlib's colour bar."""
+        below = fixed is not None and self.values.min() < fixed[0]
+        above = fixed is not None and self.values.max() > fixed[1]
+        if below:
+            return "both" if above else "min"
+        return "max" if above else "neither"
+
+    def arrows(self, places: NDArray[np.bool_]) -> tuple[NDArray[np.bool_], Complexes]:
+        """Those of some nodes where the current is worth an arrow, and the current there over its largest size."""
+        assert self.current is not None
+        sizes = np.abs(self.current)
+        longest = float(sizes.max())
+        nodes = places & (sizes > max(_SHORTEST_ARROW * longest, _NOISE * self.values.max()))
+        return nodes, self.current[nodes] / (longest or 1)
 
 
 def sampled(field: Field, intervals: int) -> Complexes:
-    """The values on the grid, picked from a finer one that is exact. Those of half-integer spin lack a sign."""
+    """The values at the nodes, picked from a finer grid that is exact. Those of half-integer spin lack a sign."""
     stride = math.ceil((field.lmax + 1) / intervals)
     values = field.values(stride * intervals + 1, 2 * stride * intervals)[::stride, ::stride]
     return values[:, np.arange(-intervals, intervals + 1)]
 
 
-def field_labels(result: Result) -> list[str]:
+def field_labels(result: StoredResult) -> list[str]:
+    """The names of a result's fields, as a picture writes them."""
     return [literal(name) for name in result.names] if result.kind == "evolve" else [r"$\psi_-$", r"$\psi_+$"]
 
 
-def caption(result: Result, snapshot: int) -> str:
-    if result.kind == "eigen":
-        return f"mode {snapshot % len(result)}: E = {round(result.energies[snapshot], 10) + 0:.6g}"
-    return f"t = {result.time[snapshot]:.{_digits(result.time)}g}"
+def caption(result: StoredResult, snapshot: int) -> str:
+    """The time of a snapshot, or the energy of a mode."""
+    if result.kind != "eigen":
+        return f"t = {result.time[snapshot]:.{_digits(result.time)}g}"
+    energy = result.energies[snapshot]
+    # A zero mode's energy is only its error.
+    is_zero = abs(energy) <= max(result.residuals[snapshot], _NOISE * np.abs(result.energies).max())
+    return f"mode {snapshot % len(result)}: E = {0 if is_zero else energy:.6g}"
 
 
 def _digits(times: Reals) -> int:
-    """Enough to tell the times apart, however late the run starts."""
-    return next(n for n in range(4, 18) if len({f"{t:.{n}g}" for t in times}) == len(set(times)))
+    """Enough digits to tell the times apart, however late the run starts."""
+    for digits in range(_FEWEST_DIGITS, _MOST_DIGITS):
+        if len({f"{t:.{digits}g}" for t in times}) == len(set(times)):
+            return digits
+    return _MOST_DIGITS
 
 
-def sheets(result: Result, snapshot: int, with_current: bool = False) -> list[Sheet]:
+def quantities(result: StoredResult, snapshot: int, with_current: bool = False, intervals: int = 0) -> list[Quantity]:
     """j⁰ for the Dirac equation. Otherwise each field: itself if it is a real scalar, and else its modulus."""
-    fields, title = result.fields(snapshot), caption(result, snapshot)
-    intervals = _INTERVALS * (1 + (max(field.lmax for field in fields) > _INTERVALS))
+    fields = result.fields(snapshot)
+    title = caption(result, snapshot)
+    if not intervals:
+        intervals = 2 * _INTERVALS if max(field.lmax for field in fields) > _INTERVALS else _INTERVALS
     values = [sampled(field, intervals) for field in fields]
     if result.kind != "evolve":
         minus, plus = values
-        current = 2 * minus.conj() * plus if with_current else None
-        if current is not None:
-            title += f",  max $|j|$ = {np.abs(current).max():.2g}"
-        return [Sheet(title, "$j^0$", np.abs(minus) ** 2 + np.abs(plus) ** 2, current=current)]
+        density = np.abs(minus) ** 2 + np.abs(plus) ** 2
+        if not with_current:
+            return [Quantity(title, "$j^0$", density)]
+        current = 2 * minus.conj() * plus
+        return [Quantity(f"{title},  max $|j|$ = {np.abs(current).max():.2g}", "$j^0$", density, current=current)]
 
     # The last snapshot has a say too, so that a field whose initial data are real is drawn in one way throughout.
     found = []
     for name, field, last, own in zip(field_labels(result), fields, result.fields(), values, strict=True):
-        real = _is_real(field) and _is_real(last)
-        found.append(Sheet(title, name, own.real, signed=True) if real else Sheet(title, f"|{name}|", np.abs(own)))
+        if _is_real(field) and _is_real(last):
+            found.append(Quantity(title, name, own.real, signed=True))
+        else:
+            found.append(Quantity(title, f"|{name}|", np.abs(own)))
     return found
 
 

@@ -1,106 +1,139 @@
-"""The surface in three dimensions, lit from the upper left, and seen from two opposite sides so that none is missed.
+"""Paints a surface in three dimensions, lit so that its form shows where the density is zero.
 
 Its triangles are painted from far to near. Unlike matplotlib's 3D axes, that lets colours blend across each one.
+The lines of θ and φ and the arrows are triangles among them, so that a bulge hides them too.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
 from matplotlib.collections import TriMesh
+from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.tri import Triangulation
 
 from parswsh.arrays import Integers, Reals
-from parswsh.pictures.canvas import Panel
-from parswsh.pictures.maps import ARROWS, label_panel
-from parswsh.pictures.samples import ColourRange, Sheet, sampled
-from parswsh.storage.result import Result
-from parswsh.transform.field import Field
+from parswsh.pictures.body import Body, unit
+from parswsh.pictures.samples import Quantity
 
-_AZIMUTH, _ELEVATION = np.radians([35, 22])
-#: Towards the light, as (right, up, towards the viewer).
-_LIGHT = np.array([-0.4, 0.5, 0.77])
-_LONGEST_ARROW = 0.25
-#: Where the little x, y and z axes meet.
-_CORNER = -0.85
+#: The colours of a density. They grow steadily lighter, from a blue that is still light enough to be shaded.
+GLOW = LinearSegmentedColormap.from_list(
+    "glow", ["#24509e", "#6a45b8", "#c23ca6", "#f7586a", "#ff9a3c", "#ffd95a", "#fffbd6"]
+)
 
+#: The directions to the lights, as (right, up, towards the viewer): the main one, and a weak one from the other side.
+_KEY_LIGHT = unit(np.array([-0.6, 0.6, 0.52]))
+_FILL_LIGHT = unit(np.array([0.7, -0.65, 0.25]))
+_TO_VIEWER = np.array([0.0, 0.0, 1.0])
+#: The brightness in the shadow, what the main light adds to it, and what a light from the viewer adds.
+_AMBIENT = 0.3
+_DIFFUSE = 0.8
+_FRONTAL = 0.3
+#: The share of the shading that the highest values lose. They glow, and so keep the colours of the scale.
+_GLOW_SHARE = 0.95
+#: The colours that the main light's sheen and highlight, the weak light, and the edge of the outline add.
+_SHEEN = np.array([0.10, 0.16, 0.20])
+_HIGHLIGHT = np.array([0.30, 0.32, 0.33])
+_FILL = np.array([0.03, 0.17, 0.27])
+_RIM = np.array([0.10, 0.20, 0.30])
 
-def place_of(result: Result, sheet: Sheet) -> Reals:
-    """X, Y and Z of each node, along the last axis. Without geometry.surface that is the unit sphere."""
-    if not hasattr(result, "surface"):
-        theta, phi = sheet.angles
-        return np.stack([np.sin(theta) * np.cos(phi), np.sin(theta) * np.sin(phi), np.cos(theta)], axis=-1)
-    _, rings, longitudes = result.surface.shape
-    fields = (Field.from_values(x, 0, min(rings - 2, (longitudes - 1) // 2)) for x in result.surface)
-    return np.stack([sampled(field, len(sheet.values) - 1).real for field in fields], axis=-1)
+#: The lines of θ and φ: how many from pole to pole, and how far their colour is from the surface's towards white.
+_LINES = 12
+_LINE_PALENESS = 0.2
+#: In the units of the picture, where a pixel is about 1/200: a line's half width, and how far a line or an arrow
+#: counts as nearer than it is, so that the surface beside it does not cover it.
+_HALF_LINE = 0.0012
+_LINE_LIFT = 0.03
+_ARROW_LIFT = 0.12
+#: A triangle is left out if none of its corners faces the viewer by this cosine. Lines and arrows need more.
+_FACING_SURFACE = -0.05
+_FACING_MARKS = 0.12
 
-
-def _unit(vectors: Reals) -> Reals:
-    return np.asarray(vectors / np.maximum(np.linalg.norm(vectors, axis=-1, keepdims=True), 1e-300))
-
-
-def _frames(place: Reals) -> tuple[Reals, Reals, Reals]:
-    """The unit vectors along θ and along φ, and the outward normal."""
-    along_theta = _unit(np.gradient(place, axis=0))
-    wrapped = np.concatenate([place[:, -2:-1], place, place[:, 1:2]], axis=1)
-    along_phi = _unit(wrapped[:, 2:] - wrapped[:, :-2])
-    normal = np.cross(along_theta, along_phi)
-    normal[[0, -1]] = normal[[1, -2]].mean(axis=1, keepdims=True)
-    # A mirrored surface has its normals inwards. The farthest point from the middle tells.
-    farthest = np.unravel_index(np.linalg.norm(place, axis=-1).argmax(), place.shape[:2])
-    return along_theta, along_phi, _unit(normal) * np.sign(normal[farthest] @ place[farthest])
-
-
-def _triangles(rings: int, longitudes: int) -> Integers:
-    corner = np.arange(rings * longitudes).reshape(rings, longitudes)[:-1, :-1].reshape(-1, 1)
-    return np.concatenate([corner + np.array([0, 1, longitudes]), corner + np.array([1, longitudes + 1, longitudes])])
-
-
-def _camera(side: int) -> Reals:
-    """Its columns point right, up and towards the viewer."""
-    towards = side * np.array(
-        [*np.cos(_ELEVATION) * np.array([np.cos(_AZIMUTH), np.sin(_AZIMUTH)]), np.sin(_ELEVATION)]
-    )
-    right = _unit(np.cross([0.0, 0.0, 1.0], towards))
-    return np.stack([right, np.cross(towards, right), towards], axis=1)
+#: An arrow of length 1 as two triangles, along and across it.
+_DART = np.array([[[0.5, 0], [-0.5, 0.24], [-0.25, 0]], [[0.5, 0], [-0.25, 0], [-0.5, -0.24]]])
+_ARROW_COLOUR = np.array([0.05, 0.07, 0.2])
+#: About how many arrows would cover the surface, and the longest in units of the distance between them.
+_ARROWS = 700
+_LONGEST_ARROW = 1.3
 
 
-def _draw_side(axes: Axes, place: Reals, sheet: Sheet, paint: Reals) -> None:
-    """`place` is in the camera's axes, and within the unit ball."""
-    along_theta, along_phi, normal = _frames(place)
-    lit = np.clip(normal @ _LIGHT, 0, 1)[..., None]
-    colour = np.clip(paint * (0.8 + 0.05 * lit) + 0.15 * lit**2 + 0.05 * lit**24, 0, 1)
-    x, y, depth = place.reshape(-1, 3).T
-    triangles = _triangles(*sheet.values.shape)
-    triangles = triangles[(normal[..., 2].ravel()[triangles] > -0.05).any(axis=1)]
-    mesh = Triangulation(x, y, triangles[depth[triangles].sum(axis=1).argsort()])
-    axes.add_collection(TriMesh(mesh, facecolors=colour.reshape(-1, 3), rasterized=True), autolim=False)
+class Triangles(NamedTuple):
+    """Each has three corners (right, up, depth) and a colour at each."""
 
-    chosen, current = sheet.arrows()
-    arrows = current.real[:, None] * along_theta[chosen] - current.imag[:, None] * along_phi[chosen]
-    if (seen := normal[chosen][:, 2] > 0.15).any():
-        axes.quiver(
-            *place[chosen][seen, :2].T,
-            *arrows[seen, :2].T,
-            scale_units="xy",
-            scale=1 / _LONGEST_ARROW,
-            width=0.008,
-            **ARROWS,
-        )
+    corners: Reals
+    colours: Reals
 
 
-def draw_solid(panel: Panel, sheet: Sheet, place: Reals, fixed: ColourRange = None) -> None:
-    """Fills a panel with both sides and a colour bar. Faint lines mark every 30° of θ and φ."""
-    place = place - (place.max(axis=(0, 1)) + place.min(axis=(0, 1))) / 2
-    place /= np.linalg.norm(place, axis=-1).max()
-    paint = sheet.colours(fixed).to_rgba(sheet.values)[..., :3]
-    lines, every = np.zeros(sheet.values.shape, dtype=bool), (len(sheet.values) - 1) // 6
-    lines[::every] = lines[:, ::every] = True
-    paint[lines] += 0.3 * (0.6 - paint[lines])
-    for left, side in ((0.01, 1), (0.42, -1)):
-        axes, camera = panel.add_axes((left, 0.02, 0.41, 0.86)), _camera(side)
-        _draw_side(axes, place @ camera, sheet, paint)
-        for name, (right, up, _) in zip("xyz", camera, strict=True):
-            axes.plot([_CORNER, _CORNER + 0.16 * right], [_CORNER, _CORNER + 0.16 * up], color="grey", linewidth=0.8)
-            axes.text(_CORNER + 0.22 * right, _CORNER + 0.22 * up, name, color="grey", size=7, ha="center", va="center")
-        axes.set(xlim=(-1.05, 1.05), ylim=(-1.05, 1.05), aspect="equal")
-        axes.set_axis_off()
-    label_panel(panel, sheet, fixed)
+def lit(paint: Reals, normals: Reals, glow: Reals) -> Reals:
+    """The colours of a surface under the lights. `normals` are in the camera's axes, and `glow` goes from 0 to 1."""
+
+    def facing(light: Reals) -> Reals:
+        return np.clip(normals @ light, 0, 1)[..., np.newaxis]
+
+    shading = _AMBIENT + _DIFFUSE * facing(_KEY_LIGHT) + _FRONTAL * facing(_TO_VIEWER)
+    mirrored = facing(unit(_KEY_LIGHT + _TO_VIEWER))
+    gloss = _SHEEN * mirrored**8 + _HIGHLIGHT * mirrored**90
+    gloss += _FILL * facing(_FILL_LIGHT) ** 2 + _RIM * (1 - facing(_TO_VIEWER)) ** 4
+    unshaded = _GLOW_SHARE * np.sqrt(glow)[..., np.newaxis]
+    return np.clip(unshaded * paint + (1 - unshaded) * (paint * shading + gloss), 0, 1)
+
+
+def _node_triangles(rings: int, longitudes: int) -> Integers:
+    """The nodes of the two triangles in each cell."""
+    first = np.arange(rings * longitudes).reshape(rings, longitudes)[:-1, :-1].reshape(-1, 1)
+    return np.concatenate([first + np.array([0, 1, longitudes]), first + np.array([1, longitudes + 1, longitudes])])
+
+
+def _skin(points: Reals, normals: Reals, colours: Reals) -> Triangles:
+    nodes = _node_triangles(*points.shape[:2])
+    nodes = nodes[(normals[..., 2].ravel()[nodes] > _FACING_SURFACE).any(axis=1)]
+    return Triangles(points.reshape(-1, 3)[nodes], colours.reshape(-1, 3)[nodes])
+
+
+def _lines(points: Reals, normals: Reals, colours: Reals) -> Triangles:
+    """Thin ribbons along the second axis of the nodes, for some of the first."""
+    start = points[:, :-1]
+    end = points[:, 1:]
+    across = _HALF_LINE * unit(np.cross(end - start, _TO_VIEWER))
+    corners = np.stack([start - across, start + across, end + across, start - across, end + across, end - across], 2)
+    corners[..., 2] += _LINE_LIFT
+    seen = normals[:, :-1, 2] > _FACING_MARKS
+    pale = colours[:, :-1] + _LINE_PALENESS * (1 - colours[:, :-1])
+    return Triangles(corners[seen].reshape(-1, 3, 3), np.repeat(pale[seen], 6, axis=0).reshape(-1, 3, 3))
+
+
+def _arrows(points: Reals, normals: Reals, vectors: Reals) -> Triangles:
+    """Darts that lie on the surface."""
+    seen = normals[:, 2] > _FACING_MARKS
+    along_and_across = np.stack([vectors, np.cross(normals, vectors)], axis=1)[seen]
+    corners = points[seen, np.newaxis, np.newaxis] + np.einsum("tck,nkx->ntcx", _DART, along_and_across)
+    corners = corners.reshape(-1, 3, 3)
+    corners[..., 2] += _ARROW_LIFT
+    return Triangles(corners, np.broadcast_to(_ARROW_COLOUR, corners.shape))
+
+
+def draw_solid(axes: Axes, body: Body, quantity: Quantity, scale: ScalarMappable, camera: Reals, length: float) -> None:
+    """Paints a body about the origin of the axes, whose unit is `length`. `camera` is from `camera_axes`."""
+    points = body.centred @ camera / length
+    normals = body.normals @ camera
+    largest = max(map(abs, scale.get_clim()))
+    glow = np.minimum(np.abs(quantity.values) / largest, 1)
+    colours = lit(scale.to_rgba(quantity.values)[..., :3], normals, glow)
+
+    parts = [_skin(points, normals, colours)]
+    every = quantity.intervals // _LINES
+    parts.append(_lines(*(array[every:-1:every] for array in (points, normals, colours))))
+    parts.append(_lines(*(array[every:-every, :-1:every].swapaxes(0, 1) for array in (points, normals, colours))))
+    if quantity.current is not None:
+        spacing = np.sqrt(body.areas.sum() / _ARROWS)
+        nodes, current = quantity.arrows(body.evenly_spread(spacing))
+        vectors = _LONGEST_ARROW * spacing * body.in_space(nodes, current) @ camera / length
+        parts.append(_arrows(points[nodes], normals[nodes], vectors))
+
+    corners = np.concatenate([part.corners for part in parts])
+    far_to_near = corners[..., 2].sum(axis=1).argsort()
+    right, up, _ = corners.reshape(-1, 3).T
+    mesh = Triangulation(right, up, np.arange(len(right)).reshape(-1, 3)[far_to_near])
+    paint = np.concatenate([part.colours for part in parts]).reshape(-1, 3)
+    axes.add_collection(TriMesh(mesh, facecolors=paint, rasterized=True), autolim=False)

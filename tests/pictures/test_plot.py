@@ -6,15 +6,20 @@ from pathlib import Path
 import numpy as np
 import pytest
 from helpers import DATA, coarse_on_purpose, execute, python
-from matplotlib.collections import QuadMesh, TriMesh
+from matplotlib.collections import QuadMesh
 from matplotlib.quiver import Quiver
 from PIL import Image
+from storage.faults import size_limit
 
 from parswsh import Case, Field, eigenmodes, evolve, open_result, plot, solve
+from parswsh.parallel.team import ALONE
 from parswsh.pictures import curves
+from parswsh.pictures.body import body_of
 from parswsh.pictures.figures import result_figure
-from parswsh.pictures.samples import caption, sampled, sheets
-from parswsh.pictures.solid import place_of
+from parswsh.pictures.samples import caption, node_angles, quantities, sampled
+from parswsh.storage.contents import Contents, FieldSpec
+from parswsh.storage.whole import store_whole
+from parswsh.storage.work import save_work
 
 pytestmark = coarse_on_purpose
 
@@ -32,7 +37,22 @@ def folder(tmp_path_factory):
     u, v = Field.from_function(lambda theta, phi: np.cos(theta), 0, 2), Field.from_coefficients(np.ones(6), 0.5, 1.5)
     evolve(lambda t, u, v: (-u, 1j * v), (u, v), end=1, snapshots=1, names=("u", "v"), output=folder / "own.h5")
     shutil.copy(DATA / "format-1-banded.h5", folder / "old.h5")
+    store_rows(folder / "levels.h5", "eigen", 3000, angular_momentum=np.arange(3000) % 7, residuals=np.ones(3000))
+    store_rows(folder / "dos.h5", "dos", 3, total=[6, 5, 4], error=[0.3, 0.2, 0.1], local=[[3], [2], [1]])
+    store_rows(folder / "empty.h5", "eigen", 0)
+    save_work(folder / "stopped.h5", stationary("eigen", 5), ALONE)
     return folder
+
+
+def stationary(kind, count):
+    fields = (FieldSpec("psi_minus", -1, 9), FieldSpec("psi_plus", 1, 9))
+    numbers = ("truncation_error",)
+    return Contents(kind, "", fields, np.zeros(count), numbers, with_fields=False, attributes={"width": 0.3})
+
+
+def store_rows(path, kind, count, **numbers):
+    """A result without fields, whose energies descend."""
+    store_whole(path, stationary(kind, count), ALONE, numbers={"energies": -np.arange(count), **numbers})
 
 
 def drawn(figure, kind):
@@ -49,21 +69,9 @@ def test_the_map_has_the_packet_where_it_is_and_its_arrows_point_where_it_goes(f
     assert np.arctan2(arrows.V[i], arrows.U[i] * np.cos(arrows.Y[i])) == pytest.approx(np.pi / 4, abs=0.08)
 
 
-def test_in_three_dimensions_the_packet_is_on_its_own_side(folder):
-    figure = result_figure(open_result(folder / "run.h5"), ["surface"], [0])
-    assert len(drawn(figure, TriMesh)) == 2
-    (arrows,) = drawn(figure, Quiver)
-    i = np.hypot(arrows.U, arrows.V).argmax()
-    # The near side is seen from φ = 35° and 22° above the equator, with east to the right.
-    assert arrows.axes is figure.axes[0]
-    assert (arrows.X[i], arrows.Y[i]) == pytest.approx((0.366, 0.170), abs=0.1)
-    assert min(arrows.U[i], arrows.V[i]) > 0.3
-
-
 def test_the_solid_is_the_surface_of_the_case(folder):
-    modes = open_result(folder / "modes.h5")
-    place = place_of(modes, sheets(modes, 0)[0])
-    assert np.linalg.norm(place / [1, 1, 0.9], axis=-1) == pytest.approx(1, abs=1e-10)
+    body = body_of(open_result(folder / "modes.h5"), 0, 12)
+    assert np.linalg.norm(body.points / [1, 1, 0.9], axis=-1) == pytest.approx(1, abs=1e-10)
 
 
 def test_a_field_above_the_pictures_grid_is_sampled_and_not_smoothed():
@@ -73,9 +81,9 @@ def test_a_field_above_the_pictures_grid_is_sampled_and_not_smoothed():
 
 
 def test_a_real_scalar_keeps_its_sign_and_another_field_shows_its_modulus(folder):
-    u, v = sheets(open_result(folder / "own.h5"), -1)
+    u, v = quantities(open_result(folder / "own.h5"), -1)
     assert (u.label, v.label) == ("u", "|v|")
-    assert u.values == pytest.approx(np.cos(u.angles[0]) / np.e, abs=1e-8)
+    assert u.values == pytest.approx(np.cos(node_angles(u.intervals)[0]) / np.e, abs=1e-8)
     assert v.values.min() >= 0
 
 
@@ -90,12 +98,36 @@ def test_the_charts_hold_the_files_numbers(folder):
     assert [caption(run, i) for i in range(3)] == ["t = 1000", "t = 1000.1", "t = 1000.2"]
 
 
+def test_levels_are_drawn_against_their_angular_momentum(folder):
+    levels = open_result(folder / "levels.h5")
+    (line,) = result_figure(levels, ["levels"], []).axes[1].lines
+    assert np.array_equal(line.get_data(), [levels.angular_momentum, levels.energies])
+    assert len(curves.level_charts(open_result(DATA / "format-2-eigenmodes.h5"))) == 2
+
+
+def test_a_density_of_states_is_drawn_by_ascending_energy_with_its_error_band(folder):
+    total, local = result_figure(open_result(folder / "dos.h5"), ["dos"], []).axes
+    assert np.array_equal(total.lines[0].get_data(), [[-2, -1, 0], [4, 5, 6]])
+    outline = {tuple(point) for point in total.collections[0].get_paths()[0].vertices.round(9)}
+    assert outline == {(-2, 3.9), (-1, 4.8), (0, 5.7), (-2, 4.1), (-1, 5.2), (0, 6.3)}
+    assert local.lines[0].get_ydata().tolist() == [1, 2, 3]
+
+
+def test_a_failed_write_leaves_the_earlier_picture(folder):
+    Path("a.png").write_bytes(b"earlier")
+    with size_limit(100):
+        assert plot.main([str(folder / "dos.h5"), "--output", "a.png"]) == 2
+    assert {path.name: path.read_bytes() for path in Path().iterdir()} == {"a.png": b"earlier"}
+
+
 @pytest.mark.parametrize(
     "arguments",
     [
         "run.h5 --times 1000.1 --range 0 1/2",
         "modes.h5 --modes 1",
         "own.h5 --times 1",
+        "levels.h5",
+        "dos.h5",
         "old.h5 --kind density --times 0",
     ],
 )
@@ -106,7 +138,7 @@ def test_each_kind_of_file(folder, arguments):
         assert np.asarray(picture.convert("L")).std() > 10
 
 
-@pytest.mark.parametrize(("arguments", "frames"), [("old.h5", 2), ("modes.h5 --kind surface", 2)])
+@pytest.mark.parametrize(("arguments", "frames"), [("old.h5", 2), ("modes.h5", 2)])
 def test_an_animation_has_a_frame_for_each_snapshot(folder, arguments, frames):
     name, *options = arguments.split()
     assert plot.main([str(folder / name), *options, "--output", "a.gif"]) == 0
@@ -132,6 +164,15 @@ def test_an_animation_has_a_frame_for_each_snapshot(folder, arguments, frames):
         ("modes.h5 --kind conservation", "--kind levels"),
         ("modes.h5 --times 0", "--modes"),
         ("modes.h5 --modes 2", "from 0 to 1"),
+        ("modes.h5 --kind dos", "parswsh.dos"),
+        ("run.h5 --view 0 0", "--kind surface"),
+        ("run.h5 --kind surface --view 0 91", "between -90 and 90"),
+        ("levels.h5 --kind density", "--no-fields"),
+        ("levels.h5 --output a.gif", "--no-fields"),
+        ("levels.h5 --modes 1", "has none"),
+        ("dos.h5 --kind levels", "--kind dos"),
+        ("empty.h5", "wider window"),
+        ("stopped.h5", "Resume it"),
     ],
 )
 def test_mistakes_are_refused(folder, monkeypatch, capsys, arguments, message):

@@ -1,0 +1,144 @@
+"""Lays out the pictures of a surface: one view for each snapshot, all at one scale, with their axes and colour bars."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.transforms import ScaledTranslation
+
+from parswsh.arrays import Reals
+from parswsh.pictures.body import Body, body_of, has_surface
+from parswsh.pictures.camera import camera_axes, chosen_directions, direction, merits
+from parswsh.pictures.canvas import Panel
+from parswsh.pictures.samples import ColourRange, Quantity, quantities
+from parswsh.pictures.solid import GLOW, draw_solid
+from parswsh.storage.result import StoredResult
+
+#: The views are chosen from nodes at this many intervals from pole to pole.
+_COARSE_INTERVALS = 36
+#: The room about the outline, which the coarse nodes may fall short of.
+_MARGIN = 1.08
+#: The height of a view over its width stays between these, however flat or long the surface is.
+_FLATTEST = 0.3
+_TALLEST = 2.2
+
+#: The far side gets a small view of its own if it has values above this share of the largest, this far round.
+_WORTH_SEEING = 0.5
+_WELL_HIDDEN = -0.3
+
+#: In inches: the room for the title above a view, and for the axes and the colour bar below it.
+_TITLE_HEIGHT = 0.45
+_FOOT_HEIGHT = 0.85
+_AXIS_LENGTH = 0.2
+_GREY = "0.4"
+#: The longest ruler, as a share of a view's width.
+_LONGEST_RULER = 0.3
+
+
+@dataclass(frozen=True)
+class Staging:
+    """How a row of pictures of a surface is seen."""
+
+    #: For each picture, the direction towards the viewer, and whether the far side is shown too.
+    directions: Reals
+    far_sides: list[bool]
+    #: Half the width of a view, in the case's unit of length, and its height over its width.
+    half_width: float
+    aspect: float
+    #: Whether the body is the result's own surface, and not the unit sphere in its place.
+    is_own_surface: bool
+
+    def panel_height(self, width: float) -> float:
+        """The inches that a panel of this width needs."""
+        return _TITLE_HEIGHT + self.aspect * width + _FOOT_HEIGHT
+
+
+def staged(
+    result: StoredResult, snapshots: Sequence[int], animated: bool, view: tuple[float, float] | None = None
+) -> Staging:
+    """Chooses the views of some snapshots, unless the user has fixed one by its azimuth and elevation."""
+    bodies = [body_of(result, snapshot, _COARSE_INTERVALS) for snapshot in snapshots]
+    sizes = [_relative_size(quantities(result, snapshot, intervals=_COARSE_INTERVALS)) for snapshot in snapshots]
+    if view:
+        directions = np.tile(direction(*view), (len(snapshots), 1))
+    else:
+        directions = chosen_directions([merits(*both) for both in zip(bodies, sizes, strict=True)], animated)
+
+    far_sides = []
+    reach = np.zeros(3)
+    for body, size, towards in zip(bodies, sizes, directions, strict=True):
+        far_sides.append(bool((size[body.normals @ towards < _WELL_HIDDEN] > _WORTH_SEEING).any()))
+        reach = np.maximum(reach, np.abs(body.centred @ camera_axes(towards)).max(axis=(0, 1)))
+    if animated:  # a view that came and went would distract
+        far_sides = [sum(far_sides) > len(far_sides) / 2] * len(far_sides)
+
+    half_width, half_height, _ = _MARGIN * reach
+    aspect = float(np.clip(half_height / half_width, _FLATTEST, _TALLEST))
+    return Staging(directions, far_sides, max(half_width, half_height / aspect), aspect, has_surface(result))
+
+
+def _relative_size(shown: Sequence[Quantity]) -> Reals:
+    """At each node, the greatest of some quantities, each as a share of its own largest value."""
+    sizes = [np.abs(quantity.values) for quantity in shown]
+    return np.asarray(np.max([size / (size.max() or 1) for size in sizes], axis=0))
+
+
+def draw_scene(panel: Panel, body: Body, quantity: Quantity, staging: Staging, index: int, fixed: ColourRange) -> None:
+    """Fills a panel with picture `index` of a staging. It is laid out in inches, to suit any shape of panel."""
+    width, height = panel.bbox.size / panel.dpi
+    scale = quantity.colours(fixed, GLOW)
+    towards = staging.directions[index]
+
+    def add_axes(left: float, bottom: float, across: float, up: float) -> Axes:
+        return panel.add_axes((left / width, bottom / height, across / width, up / height), in_layout=False)
+
+    def add_view(axes: Axes, camera: Reals) -> None:
+        draw_solid(axes, body, quantity, scale, camera, staging.half_width)
+        axes.set(xlim=(-1, 1), ylim=(-staging.aspect, staging.aspect), aspect="equal")
+        axes.set_axis_off()
+
+    view_height = height - _TITLE_HEIGHT - _FOOT_HEIGHT
+    view = add_axes(0, _FOOT_HEIGHT, width, view_height)
+    add_view(view, camera_axes(towards))
+    title = quantity.title if staging.is_own_surface else f"{quantity.title}\non the unit sphere"
+    panel.text(0.5, 1 - _TITLE_HEIGHT / 2 / height, title, ha="center", va="center")
+
+    # The foot has the axes on the left, the colour bar in the middle, and the far side on the right.
+    _draw_axes(add_axes(0.05, 0.1, 3 * _AXIS_LENGTH, 3 * _AXIS_LENGTH), camera_axes(towards))
+    bar_axes = add_axes(0.3 * width, 0.5, 0.4 * width, 0.08)
+    bar = panel.colorbar(scale, cax=bar_axes, orientation="horizontal", extend=quantity.passed_ends(fixed))
+    bar.outline.set_visible(False)  # type: ignore[operator]
+    bar.set_ticks(scale.get_clim(), labels=[f"{end:.3g}" for end in scale.get_clim()], size="small")
+    bar_axes.text(0.5, -0.6, quantity.label, ha="center", va="top", transform=bar_axes.transAxes)
+    if staging.far_sides[index]:
+        far_side = add_axes(0.74 * width, 0.17, 0.25 * width, _FOOT_HEIGHT - 0.1)
+        add_view(far_side, camera_axes(-towards))
+        panel.text(0.865, 0.05 / height, "far side", ha="center", size="x-small", color=_GREY)
+    if staging.is_own_surface:
+        _draw_ruler(view, staging)
+
+
+def _draw_ruler(view: Axes, staging: Staging) -> None:
+    """A bar of a round length, in the case's own unit, under the middle of a view."""
+    most = _LONGEST_RULER * 2 * staging.half_width
+    decade = 10.0 ** math.floor(math.log10(most))
+    length = max(digit * decade for digit in (1, 2, 5) if digit * decade <= most)
+    half = length / staging.half_width / 2
+    below = view.transData + ScaledTranslation(0, -0.08, view.figure.dpi_scale_trans)
+    ends = [-half, half]
+    view.plot(
+        ends, [-staging.aspect] * 2, "|-", color=_GREY, linewidth=0.8, markersize=3, clip_on=False, transform=below
+    )
+    view.text(half, -staging.aspect, f"  {length:g}", color=_GREY, size="x-small", va="center", transform=below)
+
+
+def _draw_axes(axes: Axes, camera: Reals) -> None:
+    """The directions of x, y and z. One that points away from the viewer is dotted."""
+    for name, (right, up, nearer) in zip("xyz", camera, strict=True):
+        axes.plot([0, right], [0, up], "-" if nearer > -0.5 else ":", color=_GREY, linewidth=0.8)
+        beyond = 1 + 0.4 / max(math.hypot(right, up), 0.1)
+        axes.text(beyond * right, beyond * up, name, color=_GREY, size="x-small", ha="center", va="center")
+    axes.set(xlim=(-1.5, 1.5), ylim=(-1.5, 1.5), aspect="equal")
+    axes.set_axis_off()
