@@ -83,14 +83,19 @@ def _settings(arguments: argparse.Namespace) -> text.Settings:
 def case_from(arguments: argparse.Namespace, team: Team, reporter: Reporter) -> Case:
     """Collective. Only rank 0 reads the file."""
     case = Case(**team.on_root(lambda: _settings(arguments)))
-    unused = [f"parameters.{name}" for name in case.unused_parameters]
-    if len(unused) == 1:
-        reporter.warn(f"{unused[0]} is in no formula, and so has no effect. Check its spelling.")
-    elif unused:
-        others = f" and {len(unused) - _NAMES_SHOWN} more" if len(unused) > _NAMES_SHOWN else ""
-        names = ", ".join(unused[:_NAMES_SHOWN]) + others
-        reporter.warn(f"{names} are in no formula, and so have no effect. Check their spelling.")
+    warn_of_unused(case.unused_parameters, reporter)
     return case
+
+
+def warn_of_unused(parameters: list[str], reporter: Reporter) -> None:
+    """One warning for all the parameters that no formula names."""
+    names = ", ".join(f"parameters.{name}" for name in parameters[:_NAMES_SHOWN])
+    if len(parameters) > _NAMES_SHOWN:
+        names += f" and {len(parameters) - _NAMES_SHOWN} more"
+    if len(parameters) == 1:
+        reporter.warn(f"{names} is in no formula, and so has no effect. Check its spelling.")
+    elif parameters:
+        reporter.warn(f"{names} are in no formula, and so have no effect. Check their spelling.")
 
 
 def process_grid_from(arguments: argparse.Namespace) -> ProcessGrid | None:

@@ -35,6 +35,10 @@ class UnstableStepError(InputError):
     """The time step is beyond the stability limit of RK4."""
 
 
+class NothingToEvolveError(InputError):
+    """The initial data are zero up to lmax."""
+
+
 class BusyError(InputError):
     """Another job is writing the output file."""
 

@@ -8,7 +8,7 @@ from helpers import ROOT, execute, python
 
 import parswsh
 from parswsh import eigen, plot, run, sweep
-from parswsh.campaign.members import read_members
+from parswsh.campaign.sweep_file import read_members
 from parswsh.cases.keys import KEYS, PRESETS
 from parswsh.prescribed.formula.expression import FUNCTIONS
 
