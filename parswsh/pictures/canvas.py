@@ -1,8 +1,6 @@
 """Figures and their files. They are drawn off screen, so no display is needed."""
 
-import contextlib
-import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 
 from matplotlib import animation
@@ -10,6 +8,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure, SubFigure
 
 from parswsh.errors import InputError
+from parswsh.storage.replacing import replacing
 
 #: matplotlib's writer for each ending.
 ANIMATIONS = {".gif": "pillow", ".mp4": "ffmpeg"}
@@ -38,24 +37,12 @@ def literal(label: str) -> str:
     return label[:_LONGEST_LABEL].replace("$", r"\$")
 
 
-@contextlib.contextmanager
-def _replacing(path: Path) -> Iterator[Path]:
-    """A name to write under, which then replaces `path`. So a full disk does not destroy an earlier picture."""
-    target = Path(os.path.realpath(path))
-    draft = target.with_name(f".{target.stem}-{os.getpid()}{path.suffix}")
-    try:
-        yield draft
-        draft.replace(target)
-    finally:
-        draft.unlink(missing_ok=True)
-
-
 def save(figure: Figure, path: Path, dpi: int = _DOTS_PER_INCH) -> None:
     """Writes a figure in the format that the path's ending names. The file appears whole, or not at all."""
     endings = [f".{kind}" for kind in figure.canvas.get_supported_filetypes()]
     if path.suffix.lower() not in endings:
         raise InputError(f"cannot draw a picture as {path}. End its name with one of {', '.join(endings)}.")
-    with _replacing(path) as draft:
+    with replacing(path) as draft:
         figure.savefig(draft, dpi=dpi)
 
 
@@ -68,7 +55,7 @@ def animate(figure: Figure, draw: Callable[[int], object], frames: int, path: Pa
         )
     rate = min(_MOST_FRAMES_A_SECOND, max(_FEWEST_FRAMES_A_SECOND, frames // _SECONDS))
     writer = animation.writers[kind](fps=rate)
-    with _replacing(path) as draft, writer.saving(figure, draft, dpi=_DOTS_PER_INCH_IN_FRAMES):
+    with replacing(path) as draft, writer.saving(figure, draft, dpi=_DOTS_PER_INCH_IN_FRAMES):
         for frame in range(frames):
             figure.clear()
             figure.set_layout_engine("none")  # or the picture would jump about as the colour bar's labels change

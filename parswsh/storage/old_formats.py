@@ -18,6 +18,7 @@ import h5py
 import numpy as np
 
 from parswsh.harmonics.modes import doubled
+from parswsh.prescribed.callables import Function
 from parswsh.storage.contents import CHECKPOINT_SLOTS, Contents, FieldSpec
 from parswsh.storage.tables import IS_STATE, SAVED_STEP, SAVED_TALLIES, SAVED_TIME, SNAPSHOT_TALLIES, UNKNOWN, Columns
 
@@ -47,6 +48,10 @@ _WEIGHT_OF_EXPANSION = 10
 _ROUND_STEPS = 100
 #: Today's bounds on the frequency may differ from those of that release by this share.
 _SLACK_IN_BOUNDS = 0.05
+
+#: Where, as θ and φ, and at how many times format 1 sampled a callable.
+_PROBED_ANGLES = (np.array([[0.7], [2.1]]), np.array([0.4, 3.9]))
+_PROBED_TIMES = 4
 
 
 def completed_outline(outline: Mapping[str, Any], version: int) -> Mapping[str, Any]:
@@ -109,6 +114,12 @@ def continued_maps(stored: Contents, contents: Contents) -> Contents:
     return replace(contents, maps=maps, grid=stored.grid)
 
 
+def stored_form(attributes: Mapping[str, Any], settings: Mapping[str, Any]) -> str:
+    """Whether a file's run steps "psi" or "chi". Before format 3 that went with the method."""
+    by_method = "chi" if settings.get("method") == "banded" else "psi"
+    return str(attributes.get("form", by_method))
+
+
 def steps_were_chosen(
     version: int, attributes: Mapping[str, Any], steps: int, end: float, rates: Callable[[], tuple[float, float]]
 ) -> bool:
@@ -123,3 +134,22 @@ def steps_were_chosen(
     needed = end * (frequency + _WEIGHT_OF_EXPANSION * expansion_rate) / _PHASE_OF_STEP
     chosen = _ROUND_STEPS * max(1, math.ceil(round(needed / _ROUND_STEPS, 9)))
     return steps % _ROUND_STEPS == 0 and abs(steps - chosen) <= _SLACK_IN_BOUNDS * chosen
+
+
+def fingerprint_in(version: int) -> Callable[[Function], str]:
+    """How the stored case of a format marks a callable."""
+    return _fingerprint_of_format_1 if version == 1 else Function.fingerprint
+
+
+def _fingerprint_of_format_1(function: Function) -> str:
+    """Its name, and a sum over its values at four times and four points."""
+    angles = np.broadcast_arrays(*_PROBED_ANGLES)
+    total = 0.0
+    for t in np.linspace(0, function.end, _PROBED_TIMES):
+        time = [] if function.static else [t]
+        with np.errstate(all="ignore"):
+            values = np.asarray(function.given(*time, *map(np.array, angles)))
+        if values.ndim:
+            values = np.broadcast_to(values, angles[0].shape)
+        total += np.abs(values + 1 + 1j).sum()
+    return f"{function.name} {total:.9g}"
