@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from functools import partial
 from numbers import Integral
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,7 +16,7 @@ from parswsh.harmonics.grid import Grid
 from parswsh.harmonics.modes import HalfInteger, doubled_band, written
 from parswsh.parallel.layout import ProcessGrid, checked_process_grid
 from parswsh.parallel.team import team_of
-from parswsh.transform.engine.plan import Plan
+from parswsh.transform.engine.plan import Direction, Plan
 from parswsh.transform.given import check_out, together
 
 if TYPE_CHECKING:
@@ -26,9 +26,19 @@ _MOST_THREADS = 1024
 
 
 def checked_threads(threads: object) -> int:
+    """A user's number of threads, as an int."""
     if not isinstance(threads, Integral) or not 1 <= int(threads) <= _MOST_THREADS:
         raise InputError(f"threads must be a whole number from 1 to {_MOST_THREADS}, not {brief(threads)}")
     return int(threads)
+
+
+class _Side(NamedTuple):
+    """A direction, with what its input is called, and the shapes of one field before and after."""
+
+    direction: Direction
+    name: str
+    shape: tuple[int, ...]
+    out_shape: tuple[int, ...]
 
 
 class Transform:
@@ -54,6 +64,34 @@ class Transform:
         "GL": the zeros of the Legendre polynomial of degree n_theta, for n_theta ≥ lmax + ½.
         "F1": θ_j = π(j + ½)/n_theta, for n_theta ≥ lmax + ½.
         "MW": θ_j = π(j + ½)/(n_theta - ½), with the south pole, for n_theta ≥ lmax + 1.
+
+    Attributes
+    ----------
+    l, m : ndarray, shape (modes,)
+        The labels of the coefficients that this rank holds: l by l, with m from -l up.
+    theta : ndarray, shape (rings,)
+        The colatitudes of this rank's rings.
+    phi : ndarray, shape (n_phi,)
+        The longitudes.
+    lmax, spin, n_theta, n_phi, grid, process_grid
+        The arguments, with the defaults filled in.
+    kernel : str
+        The instruction set that does the sums.
+
+    Notes
+    -----
+    Up to an lmax of about 95, the first call in each direction tabulates the harmonics on the rings, which makes
+    later calls about twice as fast. The environment variable PARSWSH_TABLES=0 turns that off. The results are the
+    same to round-off. Make a transform once, and use it many times.
+
+    Examples
+    --------
+    The constant 1 is sqrt(4π) times the lowest harmonic:
+
+    >>> scalar = parswsh.Transform(lmax=2, spin=0)
+    >>> coefficients = scalar.forward(np.ones((scalar.n_theta, scalar.n_phi)))
+    >>> print(round(coefficients[0].real ** 2 / np.pi, 12))
+    4.0
     """
 
     def __init__(
@@ -68,19 +106,21 @@ class Transform:
         grid: str = "CC",
     ) -> None:
         self._spin2, lmax2 = doubled_band(spin, lmax)
-        points, team = Grid.for_band(lmax2, n_theta, n_phi, grid), team_of(comm)
+        points = Grid.for_band(lmax2, n_theta, n_phi, grid)
+        team = team_of(comm)
         if process_grid is not None:
             process_grid = checked_process_grid(process_grid, team.size)
         self._threads = checked_threads(threads)
         self._plan = Plan(lmax2, points, team, process_grid, self._threads)
         if not self._plan.is_tabulated:
             self._plan.prepare(self._spin2)
-        modes, values = (len(self._plan.modes),), self._plan.shape
-        #: Backward and forward: what the input is called, its shape, and that of the output.
-        self._sides = ("the coefficients", modes, values), ("the values", values, modes)
+        modes = (len(self._plan.modes),)
+        self._backward = _Side("backward", "the coefficients", modes, self._plan.shape)
+        self._forward = _Side("forward", "the values", self._plan.shape, modes)
 
     def __repr__(self) -> str:
-        lmax, spin = written(self._plan.lmax2), written(self._spin2)
+        lmax = written(self._plan.lmax2)
+        spin = written(self._spin2)
         grid = "" if self.grid == "CC" else f", grid='{self.grid}'"
         return f"Transform(lmax='{lmax}', spin='{spin}', n_theta={self.n_theta}, n_phi={self.n_phi}{grid})"
 
@@ -95,10 +135,12 @@ class Transform:
 
     @property
     def lmax(self) -> float:
+        """The highest degree."""
         return self._plan.lmax2 / 2
 
     @property
     def spin(self) -> float:
+        """The spin weight of the fields."""
         return self._spin2 / 2
 
     @property
@@ -113,6 +155,7 @@ class Transform:
 
     @property
     def n_phi(self) -> int:
+        """The number of points on each ring."""
         return self._plan.grid.n_phi
 
     @property
@@ -137,6 +180,7 @@ class Transform:
 
     @property
     def process_grid(self) -> ProcessGrid:
+        """(L, M): the sums are split into L slices in l and M groups in m."""
         return self._plan.layout.slices, self._plan.layout.groups
 
     @property
@@ -145,54 +189,135 @@ class Transform:
         return self._plan.kernel.name
 
     def backward(self, coefficients: ArrayLike, out: Complexes | None = None) -> Complexes:
-        """f = Σ a_lm sYlm on the grid: (..., len(l)) to complex128 (..., len(theta), len(phi)).
+        """The values f = Σ a_lm sYlm on the grid.
 
-        Leading axes are a batch, which shares its passes over Δ. Modes with l < |spin| are ignored.
+        Parameters
+        ----------
+        coefficients : array_like, shape (..., len(l))
+            Leading axes are a batch, which shares its sums and messages. Modes with l < |spin| are ignored.
+        out : complex128 ndarray, optional
+            Where to put the result. It must not overlap the input.
+
+        Returns
+        -------
+        complex128 ndarray, shape (..., len(theta), len(phi))
+
+        Examples
+        --------
+        >>> transform = parswsh.Transform("5/2", "1/2")
+        >>> values = transform.backward((transform.l == 1.5) & (transform.m == 0.5))
+        >>> np.allclose(values, parswsh.harmonic(0.5, 1.5, 0.5, transform.theta[:, None], transform.phi))
+        True
         """
-        return self._apply(coefficients, out, from_values=False)
+        return self._apply(self._backward, coefficients, out, adjoint=False)
 
     def forward(self, values: ArrayLike, out: Complexes | None = None) -> Complexes:
-        """a_lm = ∫ conj(sYlm) f dΩ: (..., len(theta), len(phi)) to complex128 (..., len(l)).
+        """The coefficients a_lm = ∫ conj(sYlm) f dΩ.
 
-        It is exact for any field that the grid resolves, even one with modes above lmax.
+        They are exact for any field that the grid resolves, even one with modes above lmax.
+
+        Parameters
+        ----------
+        values : array_like, shape (..., len(theta), len(phi))
+            Leading axes are a batch.
+        out : complex128 ndarray, optional
+            Where to put the result. It must not overlap the input.
+
+        Returns
+        -------
+        complex128 ndarray, shape (..., len(l))
+
+        Examples
+        --------
+        >>> transform = parswsh.Transform("5/2", "1/2")
+        >>> coefficients = transform.l + 1j * transform.m
+        >>> np.allclose(transform.forward(transform.backward(coefficients)), coefficients)
+        True
         """
-        return self._apply(values, out, from_values=True)
+        return self._apply(self._forward, values, out, adjoint=False)
 
     def adjoint_backward(self, values: ArrayLike, out: Complexes | None = None) -> Complexes:
-        """a_lm = Σ conj(sYlm) f over the points of the grid, with no weights. The shapes are those of `forward`.
+        """The adjoint of `backward`: a_lm = Σ conj(sYlm) f over the points of the grid, with no weights.
 
         For any arrays, Σ conj(f) backward(a) = Σ conj(adjoint_backward(f)) a, each summed over all ranks.
+
+        Parameters
+        ----------
+        values : array_like, shape (..., len(theta), len(phi))
+            Leading axes are a batch.
+        out : complex128 ndarray, optional
+            Where to put the result. It must not overlap the input.
+
+        Returns
+        -------
+        complex128 ndarray, shape (..., len(l))
+
+        Examples
+        --------
+        >>> transform = parswsh.Transform(3, 1)
+        >>> a = transform.m + 1j
+        >>> f = transform.backward(a)
+        >>> np.allclose(np.vdot(transform.adjoint_backward(f), a), np.vdot(f, f))
+        True
         """
-        return self._apply(values, out, from_values=True, adjoint=True)
+        return self._apply(self._forward, values, out, adjoint=True)
 
     def adjoint_forward(self, coefficients: ArrayLike, out: Complexes | None = None) -> Complexes:
-        """`backward`, and then the weights of the quadrature. The shapes are those of `backward`.
+        """The adjoint of `forward`: `backward`, and then the weights of the quadrature.
 
         For any arrays, Σ conj(a) forward(f) = Σ conj(adjoint_forward(a)) f, each summed over all ranks.
-        """
-        return self._apply(coefficients, out, from_values=False, adjoint=True)
 
-    def _checked(self, given: ArrayLike, out: Complexes | None, from_values: bool) -> Complexes:
-        name, shape, out_shape = self._sides[from_values]
-        source = as_complex(given, name)
-        if source.shape[-len(shape) :] != shape:
-            expected, rank = ", ".join(map(str, shape)), self._plan.team.rank
-            where = f" on rank {rank}" * (self._plan.team.size > 1)
-            raise InputError(f"{name} have shape {source.shape}, but {self!r} needs (..., {expected}){where}")
+        Parameters
+        ----------
+        coefficients : array_like, shape (..., len(l))
+            Leading axes are a batch.
+        out : complex128 ndarray, optional
+            Where to put the result. It must not overlap the input.
+
+        Returns
+        -------
+        complex128 ndarray, shape (..., len(theta), len(phi))
+
+        Examples
+        --------
+        The weights that integrate over the sphere add up to 4π:
+
+        >>> scalar = parswsh.Transform(4, 0)
+        >>> weights = scalar.adjoint_forward(np.sqrt(4 * np.pi) * (scalar.l == 0))
+        >>> print(round(weights.sum().real / np.pi, 12))
+        4.0
+        """
+        return self._apply(self._backward, coefficients, out, adjoint=True)
+
+    def _checked(self, side: _Side, given: ArrayLike, out: Complexes | None) -> Complexes:
+        """A user's input as the plan takes it, if it and `out` fit."""
+        source = as_complex(given, side.name)
+        axes = len(side.shape)
+        if source.shape[-axes:] != side.shape:
+            expected = ", ".join(map(str, side.shape))
+            where = f" on rank {self._plan.team.rank}" if self._plan.team.size > 1 else ""
+            raise InputError(f"{side.name} have shape {source.shape}, but {self!r} needs (..., {expected}){where}")
         if out is not None:
-            check_out(out, source.shape[: -len(shape)] + out_shape, given)
+            check_out(out, source.shape[:-axes] + side.out_shape, given)
         return source
 
-    def _apply(self, given: ArrayLike, out: Complexes | None, from_values: bool, adjoint: bool = False) -> Complexes:
+    def _apply(self, side: _Side, given: ArrayLike, out: Complexes | None, adjoint: bool) -> Complexes:
         """Checks a user's arrays, and runs one direction of the plan on their batch."""
-        plan, (_, shape, out_shape) = self._plan, self._sides[from_values]
-        source = together(plan.team, partial(self._checked, given, out, from_values))
-        batch = source.shape[: -len(shape)]
-        target = np.empty(batch + out_shape, dtype=complex) if out is None else as_complex(out, "out")
-        fields, direction = math.prod(batch), plan.forward if from_values else plan.backward
-        direction(source.reshape(fields, *shape), (self._spin2,) * fields, target.reshape(fields, *out_shape), adjoint)
+        plan = self._plan
+        if plan.team.size == 1:
+            source = self._checked(side, given, out)
+        else:
+            source = together(plan.team, partial(self._checked, side, given, out))
+        batch = source.shape[: -len(side.shape)]
+        target = np.empty(batch + side.out_shape, dtype=complex) if out is None else as_complex(out, "out")
+
+        fields = math.prod(batch)
+        sources = source.reshape((fields, *side.shape))
+        targets = target.reshape((fields, *side.out_shape))
+        plan.transform(side.direction, sources, (self._spin2,) * fields, targets, adjoint)
+
         if out is None:
             return target
-        if target is not out:
+        if target is not out:  # it is not contiguous
             out[...] = target
         return out

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -27,6 +27,8 @@ _CALLS_TO_START_A_TABLE = 16
 _BLOCK_BYTES = 2 * 2**20
 #: A pipeline holds on to its tables and its MPI datatypes.
 _PIPELINES_KEPT = 12
+
+Direction = Literal["backward", "forward"]
 
 
 def layout_for(lmax2: int, ranks: int, process_grid: ProcessGrid | None = None) -> Layout:
@@ -118,8 +120,7 @@ class Plan:
     ) -> Complexes:
         """From modes to values; or with `adjoint`, the adjoint of `forward`."""
         values = np.empty((len(spins2), *self.shape), dtype=complex) if out is None else out
-        for turn in turns(len(spins2), MOST_FIELDS):
-            self._run(("backward", tuple(spins2[turn]), adjoint), modes[turn], values[turn])
+        self.transform("backward", modes, tuple(spins2), values, adjoint)
         return values
 
     def forward(
@@ -127,9 +128,16 @@ class Plan:
     ) -> Complexes:
         """From values to modes; or with `adjoint`, the adjoint of `backward`."""
         modes = np.empty((len(spins2), len(self.modes)), dtype=complex) if out is None else out
-        for turn in turns(len(spins2), MOST_FIELDS):
-            self._run(("forward", tuple(spins2[turn]), adjoint), values[turn], modes[turn])
+        self.transform("forward", values, tuple(spins2), modes, adjoint)
         return modes
+
+    def transform(self, direction: Direction, source: Complexes, spins2: Spins, out: Complexes, adjoint: bool) -> None:
+        """`backward` or `forward`, by name."""
+        if 0 < len(spins2) <= MOST_FIELDS:
+            self._run((direction, spins2, adjoint), source, out)
+            return
+        for turn in turns(len(spins2), MOST_FIELDS):
+            self._run((direction, spins2[turn], adjoint), source[turn], out[turn])
 
     def multiply(
         self,

@@ -17,102 +17,152 @@
 /* Their sums fill twelve registers. */
 enum { FIELDS_AT_ONCE = WIDTH == 4 ? 2 : 1 };
 
-/* Where one field's modes and columns are, and what stands between the modes and the table. */
+/* One field's columns of +m and -m on some ring, and the steps to the table's next ring. */
+typedef struct {
+    Complex *plus, *minus;
+    Index plus_step, minus_step;
+} Cursor;
+
+/* Where one field's modes and columns are, and what stands between its modes and the table. */
 typedef struct {
     Complex *modes;
-    Complex *plus, *minus;     /* the first order, on the table's first ring */
-    Index plus_step, minus_step; /* to its next ring */
-    const Both *factor;        /* [degree - first_degree], for even orders */
-    double odd_sign;           /* what odd orders have besides */
+    Cursor columns;        /* at the first order and the first ring */
+    const Both *factor[2]; /* for even and odd orders: [degree - first_degree] */
 } TableField;
 
+/* `factor` has room for two rows of the degrees. */
 static TARGET TableField table_field(const Table *table, const Link *link, const Array *modes, const Array *columns,
                                      Both *factor)
 {
     int negative = link->spin2 + 2 * link->eth < 0;
-    Index spin_order = table->spin2 / 2, half = table->spin2 % 2, step = columns->step[0];
+    Index spin_order = table->spin2 / 2, half = table->spin2 % 2, degrees = table->end_degree - table->first_degree;
     double eth = link->eth, s = 0.5 * link->spin2, spin_sign = spin_order % 2 ? -1 : 1;
 
-    for (Index degree = table->first_degree; degree < table->end_degree; degree++) {
+    for (Index i = 0, degree = table->first_degree; i < degrees; i++, degree++) {
         double l = degree + 0.5 * half, mirror = (degree - spin_order) % 2 ? -1 : 1;
         double squared = (l - eth * s) * (l + eth * s + 1);
         double ladder = !link->eth ? 1 : squared > 0 ? -eth * sqrt(squared) : 0;
-        Both signs = negative ? spin_sign * factors(half ? -mirror : mirror, 1) : factors(1, mirror);
-        factor[degree - table->first_degree] = ladder * signs;
+        factor[i] = ladder * (negative ? spin_sign * factors(half ? -mirror : mirror, 1) : factors(1, mirror));
+        factor[degrees + i] = negative ? -factor[i] : factor[i];
     }
+    Index step = columns->step[0];
     Complex *north = (Complex *)columns->data + link->column_field * columns->step[1];
     Complex *south = north + (table->rings - 1) * step;
-    if (negative)
-        return (TableField){complex_row(modes, link->mode_field), south, north + 1, -step, step, factor, -1};
-    return (TableField){complex_row(modes, link->mode_field), north, south + 1, step, -step, factor, 1};
+    Cursor first = negative ? (Cursor){south, north + 1, -step, step} : (Cursor){north, south + 1, step, -step};
+    return (TableField){complex_row(modes, link->mode_field), first, {factor, factor + degrees}};
 }
 
-/* One field's input for an order, as every `stride`-th of `in`. */
-INLINE void read_field(const Table *table, const TableField field, OrderShape shape, Index order, Both *in,
-                       int stride, int forward)
+INLINE void advance(Cursor *at, Index rings)
 {
-    if (forward) {
-        Index column = 2 * (order - table->first_order);
-        for (Index ring = shape.first_ring; ring < shape.first_ring + shape.rings; ring++, in += stride)
-            *in = both(field.plus[ring * field.plus_step + column], field.minus[ring * field.minus_step + column]);
-        return;
-    }
-    const int64_t *plus = table->plus, *minus = table->minus;
-    double sign = order % 2 ? field.odd_sign : 1;
-    for (Index i = shape.skipped; i < shape.skipped + shape.degrees; i++, in += stride)
-        *in = sign * field.factor[i] * both(field.modes[plus[i] + order], field.modes[minus[i] - order]);
+    at->plus += rings * at->plus_step;
+    at->minus += rings * at->minus_step;
 }
 
-INLINE void write_row(const Table *table, const TableField *field, OrderShape shape, Index order, Index row, Both sum,
-                      int forward)
-{
-    if (forward) {
-        Index i = shape.skipped + row;
-        sum *= (order % 2 ? field->odd_sign : 1) * field->factor[i];
-        field->modes[table->minus[i] - order] = minus_of(sum);
-        field->modes[table->plus[i] + order] = plus_of(sum); /* last, since the integer m = -0 has the same place */
-    } else {
-        Index ring = shape.first_ring + row, column = 2 * (order - table->first_order);
-        field->plus[ring * field->plus_step + column] = plus_of(sum);
-        field->minus[ring * field->minus_step + column] = minus_of(sum);
-    }
-}
-
-/* One order of `count` fields. */
-INLINE void apply_order(const Table *table, const double *entries, OrderShape shape, Index order,
-                        const TableField *given, int count, Both *in, int forward)
+/* The sums of one panel: sum[row][field] = sum over terms of entries[term][row] in[term][field]. */
+INLINE void sum_panel(const double *entries, const Both *in, Index terms, int fields, Both sums[][FIELDS_AT_ONCE])
 {
     enum { MOST_VECTORS = COLUMNS * FIELDS_AT_ONCE / WIDTH };
-    const int vectors = COLUMNS * count / WIDTH;
-    const Index rows = forward ? shape.degrees : shape.rings, terms = forward ? shape.rings : shape.degrees;
-    TableField fields[FIELDS_AT_ONCE];
+    const int vectors = COLUMNS * fields / WIDTH;
+    const Vector *x = (const Vector *)in;
+    Vector sum[PANEL_ROWS][MOST_VECTORS] = {0};
+
+    for (const double *end = entries + terms * PANEL_ROWS; entries < end; entries += PANEL_ROWS, x += vectors) {
+        SOON(entries, 16 * LINE);
+        UNROLLED for (int r = 0; r < PANEL_ROWS; r++)
+            UNROLLED for (int v = 0; v < vectors; v++) {
+                sum[r][v] += entries[r] * x[v];
+                PIN(sum[r][v]);
+            }
+    }
+    UNROLLED for (int r = 0; r < PANEL_ROWS; r++)
+        UNROLLED for (int f = 0; f < fields; f++)
+#if WIDTH == 4
+            sums[r][f] = sum[r][f];
+#else
+            sums[r][f] = both(sum[r][0], sum[r][1]);
+#endif
+}
+
+/* One order of `count` fields, from the modes to the rings. */
+INLINE void order_backward(const Table *table, const double *entries, OrderShape shape, Index order,
+                           const TableField *fields, int count, Cursor *at, Both *in)
+{
+    const int64_t *plus = table->plus + shape.skipped, *minus = table->minus + shape.skipped;
+    const Complex *modes[FIELDS_AT_ONCE];
+    const Both *factor[FIELDS_AT_ONCE];
 
     UNROLLED for (int f = 0; f < count; f++) {
-        fields[f] = given[f];
-        read_field(table, fields[f], shape, order, in + f, count, forward);
+        modes[f] = fields[f].modes;
+        factor[f] = fields[f].factor[order % 2] + shape.skipped;
     }
-    for (Index first = 0; first < rows; first += PANEL_ROWS) {
-        Vector sum[PANEL_ROWS][MOST_VECTORS] = {0};
-        const Vector *x = (const Vector *)in;
-        for (Index term = 0; term < terms; term++, entries += PANEL_ROWS, x += vectors) {
-            SOON(entries, 16 * LINE);
-            UNROLLED for (int r = 0; r < PANEL_ROWS; r++)
-                UNROLLED for (int v = 0; v < vectors; v++) {
-                    sum[r][v] += entries[r] * x[v];
-                    PIN(sum[r][v]);
-                }
+    for (Index i = 0; i < shape.degrees; i++) {
+        Index at_plus = plus[i] + order, at_minus = minus[i] - order;
+        UNROLLED for (int f = 0; f < count; f++)
+            in[i * count + f] = factor[f][i] * both(modes[f][at_plus], modes[f][at_minus]);
+    }
+    for (Index left = shape.rings; left > 0; left -= PANEL_ROWS, entries += shape.degrees * PANEL_ROWS) {
+        Both sums[PANEL_ROWS][FIELDS_AT_ONCE];
+        sum_panel(entries, in, shape.degrees, count, sums);
+        UNROLLED for (int r = 0; r < PANEL_ROWS; r++) {
+            if (r == left)
+                break;
+            UNROLLED for (int f = 0; f < count; f++) {
+                *at[f].plus = plus_of(sums[r][f]);
+                *at[f].minus = minus_of(sums[r][f]);
+                advance(at + f, 1);
+            }
         }
-        UNROLLED for (int r = 0; r < PANEL_ROWS; r++)
-            UNROLLED for (int f = 0; f < count; f++)
-                if (first + r < rows) {
-#if WIDTH == 4
-                    Both total = sum[r][f];
-#else
-                    Both total = both(sum[r][0], sum[r][1]);
-#endif
-                    write_row(table, &fields[f], shape, order, first + r, total, forward);
-                }
     }
+}
+
+/* Its transpose. */
+INLINE void order_forward(const Table *table, const double *entries, OrderShape shape, Index order,
+                          const TableField *fields, int count, Cursor *at, Both *in)
+{
+    const int64_t *plus = table->plus + shape.skipped, *minus = table->minus + shape.skipped;
+    Complex *modes[FIELDS_AT_ONCE];
+    const Both *factor[FIELDS_AT_ONCE];
+
+    UNROLLED for (int f = 0; f < count; f++) {
+        modes[f] = fields[f].modes;
+        factor[f] = fields[f].factor[order % 2] + shape.skipped;
+    }
+    for (Index ring = 0; ring < shape.rings; ring++)
+        UNROLLED for (int f = 0; f < count; f++) {
+            in[ring * count + f] = both(*at[f].plus, *at[f].minus);
+            advance(at + f, 1);
+        }
+    for (Index first = 0; first < shape.degrees; first += PANEL_ROWS, entries += shape.rings * PANEL_ROWS) {
+        Both sums[PANEL_ROWS][FIELDS_AT_ONCE];
+        sum_panel(entries, in, shape.rings, count, sums);
+        UNROLLED for (int r = 0; r < PANEL_ROWS; r++) {
+            if (first + r == shape.degrees)
+                break;
+            Index at_plus = plus[first + r] + order, at_minus = minus[first + r] - order;
+            UNROLLED for (int f = 0; f < count; f++) {
+                Both sum = factor[f][first + r] * sums[r][f];
+                modes[f][at_minus] = minus_of(sum);
+                modes[f][at_plus] = plus_of(sum); /* last, since the integer m = -0 has the same place */
+            }
+        }
+    }
+}
+
+INLINE void apply_order(const Table *table, const double *entries, OrderShape shape, Index order,
+                        const TableField *fields, int count, Both *in, int forward)
+{
+    Cursor at[FIELDS_AT_ONCE];
+
+    UNROLLED for (int f = 0; f < count; f++) {
+        at[f] = fields[f].columns;
+        at[f].plus += 2 * (order - table->first_order);
+        at[f].minus += 2 * (order - table->first_order);
+        advance(at + f, shape.first_ring);
+    }
+    if (forward)
+        order_forward(table, entries, shape, order, fields, count, at, in);
+    else
+        order_backward(table, entries, shape, order, fields, count, at, in);
 }
 
 /* There is no harmonic with l < |s|. */
@@ -145,14 +195,14 @@ static TARGET int apply_table(const Table *table, const Link *links, Index count
                               const Array *columns)
 {
     Index degrees = table->end_degree - table->first_degree, longest = FIELDS_AT_ONCE * larger(degrees, table->rings);
-    double *memory = malloc((longest + count * degrees) * sizeof(Both) + LINE);
+    double *memory = malloc((longest + 2 * count * degrees) * sizeof(Both) + LINE);
     TableField *fields = malloc((count + 1) * sizeof *fields);
     int ok = memory && fields;
 
     if (ok) {
         Both *in = (Both *)on_a_line(memory), *factor = in + longest;
         for (Index f = 0; f < count; f++)
-            fields[f] = table_field(table, links + f, modes, columns, factor + f * degrees);
+            fields[f] = table_field(table, links + f, modes, columns, factor + 2 * f * degrees);
         if (table->forward)
             apply_orders(*table, fields, count, in, 1);
         else
