@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from functools import partial
+from functools import lru_cache, partial
 from numbers import Integral
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -24,6 +24,8 @@ if TYPE_CHECKING:
 
 _MOST_THREADS = 1024
 
+Shape = tuple[int, ...]
+
 
 def checked_threads(threads: object) -> int:
     """A user's number of threads, as an int."""
@@ -37,8 +39,27 @@ class _Side(NamedTuple):
 
     direction: Direction
     name: str
-    shape: tuple[int, ...]
-    out_shape: tuple[int, ...]
+    shape: Shape
+    out_shape: Shape
+
+
+class _Batch(NamedTuple):
+    """The shape of a user's result, and the input and the result as the plan takes them: one list of fields."""
+
+    result_shape: Shape
+    flat: Shape
+    flat_out: Shape
+    spins2: tuple[int, ...]
+
+
+@lru_cache(maxsize=64)
+def _batch_of(given: Shape, field: Shape, out_field: Shape, spin2: int) -> _Batch | None:
+    """The batch that an array of the `given` shape holds, or None if its last axes are not those of a field."""
+    if given[-len(field) :] != field:
+        return None
+    leading = given[: -len(field)]
+    count = math.prod(leading)
+    return _Batch(leading + out_field, (count, *field), (count, *out_field), (spin2,) * count)
 
 
 class Transform:
@@ -289,33 +310,29 @@ class Transform:
         """
         return self._apply(self._backward, coefficients, out, adjoint=True)
 
-    def _checked(self, side: _Side, given: ArrayLike, out: Complexes | None) -> Complexes:
+    def _checked(self, side: _Side, given: ArrayLike, out: Complexes | None) -> tuple[Complexes, _Batch]:
         """A user's input as the plan takes it, if it and `out` fit."""
         source = as_complex(given, side.name)
-        axes = len(side.shape)
-        if source.shape[-axes:] != side.shape:
+        batch = _batch_of(source.shape, side.shape, side.out_shape, self._spin2)
+        if batch is None:
             expected = ", ".join(map(str, side.shape))
             where = f" on rank {self._plan.team.rank}" if self._plan.team.size > 1 else ""
             raise InputError(f"{side.name} have shape {source.shape}, but {self!r} needs (..., {expected}){where}")
         if out is not None:
-            check_out(out, source.shape[:-axes] + side.out_shape, given)
-        return source
+            check_out(out, batch.result_shape, given)
+        return source, batch
 
     def _apply(self, side: _Side, given: ArrayLike, out: Complexes | None, adjoint: bool) -> Complexes:
         """Checks a user's arrays, and runs one direction of the plan on their batch."""
         plan = self._plan
         if plan.team.size == 1:
-            source = self._checked(side, given, out)
+            source, batch = self._checked(side, given, out)
         else:
-            source = together(plan.team, partial(self._checked, side, given, out))
-        batch = source.shape[: -len(side.shape)]
-        target = np.empty(batch + side.out_shape, dtype=complex) if out is None else as_complex(out, "out")
-
-        fields = math.prod(batch)
-        sources = source.reshape((fields, *side.shape))
-        targets = target.reshape((fields, *side.out_shape))
-        plan.transform(side.direction, sources, (self._spin2,) * fields, targets, adjoint)
-
+            source, batch = together(plan.team, partial(self._checked, side, given, out))
+        target = np.empty(batch.result_shape, dtype=complex) if out is None else as_complex(out, "out")
+        plan.transform(
+            side.direction, source.reshape(batch.flat), batch.spins2, target.reshape(batch.flat_out), adjoint
+        )
         if out is None:
             return target
         if target is not out:  # it is not contiguous

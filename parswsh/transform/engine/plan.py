@@ -24,7 +24,7 @@ _LARGEST_LMAX2_IN_CACHE = 160
 #: Making a table costs about one call for each degree, and this many besides. A plan that is not tuned waits so long.
 _CALLS_TO_START_A_TABLE = 16
 #: The columns of the vectors that a rank multiplies together may take this much, or they would leave the cache.
-_BLOCK_BYTES = 2 * 2**20
+_BLOCK_BYTES = 2**20
 #: A pipeline holds on to its tables and its MPI datatypes.
 _PIPELINES_KEPT = 12
 

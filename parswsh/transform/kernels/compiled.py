@@ -28,6 +28,7 @@ from parswsh.transform.kernels.stages import Diagonals, OrderMatrices, Patch, Pr
 #: Of a buffer for FFTs. Larger ones crowd the second cache, and smaller ones call back too often.
 _POLAR_POINTS = 4096
 _AZIMUTHAL_POINTS = 8192
+_PRODUCT_POINTS = 4096
 #: Fewer orders at a time would fetch too little from each ring.
 _FEWEST_ORDERS = 8
 _SPINS_KEPT = 16
@@ -233,7 +234,7 @@ class _Azimuthal:
         self, rings: Rings, spins2: Sequence[int], out: Rings, out_spins2: Sequence[int]
     ) -> Callable[[Products], None]:
         vectors = rings.fields // len(spins2)
-        most = max(1, _AZIMUTHAL_POINTS // (self._grid.n_phi * max(len(spins2), len(out_spins2))))
+        most = max(1, _PRODUCT_POINTS // (self._grid.n_phi * max(len(spins2), len(out_spins2))))
         at_once = equal_turns(vectors * len(self._theta), most)
         # The factors are in order, so these FFTs are not shuffled.
         before = self._stage(spins2, at_once * len(spins2), forward=False, vectors=vectors)
