@@ -18,6 +18,10 @@ from parswsh.evolution.stepper import central_shift
 LEAST_SHARE = 0.003
 #: It is larger for a callable, whose pulses and kinks may be missing from the timeline.
 LEAST_SHARE_IF_OPAQUE = 0.03
+#: Where the timeline resolves every drive, none has a larger true error than this share of that estimate.
+_LEAST_LIKELY_SHARE = 0.001
+#: With 0.82 here, the likely error would be the true one for an oscillation. For a drive it would be 0.21.
+_LIKELY_FACTOR = 1.5
 #: The weight of the estimate of order 3 in the blend, as in Hairer's code.
 _WEIGHT_OF_THIRD = 0.1
 #: Below this norm a state's entries are denormal, and have no relative accuracy left.
@@ -32,7 +36,7 @@ class Attempt(NamedTuple):
     state: Complexes
     #: The estimate that sets the next step. It is of lower order than the step, and infinite if the step has failed.
     error: float
-    #: A closer estimate, for the error budget.
+    #: A closer estimate, of the order of the step itself, for the error budget.
     likely_error: float = math.inf
     #: The larger norm of the rate at the two ends.
     speed: float = 0.0
@@ -48,6 +52,7 @@ class DormandPrince:
     def __init__(self, equation: Equation, opaque: bool) -> None:
         self._equation = equation
         self._least_share = LEAST_SHARE_IF_OPAQUE if opaque else LEAST_SHARE
+        self._least_likely_share = LEAST_SHARE_IF_OPAQUE if opaque else _LEAST_LIKELY_SHARE
         self._shift = central_shift(equation)
         self._stage_weights = [np.array(row) for row in tableau.STAGES]
         self._final_weights = np.array(tableau.WEIGHTS)
@@ -97,8 +102,9 @@ class DormandPrince:
         """
         ratio = _WEIGHT_OF_THIRD * third / fifth
         share = 1 / np.sqrt(1 + ratio * ratio)
-        errors = fifth * np.fmax(share, self._least_share)
-        return errors, errors
+        # The share goes as h², and the true error over the estimate of order 5 as h³.
+        likely_share = share * np.minimum(_LIKELY_FACTOR * np.sqrt(share), 1)
+        return fifth * np.fmax(share, self._least_share), fifth * np.fmax(likely_share, self._least_likely_share)
 
     def explicit_change(self, t: float, later: float, state: Complexes, size: float) -> float:
         """How much the rate of a fixed state changes from t to a later time, relative to `size`."""

@@ -23,7 +23,7 @@ from parswsh.evolution.steppers import STEPPERS, stepper_for
 from parswsh.evolution.stopping import Alarm, Watch
 from parswsh.evolution.truncation import Leakage, LeakGauge
 from parswsh.storage.contents import Checkpoint, Contents, Snapshot
-from parswsh.storage.result import Result
+from parswsh.storage.result import StoredResult
 from parswsh.storage.stores import create_store, reopen_store
 from parswsh.transform.engine.plan import layout_for
 from parswsh.transform.engine.reuse import relaid
@@ -59,7 +59,7 @@ class Options:
 class TrialRun(NamedTuple):
     """What came of a `trial`."""
 
-    result: Result
+    result: StoredResult
     #: The largest estimate that it met, between its snapshots too.
     truncation_error: float
     #: How much of the run was done.
@@ -87,11 +87,11 @@ def run(
     equation: Equation,
     schedule: Schedule,
     contents: Contents,
-    check_same: Callable[[Result], None],
+    check_same: Callable[[StoredResult], None],
     options: Options,
     reporter: Reporter,
     announce: Callable[[], None],
-) -> tuple[Result, bool]:
+) -> tuple[StoredResult, bool]:
     """Collective. Returns the result, which is unfinished if the run was stopped, and whether anything ran.
 
     `check_same` refuses a stored result that this run cannot continue. `announce` is called once nothing is refused.
@@ -185,15 +185,7 @@ class _Run:
         if saved is None:
             self._position = self._initial()
             return {}
-        tallies = dict(saved.tallies)
-        for name, value in (
-            ("evaluations", 4 * tallies["step"]),
-            ("checked_step", tallies["step"]),
-            ("leak_time", saved.time),
-            ("tolerance_spent", tallies["time_error"]),
-        ):
-            if math.isnan(tallies[name]):
-                tallies[name] = value
+        tallies = saved.tallies
         equation.evaluations = round(tallies["evaluations"])
         if isinstance(equation, Checksummed):
             equation.check_rate(saved.time, tallies[_RATE_CHECKSUM])
@@ -206,7 +198,7 @@ class _Run:
         self._equation.rate(position.t, state, np.empty_like(state))  # a rate that cannot work is refused here
         return position
 
-    def finish(self) -> Result:
+    def finish(self) -> StoredResult:
         """Runs to the end, or until something stops it."""
         position = self._position
         path = self._options.output

@@ -116,8 +116,8 @@ class Watch:
     def check(self, gained: bool = True) -> str | None:
         """Collective, after each piece of work. Returns why to stop, once the work is saved, or else None.
 
-        Until something has been `gained` that a checkpoint would keep, the wall time stops nothing. So a job that is
-        submitted again and again gets somewhere, however short its time.
+        Until something has been `gained` that a checkpoint would keep, nothing is saved and the wall time stops nothing.
+        So a job that is submitted again and again gets somewhere, however short its time.
         """
         self._pieces += 1
         if self._pieces < self._stride:
@@ -128,7 +128,7 @@ class Watch:
         self.show_progress()
         if stop == WALL_TIME and not gained:
             stop = None
-        if self._save and (stop or save_is_due):
+        if self._save and gained and (stop or save_is_due):
             with self.saving():
                 self._save()
         return stop

@@ -5,7 +5,7 @@ import math
 from parswsh.arrays import Reals
 from parswsh.evolution.schedule import Schedule
 from parswsh.evolution.steppers import stepper_for
-from parswsh.storage.result import Result
+from parswsh.storage.result import StoredResult
 
 #: An estimated relative error above this gets a warning, unless the user's tolerance allows it.
 TOLERATED = 1e-6
@@ -25,7 +25,7 @@ def describe_steps(schedule: Schedule, stationary: bool) -> str:
     return stepper_for(schedule, stationary).describe(schedule)
 
 
-def budget_lines(result: Result) -> list[str]:
+def budget_lines(result: StoredResult) -> list[str]:
     """For the summary at the end of the log."""
 
     def shown(estimates: Reals) -> str:
@@ -39,7 +39,7 @@ def budget_lines(result: Result) -> list[str]:
     ]
 
 
-def budget_warnings(result: Result, schedule: Schedule) -> list[str]:
+def budget_warnings(result: StoredResult, schedule: Schedule) -> list[str]:
     """One for the steps and one for the band-limit, each on its own evidence."""
     in_time = worst(result.time_error)
     warnings = []
