@@ -138,7 +138,9 @@ def evolve(
     field_names = _checked_names(names, rate, len(initial))
     equation = FieldEquation(rate, initial, field_names, schedule, stored=output is not None)
     team = equation.team
-    described = [[name, values.half_integer(spin2), values.half_integer(lmax2)] for name, spin2, lmax2 in equation.specs]
+    described = [
+        [name, values.half_integer(spin2), values.half_integer(lmax2)] for name, spin2, lmax2 in equation.specs
+    ]
     settings = {"fields": described} | keys.settings
     contents = _contents(equation, schedule, settings)
     states = _STATES_HELD * sum(field.coefficients.nbytes for field in initial)

@@ -2,10 +2,12 @@
 
 import math
 from collections.abc import Generator
+from dataclasses import dataclass
 
 from parswsh.evolution.controller import Spending, equal_step, error_per_time, step_change
 from parswsh.evolution.dop853 import Attempt, DormandPrince
 from parswsh.evolution.equation import Equation, relative
+from parswsh.evolution.hidden_breaks import find_break
 from parswsh.evolution.pace import Pace
 from parswsh.evolution.position import Position, Tallies
 from parswsh.evolution.schedule import EPSILON, Schedule
@@ -28,6 +30,8 @@ _NEAR_ZERO = 1e-12
 #: Across a jump that the timeline lacks, the error is proportional to h, and never fits its share. The shortest step
 #: crosses it anyway if that costs no more than this share of the tolerance.
 _SHARE_FOR_A_JUMP = 1 / 30
+#: A step that errs by this many times its allowance may have met such a jump, or a kink, which is then looked for.
+_SURPRISE = 30
 
 #: Each stage's time is rounded, and then again in a formula: by about half an ulp in all. The method's weights have
 #: a norm of 7.5. So a step errs by about this many ulps, times the explicit change of the rate over the step.
@@ -42,15 +46,27 @@ _NOISE_MARGIN = 3
 _MOST_NOISE = 1e-3
 
 
+@dataclass
+class AdaptiveRecord(Spending):
+    """What the adaptive stepper remembers."""
+
+    #: The next step, or 0 before the first.
+    step_size: float = 0.0
+    #: The latest `HiddenBreak` that has been found.
+    break_begin: float = -math.inf
+    break_end: float = -math.inf
+    break_error: float = 0.0
+
+
 class Adaptive(Stepper):
     """Each step spans at most a tick of the pace, and lands on any break."""
 
-    TALLIES = Spending.names()
-    record: Spending
+    TALLIES = AdaptiveRecord.names()
+    record: AdaptiveRecord
 
     def __init__(self, equation: Equation, schedule: Schedule, pace: Pace, tallies: Tallies) -> None:
         super().__init__(equation, schedule, pace, tallies)
-        self.record = Spending.restored(tallies)
+        self.record = AdaptiveRecord.restored(tallies)
         self._method = DormandPrince(equation, pace.opaque)
         self._stall = StallDetector(self._method, schedule, pace)
         self._shift = central_shift(equation)
@@ -67,19 +83,32 @@ class Adaptive(Stepper):
         return f"an adaptive Runge–Kutta method of order 8 {schedule.reach}, at tolerance {schedule.tolerance:g}"
 
     def advance(self, position: Position, until: float, for_snapshot: bool) -> Work:
+        record = self.record
         while position.t < until:
             leg_end, smooth = self._pace.leg(position.t, until)
             if not smooth:
                 position.cut_error += self._equation.jump(position.t, leg_end, position.state)
                 position.t = leg_end
-            elif (yield from self._try_step(position, leg_end)):
+                continue
+            if record.break_begin <= position.t < record.break_end:
+                moved = yield from self._cross_break(position, min(leg_end, record.break_end))
+            elif position.t < record.break_begin:
+                moved = yield from self._try_step(position, min(leg_end, record.break_begin))
+            else:
+                moved = yield from self._try_step(position, leg_end)
+            if moved:
                 yield (position.state,)
 
     def _error_per_time(self, t: float) -> float:
         return error_per_time(self._schedule, t, self.record.tolerance_spent, _SHARE_OF_TOLERANCE)
 
+    def _cautious_error(self, position: Position, attempt: Attempt) -> float:
+        """What sets the step. That is the likely error only where a snapshot could amplify it greatly."""
+        return max(_SAFETY * attempt.error, attempt.likely_error * position.weight * self._contrast)
+
     def _try_step(self, position: Position, leg_end: float) -> Generator[tuple[()], None, bool]:
         """Tries one step towards `leg_end`, and proposes the next. Returns whether the position has moved."""
+        # Take the step.
         t = position.t
         wanted = self.record.step_size or self._first_step
         shortest = _SHORTEST_IN_ULPS * math.ulp(max(abs(t), _NEAR_ZERO * self._schedule.span))
@@ -87,39 +116,56 @@ class Adaptive(Stepper):
         end = equal_step(t, leg_end, max(min(wanted, tick), shortest))
         h = end - t
         attempt = yield from self._method.attempt(t, end, position.state)
+        error = self._cautious_error(position, attempt)
 
-        # Where the fields of a snapshot can amplify the error greatly, that sets the step.
-        error = max(_SAFETY * attempt.error, attempt.likely_error * position.weight * self._contrast)
+        # It is allowed its share of the tolerance, and whatever round-off no shorter step would avoid.
         per_time = self._error_per_time(t)
-        allowed = max(per_time * h, EPSILON / 2)
-        round_off = self._round_off_in_t(position, end, tick, attempt, allowed)
-        noise = min(_NOISE_MARGIN * round_off * position.weight * self._contrast, _MOST_NOISE)
-        accepted = math.isfinite(error) and error <= max(allowed, noise)
+        share = max(per_time * h, EPSILON / 2)
+        round_off = self._round_off_in_t(position, end, tick, attempt, share)
+        allowed = max(share, min(_NOISE_MARGIN * round_off * position.weight * self._contrast, _MOST_NOISE))
+
+        # Judge it.
+        accepted = math.isfinite(error) and error <= allowed
         if not accepted and h <= 2 * shortest:
             if not math.isfinite(error) or error > _SHARE_FOR_A_JUMP * per_time * self._schedule.span:
                 raise attempt.failure or collapse(t, h, error)
             accepted = True
         if accepted:
-            yield from self._stall.check(position, h, per_time, max(allowed, noise), attempt)
+            yield from self._stall.check(position, h, per_time, allowed, attempt)
+        elif self._pace.opaque and _SURPRISE * allowed < error < math.inf:
+            found = yield from find_break(self._equation, position.state, attempt.size, t, end, share)
+            if found:
+                self.record.break_begin, self.record.break_end, self.record.break_error = found
 
-        # Nothing below yields, so the position and the record move together.
-        proposal = max(step_change(error, max(allowed, noise), self._rejected) * h, shortest)
+        # Propose the next step. Nothing from here on yields, so the position and the record move together.
+        proposal = max(step_change(error, allowed, self._rejected) * h, shortest)
         if accepted and h < _CUT_SHORT * wanted:
             proposal = max(proposal, wanted)
         self.record.step_size = proposal
         self._rejected = not accepted
         if accepted:
-            position.t = end
-            position.state = attempt.state
-            position.step += 1
-            self._count_error(position, attempt, error, round_off + EPSILON * abs(self._shift) * h)
+            self._move(position, end, attempt, round_off)
         return accepted
 
-    def _count_error(self, position: Position, attempt: Attempt, error: float, round_off: float) -> None:
-        """Adds an accepted step to the budget. `error` is the estimate that has set it."""
-        arithmetic = EPSILON / 2 / math.sqrt(position.step)  # round-off in the sums is a random walk
-        self.record.tolerance_spent += error + arithmetic
-        position.time_error += (attempt.likely_error + arithmetic + round_off) * position.weight
+    def _cross_break(self, position: Position, end: float) -> Generator[tuple[()], None, bool]:
+        """Steps across the hidden break, whose error is known beforehand. Returns whether the position has moved."""
+        attempt = yield from self._method.attempt(position.t, end, position.state)
+        if self._cautious_error(position, attempt) > 2 * self.record.break_error + EPSILON:
+            self.record.break_end = -math.inf  # there is more to it than a break: leave it to the usual steps
+            return False
+        self._move(position, end, attempt, self.record.break_error)
+        return True
+
+    def _move(self, position: Position, end: float, attempt: Attempt, unseen_error: float) -> None:
+        """Accepts a step, and counts its error: what the attempt has estimated, and what it could not see."""
+        phase_round_off = EPSILON * abs(self._shift) * (end - position.t)
+        position.t = end
+        position.state = attempt.state
+        position.step += 1
+        sums_round_off = EPSILON / 2 / math.sqrt(position.step)  # it adds up as a random walk
+        self.record.tolerance_spent += self._cautious_error(position, attempt) + sums_round_off
+        error = attempt.likely_error + unseen_error + phase_round_off + sums_round_off
+        position.time_error += error * position.weight
 
     def _round_off_in_t(self, position: Position, end: float, tick: float, attempt: Attempt, allowed: float) -> float:
         """The relative error that a step makes because its times are floating-point numbers."""
@@ -146,7 +192,7 @@ class Adaptive(Stepper):
 
 
 class Reference(Adaptive):
-    """Adaptive steps over a short stretch, to check another method. Each unit of time may add `error_per_time`."""
+    """Adaptive steps over a short stretch, to check another method. Each unit of time may add the error `per_time`."""
 
     def __init__(self, equation: Equation, schedule: Schedule, pace: Pace, first_step: float, per_time: float) -> None:
         super().__init__(equation, schedule, pace, {"step_size": first_step})

@@ -31,8 +31,6 @@ class Spending(Record):
 
     #: The sum of the cautious estimates that have set the steps.
     tolerance_spent: float = 0.0
-    #: The adaptive method's next step, or 0 before the first.
-    step_size: float = 0.0
 
 
 def error_per_time(schedule: Schedule, t: float, spent: float, share: float) -> float:

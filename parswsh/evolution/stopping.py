@@ -116,7 +116,7 @@ class Watch:
     def check(self, gained: bool = True) -> str | None:
         """Collective, after each piece of work. Returns why to stop, once the work is saved, or else None.
 
-        Until something has been `gained` that a checkpoint would keep, nothing is saved and the wall time stops nothing.
+        Until something has been `gained` that a checkpoint would keep, it is not saved or stopped by the clock.
         So a job that is submitted again and again gets somewhere, however short its time.
         """
         self._pieces += 1
