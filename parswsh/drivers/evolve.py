@@ -21,7 +21,7 @@ from parswsh.drivers.result import Result
 from parswsh.drivers.solve import checked_callback
 from parswsh.errors import InputError, brief
 from parswsh.evolution.custom import FieldEquation
-from parswsh.evolution.loop import Options, planned, run
+from parswsh.evolution.loop import Options, integrate, planned
 from parswsh.evolution.progress import Reporter, in_seconds, reporter_for
 from parswsh.evolution.resources import check_memory
 from parswsh.evolution.schedule import Schedule
@@ -151,14 +151,14 @@ def evolve(
     check_same = partial(_check_same, equation, settings, options.output)
     announce = partial(_announce, equation, schedule, contents, reporter)
     with options.alarm.listening():
-        stored, ran = run(equation, schedule, contents, check_same, options, reporter, announce)
-    if ran:
-        for line in budget_lines(stored):
+        outcome = integrate(equation, schedule, contents, check_same, options, reporter, announce)
+    if outcome.ran:
+        for line in budget_lines(outcome.result):
             reporter.say(line)
         reporter.say(f"wall time:         {in_seconds(time.monotonic() - options.alarm.started)}")
-    for warning in budget_warnings(stored, schedule):
+    for warning in budget_warnings(outcome.result, schedule):
         reporter.warn(warning)
-    return Result(stored)
+    return Result(outcome.result)
 
 
 def _contents(equation: FieldEquation, schedule: Schedule, settings: dict[str, Any]) -> Contents:

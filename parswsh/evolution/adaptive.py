@@ -36,9 +36,11 @@ _SURPRISE = 30
 #: Each stage's time is rounded, and then again in a formula: by about half an ulp in all. The method's weights have
 #: a norm of 7.5. So a step errs by about this many ulps, times the explicit change of the rate over the step.
 _ULPS_PER_STEP = 4
-#: That change is measured, at the cost of two right-hand sides, once its bound exceeds this share of the allowance.
+#: That change is measured, at the cost of a right-hand side, once its bound exceeds this share of the allowance.
 _WORTH_MEASURING = 0.1
-#: It is measured over this share of the step, and not the whole, which might lie evenly about an extremum.
+#: A callable's drive may be faster than its ticks. It is taken to last at most so many of the steps that follow it.
+_STEPS_PER_DRIVE = 64
+#: The change is measured over this share of the step, and not the whole, which might lie evenly about an extremum.
 _MEASURED_SHARE = 0.6
 #: The estimate sees the round-off in t as noise, which no shorter step would lower. So much of it is let through...
 _NOISE_MARGIN = 3
@@ -154,6 +156,7 @@ class Adaptive(Stepper):
             self.record.break_end = -math.inf  # there is more to it than a break: leave it to the usual steps
             return False
         self._move(position, end, attempt, self.record.break_error)
+        self.record.tolerance_spent += self.record.break_error
         return True
 
     def _move(self, position: Position, end: float, attempt: Attempt, unseen_error: float) -> None:
@@ -172,11 +175,12 @@ class Adaptive(Stepper):
         t = position.t
         h = end - t
         per_change = _ULPS_PER_STEP * math.ulp(max(abs(t), abs(end)))
-        # Within half a tick, a drive changes the rate by less than the rate's own size.
-        bound = per_change * attempt.speed * min(1, relative(2 * h, tick))
+        # Within half of this time, a drive changes the rate by less than the rate's own size.
+        drive_time = min(tick, _STEPS_PER_DRIVE * h) if self._pace.opaque else tick
+        bound = per_change * attempt.speed * min(1, relative(2 * h, drive_time))
         if bound <= _WORTH_MEASURING * allowed:
             return bound
-        change = self._method.explicit_change(t, t + _MEASURED_SHARE * h, position.state, attempt.size)
+        change = self._method.explicit_change(attempt, position.state, t + _MEASURED_SHARE * h)
         return per_change * change / _MEASURED_SHARE
 
     def why_slow(self, position: Position) -> str:
@@ -186,7 +190,7 @@ class Adaptive(Stepper):
             cause = "max_step" if tick >= (self._schedule.max_step or math.inf) / 2 else "a drive that changes so fast"
             return f"The steps are held to {tick:.1e} by {cause}. Ease that, or end the run sooner."
         return (
-            f"The solution has modes that turn or decay so fast that a step is {self.record.step_size:.1e}. "
+            f"The solution has a mode, or a drive, so fast that a step is {self.record.step_size:.1e}. "
             "Lower lmax or the largest coefficient, or end the run sooner."
         )
 

@@ -10,7 +10,7 @@ import numpy as np
 from parswsh.arrays import Complexes, Reals
 from parswsh.errors import InputError
 from parswsh.evolution import tableau
-from parswsh.evolution.equation import Equation, norms, relative
+from parswsh.evolution.equation import Equation, norms
 from parswsh.evolution.stepper import central_shift
 
 #: The usual blend of the two embedded estimates assumes a smooth rate: a weak, brief pulse hides in it behind the
@@ -42,6 +42,8 @@ class Attempt(NamedTuple):
     speed: float = 0.0
     #: The norm to which these are relative.
     size: float = 1.0
+    #: The rate at its start.
+    first_slope: Complexes | float = 0.0
     #: What the rate raised, if it did.
     failure: Exception | None = None
 
@@ -93,7 +95,7 @@ class DormandPrince:
         if not math.isfinite(after + error):
             return Attempt(state, math.inf)
         size = max(before, after, self._equation.least_norm, LEAST_NORM)
-        return Attempt(result, error / size, likely / size, max(speeds) / size, size)
+        return Attempt(result, error / size, likely / size, max(speeds) / size, size, slopes[0])
 
     def _errors_by_mode(self, fifth: Reals, third: Reals) -> tuple[Reals, Reals]:
         """The two estimates of an `Attempt`, from the sizes of the embedded ones.
@@ -106,9 +108,9 @@ class DormandPrince:
         likely_share = share * np.minimum(_LIKELY_FACTOR * np.sqrt(share), 1)
         return fifth * np.fmax(share, self._least_share), fifth * np.fmax(likely_share, self._least_likely_share)
 
-    def explicit_change(self, t: float, later: float, state: Complexes, size: float) -> float:
-        """How much the rate of a fixed state changes from t to a later time, relative to `size`."""
-        rates = np.empty((2, len(state)), dtype=complex)
-        self._equation.rate(t, state, rates[0])
-        self._equation.rate(later, state, rates[1])
-        return relative(norms(self._equation.team, rates[1] - rates[0])[0], size)
+    def explicit_change(self, attempt: Attempt, state: Complexes, later: float) -> float:
+        """How much the rate of the state with which an attempt began differs at a later time."""
+        change = np.empty_like(state)
+        self._rate(later, state, change)
+        change -= attempt.first_slope
+        return norms(self._equation.team, change)[0] / attempt.size

@@ -189,10 +189,9 @@ class FixedSteps(Stepper):
             distance, size, change = norms(self._equation.team, aligned - exact.state, exact.state, velocity)
             size = max(size, self._equation.least_norm, LEAST_NORM)
             speed = change / size
-            own_error = max(reference.record.tolerance_spent, exact.time_error)
+            own_error = reference.record.tolerance_spent
             gap = distance / size + own_error
-            reducible = reference.record.tolerance_spent - _ROUND_OFF * exact.step
-            if not reducible > min(_SHARE_OF_GAP * gap, _MOST_REFERENCE_ERROR):
+            if not own_error > min(_SHARE_OF_GAP * gap, _MOST_REFERENCE_ERROR) + _ROUND_OFF * exact.step:
                 break
             error_per_time = min(own_error, 1) / _REFINEMENT / (end - t)
         return gap, speed

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,6 +21,7 @@ from parswsh.evolution.progress import Reporter
 from parswsh.evolution.schedule import Schedule
 from parswsh.evolution.steppers import STEPPERS, stepper_for
 from parswsh.evolution.stopping import Alarm, Watch
+from parswsh.evolution.summary import worst
 from parswsh.evolution.truncation import Leakage, LeakGauge
 from parswsh.storage.contents import Checkpoint, Contents, Snapshot
 from parswsh.storage.result import StoredResult
@@ -56,15 +57,18 @@ class Options:
     error_ceiling: float = math.inf
 
 
-class TrialRun(NamedTuple):
-    """What came of a `trial`."""
+class RunOutcome(NamedTuple):
+    """What came of a run."""
 
+    #: It is unfinished if the run was stopped or abandoned.
     result: StoredResult
+    #: False if the file was finished already.
+    ran: bool
     #: The largest estimate that it met, between its snapshots too.
     truncation_error: float
     #: How much of the run was done.
     share: float
-    #: Why the alarm stopped it, if it did.
+    #: Why the alarm or the callback stopped it, if one did.
     stop: str | None
     #: Whether its error passed the ceiling.
     abandoned: bool
@@ -83,7 +87,7 @@ def planned(contents: Contents, schedule: Schedule) -> Contents:
     )
 
 
-def run(
+def integrate(
     equation: Equation,
     schedule: Schedule,
     contents: Contents,
@@ -91,8 +95,8 @@ def run(
     options: Options,
     reporter: Reporter,
     announce: Callable[[], None],
-) -> tuple[StoredResult, bool]:
-    """Collective. Returns the result, which is unfinished if the run was stopped, and whether anything ran.
+) -> RunOutcome:
+    """Collective. Runs an equation to the end of its schedule, from the start or from where its file broke off.
 
     `check_same` refuses a stored result that this run cannot continue. `announce` is called once nothing is refused.
     """
@@ -106,24 +110,24 @@ def run(
             check_same(earlier)
             if earlier.planned_times[-1] >= schedule.end and is_whole(earlier):
                 reporter.say(f"{path} is finished already: there is nothing to do.")
-                return earlier, False
+                return RunOutcome(earlier, False, worst(earlier.truncation_error), 1.0, None, False)
             contents = planned(continued(earlier, contents), schedule)
         under_way = _Run(equation, schedule, contents, options, reporter, resuming=earlier is not None)
         announce()
-        return under_way.finish(), True
+        return under_way.finish()
+
+
+def run(*arguments: Any) -> tuple[StoredResult, bool]:
+    return integrate(*arguments)[:2]
 
 
 def trial(
     equation: Equation, schedule: Schedule, contents: Contents, alarm: Alarm, give_up_above: float = math.inf
-) -> TrialRun:
+) -> RunOutcome:
     """Collective. A silent run in memory, which is abandoned once its truncation error exceeds `give_up_above`."""
     options = Options(alarm=alarm, error_ceiling=give_up_above)
     with np.errstate(all="ignore"):
-        under_way = _Run(equation, schedule, contents, options, Reporter(), resuming=False)
-        result = under_way.finish()
-    abandoned = under_way.stop == _ERROR_CEILING
-    alarm_stop = None if abandoned else under_way.stop
-    return TrialRun(result, under_way.worst_truncation, under_way.share, alarm_stop, abandoned)
+        return _Run(equation, schedule, contents, options, Reporter(), resuming=False).finish()
 
 
 class _Run:
@@ -152,9 +156,7 @@ class _Run:
         self._spent = equation.evaluations
         #: The latest snapshot's `Observation.amplification`.
         self._amplification = 1.0
-        self.worst_truncation = 0.0
-        #: Why it stopped early, if it has.
-        self.stop: str | None = None
+        self._worst_truncation = 0.0
 
         pace = Pace(equation.timeline, schedule.max_step)
         self._stepper = stepper_for(schedule, equation.stationary)(equation, schedule, pace, tallies)
@@ -198,23 +200,25 @@ class _Run:
         self._equation.rate(position.t, state, np.empty_like(state))  # a rate that cannot work is refused here
         return position
 
-    def finish(self) -> StoredResult:
+    def finish(self) -> RunOutcome:
         """Runs to the end, or until something stops it."""
         position = self._position
         path = self._options.output
         if self._resuming:
             self._reporter.say(f"resuming {path} from t = {position.t:.6g}, at step {position.step}")
         try:
-            self.stop = self._evolve()
+            stop = self._evolve()
         except (BlowUpError, InputError) as error:  # all ranks raise these together
             kept = len(self._store.close())
             where = f" {path} keeps its {kept} earlier snapshot(s)." if path else ""
             raise type(error)(f"{error}{where}") from error.__cause__
-        if self.stop and self.stop != _ERROR_CEILING:
+        if stop == _ERROR_CEILING:
+            return RunOutcome(self._store.close(), True, self._worst_truncation, self._share, None, abandoned=True)
+        if stop:
             of = f" of {self._schedule.steps}" if self._schedule.steps else ""
             advice = " Continue with --resume." if path else ""
-            self._reporter.say(f"stopped by {self.stop} at step {position.step}{of}, t = {position.t:.6g}.{advice}")
-        return self._store.close()
+            self._reporter.say(f"stopped by {stop} at step {position.step}{of}, t = {position.t:.6g}.{advice}")
+        return RunOutcome(self._store.close(), True, self._worst_truncation, self._share, stop, abandoned=False)
 
     def _evolve(self) -> str | None:
         """Returns why it stopped early, if it did."""
@@ -267,17 +271,17 @@ class _Run:
         return (self._position.cut_error + self._gauge.record.leaked) * self._amplification
 
     def _check_ceiling(self) -> str | None:
-        self.worst_truncation = max(self.worst_truncation, self._truncation_error())
-        return _ERROR_CEILING if self.worst_truncation > self._options.error_ceiling else None
+        self._worst_truncation = max(self._worst_truncation, self._truncation_error())
+        return _ERROR_CEILING if self._worst_truncation > self._options.error_ceiling else None
 
     @property
-    def share(self) -> float:
+    def _share(self) -> float:
         """How much of the run is done."""
         return (self._position.t - self._schedule.start) / self._schedule.span
 
     def _progress(self) -> tuple[float, str]:
         of = f"/{self._schedule.steps}" if self._schedule.steps else ""
-        return self.share, f"step {self._position.step}{of}  t = {self._position.t:.4g}"
+        return self._share, f"step {self._position.step}{of}  t = {self._position.t:.4g}"
 
     def _inspect(self) -> None:
         """Looks for a blow-up and for a crawl, whenever the ranks confer."""
@@ -318,7 +322,7 @@ class _Run:
         self._spent = equation.evaluations
         self._amplification = seen.amplification
         truncation_error = self._truncation_error() + seen.cut
-        self.worst_truncation = max(self.worst_truncation, truncation_error)
+        self._worst_truncation = max(self._worst_truncation, truncation_error)
         numbers = {
             "step": position.step,
             "evaluations": equation.evaluations,

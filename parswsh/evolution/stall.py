@@ -28,7 +28,7 @@ def collapse(t: float, h: float, error: float) -> StepCollapseError:
     if math.isfinite(error):
         reason = "the solution or its rate is singular there. End the run sooner, or make the rate smooth."
     else:
-        reason = "the rate is not finite just after that. Look for a pole or a 0/0 in it, or end the run sooner."
+        reason = "the rate is not finite just after that. Look for a pole, a 0/0 or an overflow, or end the run sooner."
     return StepCollapseError(f"the time step has collapsed to {h:.1e} at t = {t:.9g}: {reason}")
 
 
