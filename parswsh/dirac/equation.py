@@ -1,5 +1,6 @@
 """What runs: the Dirac equation as the run loop sees it."""
 
+import math
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 
@@ -7,32 +8,47 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from parswsh.arrays import Complexes, Reals
-from parswsh.dirac.diagnostics import ConservativeDiagnostics, Diagnostics
-from parswsh.dirac.forms import LeakMeter, operator_for
-from parswsh.dirac.initial import StoredData, initial_pair
+from parswsh.dirac.diagnostics import Diagnostics, diagnostics_for
+from parswsh.dirac.forms import operator_for
+from parswsh.dirac.in_time import remembered
+from parswsh.dirac.initial import StoredData, initial_state
+from parswsh.dirac.leak import LeakMeter
 from parswsh.dirac.operators import Operator
 from parswsh.dirac.setup import Setup
-from parswsh.evolution.equation import Leak, Observation
+from parswsh.evolution.equation import Leak, Observation, norms
 from parswsh.parallel.layout import Layout
 from parswsh.parallel.team import Team
 from parswsh.transform.engine.mesh import Mesh
 
 
 class DiracEquation:
-    """An `Equation` whose state is (ψ₋, ψ₊), or (χ₋, χ₊) for the banded method.
+    """An `Equation` whose state is the spinor ψ or χ, flattened, in the arrangement that its operator prefers.
 
     Its heavy parts are made on first use, so a run that is refused or finished already costs nothing.
     """
 
-    least_norm = 0.0  # the charge is conserved, so the state never vanishes
+    #: The charge is conserved, so the state never vanishes.
+    least_norm = 0.0
 
     def __init__(self, setup: Setup, team: Team, threads: int = 1, stored: StoredData | None = None) -> None:
-        self._setup, self._problem, self._threads, self._stored = setup, setup.problem, threads, stored
-        self.team, self.timeline, self.frequency, self.evaluations = team, setup.timeline, setup.frequency, 0
-        self.layouts: Sequence[Layout] = [setup.layout] * 2
-        self.stationary = setup.problem.static
-        # ψ = Fχ is cut off at lmax, so χ cannot be had back from it.
-        self.stores_state = not setup.problem.conservative
+        problem = setup.problem
+        self._setup = setup
+        self._problem = problem
+        self._threads = threads
+        self._stored = stored
+
+        self.team = team
+        self.layouts: Sequence[Layout] = [setup.layout, setup.layout]
+        self.timeline = setup.timeline
+        self.frequency = setup.frequency
+        self.central_frequency = sum(setup.energy_range) / 2
+        self.contrast = setup.survey.contrast
+        self.stationary = problem.static
+        # A snapshot's ψ is cut off at lmax, so χ cannot be had back from it.
+        self.stores_state = not problem.conservative
+        self.evaluations = 0
+
+        self._largest_weight = remembered(self._largest_weight_at, problem.static_geometry)
 
     @cached_property
     def _mesh(self) -> Mesh:
@@ -40,69 +56,85 @@ class DiracEquation:
 
     @cached_property
     def _diagnostics(self) -> Diagnostics:
-        return (ConservativeDiagnostics if self._problem.conservative else Diagnostics)(self._problem, self._mesh)
+        return diagnostics_for(self._problem, self._mesh, self._problem.conservative)
 
     @cached_property
     def _operator(self) -> Operator:
-        return operator_for(self._setup, self.team, self._problem.conservative, self._threads)
+        return operator_for(self._setup, self.team, threads=self._threads)
 
     @cached_property
     def _leak_meter(self) -> LeakMeter:
-        return LeakMeter(self._setup, self.team, self._operator, self._problem.conservative, self._threads)
+        return LeakMeter(self._setup, self.team, self._operator, self._threads)
 
-    def _pair(self, state: Complexes) -> Complexes:
+    # The state.
+
+    def _spinor(self, state: Complexes) -> Complexes:
         return self._operator.sorted_back(state.reshape(2, len(state) // 2))
 
     def as_fields(self, state: Complexes) -> Sequence[Complexes]:
-        return list(self._pair(state))
+        return list(self._spinor(state))
 
     def as_state(self, fields: Sequence[Complexes] | Complexes) -> Complexes:
         return self._operator.arranged(np.array(fields)).ravel()
 
     def initial_state(self) -> tuple[Complexes, float]:
-        pair, error = initial_pair(self._problem, self._mesh, self._diagnostics, self._stored)
-        return self.as_state(pair), error + self._setup.shape_error
+        spinor, error = initial_state(self._problem, self._mesh, self._diagnostics, self._stored)
+        return self.as_state(spinor), error + self._setup.shape_error
+
+    # Its evolution.
 
     def rate(self, t: float, state: Complexes, out: Complexes) -> None:
         self.evaluations += 1
-        self._operator.apply_arranged(t, state.reshape(2, len(state) // 2), out.reshape(2, len(out) // 2))
-
-    def _with_rate(self, t: float, state: Complexes) -> tuple[Complexes, Complexes]:
-        pair = self._pair(state)
-        self._operator(t, pair, rate := np.empty_like(pair))
-        return pair, rate
+        modes = len(state) // 2
+        self._operator.apply_arranged(t, state.reshape(2, modes), out.reshape(2, modes))
 
     def jump(self, before: float, after: float, state: Complexes) -> float:
-        """χ is continuous, so ψ jumps with F."""
-        if self._problem.conservative or self._problem.factor.static:
+        """χ is continuous, but for a turn of the frame of a shape. So ψ jumps with F."""
+        if self._problem.static_geometry or (self._problem.conservative and not self._problem.shape):
             return 0.0
-        factor = self._diagnostics.geometry.factor
-        ratio = factor(after) / factor(before)
-        if not self.team.max(np.abs(ratio - 1).max(initial=0)) > 1e-13:
-            return 0.0
-        pair, cut = self._diagnostics.scaled(ratio, self._pair(state))
-        state[:] = self.as_state(pair)
+        spinor, cut = self._diagnostics.across(before, after, self._spinor(state))
+        state[:] = self.as_state(spinor)
         return cut
+
+    # Its errors.
 
     def leak(self, t: float, state: Complexes) -> Leak:
         if self._problem.uniform:
             return Leak()
-        leak, evaluations = self._leak_meter(t, self._pair(state))
-        self.evaluations += evaluations
-        return leak
+        spinor = self._spinor(state)
+        leak = self._leak_meter(t, spinor)
+        self.evaluations += self._leak_meter.evaluations
+        if self._problem.conservative or self._problem.factor.uniform:
+            return leak
 
-    def witness(self, t: float) -> float:
-        """The case says it all."""
-        return 0.0
+        # An error of ψ weighs most where F is least.
+        (size,) = norms(self.team, spinor)
+        charge = self._diagnostics.charge(t, spinor / size)
+        return leak._replace(weight=self._largest_weight(t) / math.sqrt(charge))
 
-    def check_witness(self, t: float, stored: float) -> None: ...
+    def _largest_weight_at(self, t: float) -> float:
+        """The largest 1/F."""
+        return math.sqrt(self.team.max(self._diagnostics.jacobian(t).max(initial=0.0)))
+
+    def warnings(self) -> list[str]:
+        """What has turned out to be doubtful about the observables so far."""
+        return self._diagnostics.warnings() if self._problem.observed else []
+
+    # What is stored of it.
 
     def fixed_maps(self) -> Mapping[str, Reals]:
-        place = [np.broadcast_to(x.on(self._mesh, 0).real, self._mesh.shape) for x in self._problem.surface]
-        return {"surface": np.array(place)} if place else {}
+        return self._diagnostics.fixed_maps(self._problem.start)
 
     def observe(self, t: float, state: Complexes) -> Observation:
-        return self._diagnostics.snapshot(t, *self._with_rate(t, state))
+        spinor, rate = self._with_rate(t, state)
+        return self._diagnostics.snapshot(t, spinor, rate)
 
     def measure(self, t: float, state: Complexes, first: Sequence[Complexes]) -> Mapping[str, ArrayLike]:
-        return self._diagnostics.series(t, *self._with_rate(t, state), first)
+        spinor, rate = self._with_rate(t, state)
+        return self._diagnostics.series(t, spinor, rate, first)
+
+    def _with_rate(self, t: float, state: Complexes) -> tuple[Complexes, Complexes]:
+        spinor = self._spinor(state)
+        rate = np.empty_like(spinor)
+        self._operator(t, spinor, rate)
+        return spinor, rate

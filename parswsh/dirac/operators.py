@@ -1,42 +1,48 @@
-"""The right-hand side, on a grid or mode by mode. `banded.py` has a third form.
-
-    ∂t ψ₋ = (Ft/F - iV - iμ) ψ₋ - F ð'ψ₊ + (½ ð'F + i F conj(a)) ψ₊
-    ∂t ψ₊ = (Ft/F - iV + iμ) ψ₊ - F ð ψ₋ + (½ ð F + i F a) ψ₋
-
-The paper prints -½, which does not conserve charge: see docs/conventions.md. The conservative form, for χ = ψ/F, has
-no Ft/F and does have -½. It is ∂tχ = -iHχ with a Hermitian H, at any lmax.
-"""
+"""What every form of the right-hand side offers."""
 
 from abc import ABC, abstractmethod
 
 import numpy as np
 
 from parswsh.arrays import Complexes, Reals
-from parswsh.dirac.mesh_fields import Geometry, remembered
+from parswsh.dirac.in_time import remembered
+from parswsh.dirac.mesh_fields import Geometry
 from parswsh.dirac.problem import Problem
+from parswsh.parallel.layout import Layout
 from parswsh.prescribed.sources import Values
 from parswsh.transform.engine.mesh import Mesh
 from parswsh.transform.kernels.stages import Products, Term
 
 
 class Operator(ABC):
-    """A form of the right-hand side. A pair has the shape (2, this rank's modes). Every method is collective.
+    """A form of the right-hand side. A spinor has the shape (2, this rank's modes). Every method is collective.
 
-    A stepper applies it again and again, so it may keep its pairs spread over the ranks in whatever way suits the
-    operator:  pair → `arranged` → `apply_arranged`, many times → `sorted_back` → pair.
+    A stepper applies it again and again, so it may keep its spinors spread over the ranks in whatever way suits the
+    operator:  spinor → `arranged` → `apply_arranged`, many times → `sorted_back` → spinor.
     """
 
-    @abstractmethod
-    def __call__(self, t: float, pair: Complexes, out: Complexes) -> None:
-        """Sets `out` to the rate of a pair."""
+    #: Which rank holds which modes of a spinor.
+    layout: Layout
 
-    def arranged(self, pair: Complexes) -> Complexes:
-        return pair
+    @abstractmethod
+    def __call__(self, t: float, spinor: Complexes, out: Complexes) -> None:
+        """Sets `out` to the rate of a spinor."""
+
+    def apply_block(self, t: float, spinors: Complexes, out: Complexes) -> None:
+        """Sets `out` to the rates of several spinors. Both have the shape (spinors, 2, this rank's modes)."""
+        for spinor, rate in zip(spinors, out, strict=True):
+            self(t, spinor, rate)
+
+    def arranged(self, spinor: Complexes) -> Complexes:
+        """A spinor as `apply_arranged` wants it."""
+        return spinor
 
     def apply_arranged(self, t: float, arranged: Complexes, out: Complexes) -> None:
+        """Sets `out` to the rate of a spinor, with both as `arranged` gives them."""
         self(t, arranged, out)
 
     def sorted_back(self, arranged: Complexes) -> Complexes:
+        """The inverse of `arranged`."""
         return arranged
 
 

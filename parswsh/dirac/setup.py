@@ -1,194 +1,245 @@
 """What is decided about a problem before any heavy work: whether it makes sense, how fast it moves, and its grids."""
 
 import math
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from functools import cached_property
 
-import numpy as np
-
-from parswsh.dirac.coordinates import in_conformal_coordinates
-from parswsh.dirac.packet import Packet
+from parswsh.dirac import cost, margins, methods
+from parswsh.dirac.doubts import check_observed, resolution_warnings, signature_warnings
+from parswsh.dirac.field_spectra import FieldSpectra, field_spectra, sampling_bands
+from parswsh.dirac.margins import Trimmed
 from parswsh.dirac.problem import Problem
+from parswsh.dirac.survey import FACTOR, Survey, examine, kept, largest, placed
 from parswsh.errors import InputError
-from parswsh.harmonics.coupling import WIDEST_BAND
 from parswsh.harmonics.grid import Grid
 from parswsh.parallel.layout import Layout, ProcessGrid
-from parswsh.parallel.team import Team
-from parswsh.prescribed.sources import Modes, Source
-from parswsh.prescribed.survey.bounds import PROBE_DEGREE, Band, band, bounds, rate_band, seam_warning
-from parswsh.prescribed.survey.sampling import probe_mesh
-from parswsh.prescribed.survey.timeline import Timeline, timeline
-from parswsh.surfaces.surface import conformal_surface
+from parswsh.parallel.team import ALONE, Team
+from parswsh.prescribed.survey.bounds import Bounds
+from parswsh.prescribed.survey.sampling import PROBE_DEGREE
+from parswsh.prescribed.survey.spectra import Degrees, rate_band
+from parswsh.prescribed.survey.timeline import Timeline
+from parswsh.transform.engine.mesh import Mesh
 from parswsh.transform.engine.plan import layout_for
+
+#: No run can follow a mode through more radians than this: round-off alone would leave four digits.
+_MOST_PHASE = 1e12
 
 
 @dataclass(frozen=True)
 class Setup:
     """The same on all ranks. A dry run prints it."""
 
-    #: In conformal coordinates, if it is on a surface.
+    #: With its formulas bound to its geometry, and with its method and its form decided.
     problem: Problem
     layout: Layout
-    #: A bound on the relative error of F, where that comes from a surface.
+    #: A bound on the relative error of the geometry, where that comes from a surface or a shape.
     shape_error: float
-    timeline: Timeline
-    factor_range: tuple[float, float]
-    #: A bound on the frequencies of the truncated system.
-    frequency: float
-    #: The largest |Ft/F|.
-    expansion_rate: float
-    #: What is known of the modes of each prescribed field.
-    bands: dict[str, Band]
+    survey: Survey
+    #: The problem as the operator takes it.
+    trimmed: Trimmed
+    #: The spectra of the fields, if the operator takes them from there and does not sample them.
+    spectra: FieldSpectra | None
     #: By how many degrees the products reach beyond lmax.
     margin: int
+    #: What is doubtful about the problem.
     warnings: tuple[str, ...]
 
     @classmethod
     def decide(cls, problem: Problem, team: Team, process_grid: ProcessGrid | None = None, ranks: int = 0) -> "Setup":
         """Collective. Raises InputError for a problem that cannot run. `ranks` may be those of another job."""
-        shape_error = 0.0
-        if problem.surface:
-            surface = team.on_root(lambda: conformal_surface(problem.surface))
-            problem, shape_error = in_conformal_coordinates(problem, surface), surface.error
-        findings = team.on_root(lambda: _examine(problem))
+        # What the fields do.
+        methods.refuse_banded_shape(problem)
+        about_callables = signature_warnings(problem)
+        problem, shape_error = placed(problem, team)
+        choices = ("fields", problem.form, problem.method == "banded", problem.to_tolerance)
+        survey = kept(problem, team, choices, lambda: team.on_root(lambda: examine(problem)))
+        team.on_root(lambda: check_observed(problem, survey))
+
+        # The method, and the mesh that it needs.
+        method = team.on_root(lambda: methods.chosen_method(problem, survey))
+        problem = replace(problem, method=method, form=survey.form)
+        trimmed = _trimmed(problem, survey, team)
+        if margins.cuts_fields(problem, survey.degrees):
+            spectra = _spectra(problem, survey, team)
+            margin = margins.cut_degree(problem, spectra, problem.lmax2)
+        else:
+            spectra = None
+            margin = max(trimmed.least_margin, margins.sampling_margin(problem, trimmed.degrees, survey))
+
+        seen = None if spectra else problem.lmax2 // 2 + margin
+        warnings = about_callables + team.on_root(lambda: resolution_warnings(problem, trimmed.degrees, seen))
+
+        # The split. With no sums in the step, the work of a degree is its number of modes.
         ranks = process_grid[0] * process_grid[1] if process_grid else ranks or team.size
-        if process_grid is None and (problem.conservative or problem.uniform):
-            process_grid = (1, ranks)  # with no sums in the step, the work of a degree is its number of modes
-        return cls(problem, layout_for(problem.lmax2, ranks, process_grid), shape_error, **findings)
+        if process_grid is None and (method == "banded" or problem.uniform):
+            process_grid = (1, ranks)
+        layout = layout_for(problem.lmax2, ranks, process_grid)
+
+        setup = cls(problem, layout, shape_error, survey, trimmed, spectra, margin, warnings)
+        setup._check_phase()
+        return setup
+
+    # The operator.
 
     @property
-    def form(self) -> str:
-        """Which operator works out the rate."""
-        return "diagonal" if self.problem.uniform and not self.problem.conservative else self.problem.method
+    def method(self) -> str:
+        """Which operator works out the rate: "diagonal", "pseudospectral" or "banded"."""
+        if self.problem.uniform and self.problem.method != "banded":
+            return "diagonal"
+        return self.problem.method
+
+    form = method
 
     @property
     def process_grid(self) -> ProcessGrid:
+        """The numbers of slices in l and of groups in m."""
         return self.layout.slices, self.layout.groups
 
     @property
-    def degree(self) -> int:
-        """The highest degree among the fields that are known to be band-limited."""
-        return max(found.degree or 0 for found in self.bands.values())
+    def degrees(self) -> dict[str, Degrees]:
+        """What is known of the modes of each field that the operator takes."""
+        return self.trimmed.degrees
 
     @property
     def reach(self) -> int | None:
         """By how many degrees the Hamiltonian can move a mode, if there is a bound."""
-        return _reach(self.bands)
+        return margins.reach(self.problem, self.degrees)
 
     @property
     def couplings(self) -> int:
-        """How many diagonals the banded operator has: 2L + 1 for each mode (L, M). For A it is an estimate."""
-        factor, mass, potential, *components = (found.couplings for found in self.bands.values())
-        return factor + mass + potential + 3 * factor * sum(components)
+        """How many diagonals the banded operator has."""
+        return cost.diagonals(self.degrees)
+
+    @property
+    def rate_seconds(self) -> float:
+        """A model of the time of one right-hand side on one core."""
+        if self.method == "diagonal":
+            return cost.diagonal_cost(self.problem)
+        if self.method == "banded":
+            return cost.banded_cost(self.problem, self.degrees)
+        return cost.pseudospectral_cost(self.problem, self.margin)
+
+    @property
+    def banded_speedup(self) -> float:
+        """About how many times faster the banded method would be, or 0 if it is no alternative."""
+        return methods.banded_speedup(self.problem, self.degrees) if self.method == "pseudospectral" else 0.0
+
+    def spectra_on(self, team: Team) -> FieldSpectra:
+        """Collective. The spectra of the fields of H at the start. Unless the operator has them, they are made now."""
+        return self.spectra or _spectra(self.problem, self.survey, team)
+
+    # Time and frequencies.
+
+    @property
+    def timeline(self) -> Timeline:
+        """When the fields do something."""
+        return self.survey.timeline
+
+    @property
+    def factor_range(self) -> Bounds:
+        """The least F - |G| and the largest F + |G|."""
+        return self.survey.factor
+
+    @property
+    def energy_range(self) -> Bounds:
+        """Bounds on the spectrum of the truncated system."""
+        potential = self.survey.potential
+        energy = self._largest_energy(self.survey.factor.highest)
+        return Bounds(potential.lowest - energy, potential.highest + energy)
+
+    @property
+    def frequency(self) -> float:
+        """A bound on the size of its frequencies."""
+        return largest(self.energy_range)
+
+    @cached_property
+    def expansion_rate(self) -> float:
+        """The largest |Ft/F|, in either form. It works on one process."""
+        return rate_band(self.problem.factor, self.timeline)[0]
+
+    def _largest_energy(self, factor: float) -> float:
+        """A bound on |H - V|, where F + |G| is at most `factor`."""
+        problem = self.problem
+        lmax = problem.lmax2 / 2
+        # The shear brings in ð'χ₋ and ðχ₊, whose factors may exceed k where there is a monopole.
+        wavenumber = lmax + 0.5 if problem.shape else float(problem.wavenumber(lmax))
+        return math.hypot(factor * wavenumber + self.survey.gauge, self.survey.mass)
+
+    def _check_phase(self) -> None:
+        """Refuses a run that is far too long. Adaptive steps need be short only while F is large."""
+        problem = self.problem
+        survey = self.survey
+        adapts = problem.to_tolerance and not problem.static_geometry
+        factor = survey.factor.lowest if adapts else survey.factor.highest
+        frequency = self._largest_energy(factor) + largest(survey.potential) + survey.growth
+        phase = (problem.end - problem.start) * frequency
+        if not problem.is_frozen and not phase < _MOST_PHASE:
+            geometry = "or enlarge the shape" if problem.shape or problem.surface else "or geometry.factor"
+            raise InputError(
+                f"the fastest mode would turn through {phase:.3g} radians, more than any run can follow. "
+                f"Lower time.end, the mass, the potential {geometry}."
+            )
+
+    # Grids.
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether the pseudo-spectral operator is free of aliasing."""
+        return self.spectra is not None or margins.products_are_exact(self.problem, self.degrees)
+
+    def product_mesh(self, lmax2: int, margin: int, team: Team = ALONE, threads: int = 1) -> Mesh:
+        """The mesh on which the pseudo-spectral operator up to an lmax forms products that reach a margin beyond."""
+        process_grid = self.process_grid if team.size > 1 else None
+        if self.is_exact or self.problem.shape or self.problem.accuracy is not None:
+            return Mesh.for_products(lmax2, margin, team, process_grid, threads)
+        # The numbers of a case that aliases depend on its grid, which therefore stays the one that holds the products.
+        return Mesh(lmax2 + 2 * margin, team, process_grid, threads, interleaved=True)
+
+    @property
+    def product_grid(self) -> Grid:
+        """The grid of the run's own products."""
+        return self.product_mesh(self.problem.lmax2, self.margin).grid
 
     @property
     def product_band2(self) -> int:
+        """Twice the degree that the products reach."""
         return self.problem.lmax2 + 2 * self.margin
+
+    @property
+    def degree(self) -> int:
+        """The highest degree among the fields that are known to be band-limited."""
+        return max(found.degree or 0 for found in self.survey.degrees.values())
 
     @property
     def output_band2(self) -> int:
         """Wide enough for ψ/F², and the same on every machine, since the result file holds this grid."""
-        return self.problem.lmax2 + 2 * max(PROBE_DEGREE, 0 if self.problem.surface else self.degree)
+        margin = PROBE_DEGREE
+        if not self.problem.surface:
+            for name, found in self.survey.degrees.items():
+                degree = found.degree or 0
+                if degree <= margins.HIGH_DEGREE:
+                    margin = max(margin, degree)
+                elif name == FACTOR:
+                    margin = max(margin, min(degree, found.measured) if found.resolved else degree)
+        return self.problem.lmax2 + 2 * margin
 
     @property
     def output_grid(self) -> Grid:
+        """The grid of the stored maps."""
         return Grid.for_band(self.output_band2)
 
 
-def _reach(bands: dict[str, Band], measured: bool = False) -> int | None:
-    """The degree of F, μ, V and F a, whichever is highest. The tangent frame in a = A·ðX has degree 1."""
-    degrees = [found.measured if measured and found.degree is None else found.degree for found in bands.values()]
-    if None in degrees:
-        return None
-    factor, mass, potential, *components = (degree or 0 for degree in degrees)
-    return max(factor, mass, potential, *(factor + degree + 1 for degree in components))
+def _trimmed(problem: Problem, survey: Survey, team: Team) -> Trimmed:
+    """Collective. A static problem is left whole, since its fields can be cut by their spectra."""
+    if problem.static:
+        return Trimmed(problem, survey.degrees)
+    what = ("shortened", survey.form, margins.leaking_degree(problem.lmax2))
+    shortened = kept(problem, team, what, lambda: margins.shortened_fields(problem, survey.degrees))
+    return Trimmed.of(problem, survey.degrees, shortened)
 
 
-@np.errstate(all="ignore")
-def _examine(problem: Problem) -> dict[str, Any]:
-    """The fields of a `Setup` that come from looking at the prescribed fields. It works on one process."""
-    sources = problem.coefficients
-    if problem.factor.has_moving_jump:
-        raise InputError(
-            "geometry.factor has a jump that moves over the sphere, where the equation has no meaning. "
-            "Make the front smooth, as with tanh or erf."
-        )
-    when = timeline(sources, problem.start, problem.end)
-    ranges = [bounds(name, source, when, positive=name == "geometry.factor") for name, source in sources.items()]
-    factor, (mass, potential, *components) = ranges[0], (max(-r.lowest, r.highest) for r in ranges[1:])
-    for name, source in problem.observed.items():
-        bounds(f"output.observe.{name}", source, when, positive=False)
-    bands = {name: band(source, when) for name, source in sources.items()}
-    expansion_rate, expansion_degree = rate_band(problem.factor, when)
-    if problem.conservative:
-        _check_banded(problem, bands)
-
-    # On a surface A is measured in space. On the unit sphere it is a potential for the coordinates, and F scales it.
-    gauge = math.hypot(*components) * (1 if problem.surface else factor.highest)
-    top = factor.highest * float(problem.wavenumber(problem.lmax2 / 2)) + gauge
-    frequency = math.hypot(top, mass) + potential
-    if not (phase := (problem.end - problem.start) * (frequency + expansion_rate)) < 1e12:
-        raise InputError(
-            f"the fastest mode would turn through {phase:.3g} radians, more than any run can follow. "
-            "Lower time.end, the mass, the potential or geometry.factor."
-        )
-    return {
-        "timeline": when,
-        "factor_range": (factor.lowest, factor.highest),
-        "frequency": frequency,
-        "expansion_rate": expansion_rate,
-        "bands": bands,
-        "margin": _margin(problem, bands, expansion_degree, when.opaque),
-        "warnings": tuple(_warnings(problem, bands)),
-    }
-
-
-def _margin(problem: Problem, bands: dict[str, Band], expansion_degree: int, opaque: bool) -> int:
-    """Band-limited fields get all the room that they need. The others, and Ft/F, get it up to a point.
-
-    A callable of t gets all that room, whatever its samples show. Any aliasing that is left counts as truncation.
-    """
-    most = max(problem.lmax2 // 4, PROBE_DEGREE // 2)
-    fading = max(expansion_degree, *(found.measured for found in bands.values() if found.degree is None), 0)
-    if problem.vector_potential and _reach(bands) is None:
-        fading = max(fading, _reach(bands, measured=True) or 0)
-    fading = most if opaque or fading >= PROBE_DEGREE else min(fading, most)
-    return max(fading, _reach(bands) or 0, *(found.degree or 0 for found in bands.values()))
-
-
-def _check_banded(problem: Problem, bands: dict[str, Band]) -> None:
-    """A callable's band cannot be known beforehand, so the operator also checks it as the run goes."""
-    for (name, source), found in zip(problem.coefficients.items(), bands.values(), strict=True):
-        degree = found.measured if source.opaque else found.degree
-        if degree is None or degree > WIDEST_BAND or (source.opaque and source.static and _fades(source, degree)):
-            raise not_banded(name)
-    if (_reach(bands, measured=True) or 0) > WIDEST_BAND:
-        raise not_banded("geometry.factor times vector_potential")
-
-
-def _fades(source: Source, degree: int) -> bool:
-    """Whether its spectrum sinks into round-off at this degree, and does not stop there."""
-    mesh = probe_mesh()
-    sizes = np.abs(source.project(mesh, 0, mesh.band2, 0))
-    return bool(sizes[degree**2 : (degree + 1) ** 2].max() < 1e-8 * sizes.max())
-
-
-def not_banded(name: str, when: str = "") -> InputError:
-    return InputError(
-        f"{name} is not band-limited to l ≤ {WIDEST_BAND}{when}, as the banded method needs: give it as a few modes "
-        'or as a polynomial in x, y and z, or use method = "pseudospectral".'
-    )
-
-
-def _warnings(problem: Problem, bands: dict[str, Band]) -> list[str]:
-    warnings = [
-        f"{name} still has modes at l = {PROBE_DEGREE}. If it is not smooth on the sphere, the solution will converge "
-        "slowly with lmax."
-        for name, found in bands.items()
-        if found.degree is None and found.measured >= PROBE_DEGREE and not problem.surface
-    ]
-    if not isinstance(problem.initial, Packet):
-        for name, data, spin2 in zip(("initial.minus", "initial.plus"), problem.initial, problem.spins2, strict=True):
-            if data and not isinstance(data, Modes) and (warning := seam_warning(name, data, spin2, problem.start)):
-                warnings.append(warning)
-    return warnings
+def _spectra(problem: Problem, survey: Survey, team: Team) -> FieldSpectra:
+    """Collective."""
+    finest = max(found.measured if found.resolved else found.degree or 0 for found in survey.degrees.values())
+    bands = sampling_bands(problem.lmax2, finest)
+    return kept(problem, team, ("spectra", bands), lambda: team.on_root(lambda: field_spectra(problem, bands)))

@@ -1,0 +1,78 @@
+"""The part of the true rate that the run's operator leaves out."""
+
+import numpy as np
+
+from parswsh.arrays import Complexes
+from parswsh.dirac.forms import operator_for
+from parswsh.dirac.margins import coupling_degree, leaking_degree, peak_ratio
+from parswsh.dirac.operators import Operator
+from parswsh.dirac.setup import Setup
+from parswsh.evolution.equation import Leak, norms, relative
+from parswsh.harmonics.coupling import WIDEST_BAND
+from parswsh.harmonics.modes import mode_labels
+from parswsh.parallel.team import Team
+from parswsh.transform.engine.reuse import relaid
+
+#: A field of unknown band is looked at this much further than the run's own grid sees, which shows its aliasing.
+_FURTHER = 8
+
+
+class LeakMeter:
+    """Applies the operator on a wider band, and sees what falls above lmax. It is not for the diagonal operator."""
+
+    def __init__(self, setup: Setup, team: Team, operator: Operator, threads: int = 1) -> None:
+        self._setup = setup
+        self._team = team
+        self._narrow = operator
+        lmax2 = setup.problem.lmax2
+
+        # How much wider to look, and whether the run's operator may be wrong below lmax too.
+        self._beyond_spectra = 0.0
+        if setup.method == "banded":
+            further = WIDEST_BAND if setup.reach is None else setup.reach
+            self._differs = False
+        elif setup.spectra:
+            further = min(setup.spectra.degree, leaking_degree(lmax2))
+            self._differs = setup.margin < min(further, coupling_degree(lmax2))
+            self._beyond_spectra = float(setup.spectra.remainders(lmax2 / 2 + 1)[further])
+        else:
+            self._differs = not setup.is_exact
+            further = setup.margin + _FURTHER if self._differs else setup.margin
+        self._wide = operator_for(setup, team, lmax2 + 2 * further, input_lmax2=lmax2, threads=threads, tuned=False)
+
+        layout = self._wide.layout
+        l, _ = mode_labels(layout.own_degrees(team.rank), layout.half)
+        self._above = 2 * l > lmax2
+        # Only the degrees within reach of lmax feed the band above it.
+        self._edge = slice(None) if setup.reach is None else l > lmax2 / 2 - setup.reach
+
+    @property
+    def evaluations(self) -> int:
+        """How many right-hand sides a measurement takes."""
+        return 2 if self._differs else 1
+
+    def __call__(self, t: float, spinor: Complexes) -> Leak:
+        """Collective. The leak of a state at a time."""
+        wide = self._widened(spinor)
+        rate = np.empty_like(wide)
+        self._wide(t, wide, rate)
+
+        error = np.zeros(0, dtype=complex)
+        if self._differs:
+            narrow_rate = np.empty_like(spinor)
+            self._narrow(t, spinor, narrow_rate)
+            error = (rate - self._widened(narrow_rate))[:, ~self._above]
+
+        parts = (spinor, rate, rate[:, self._above], error, wide[:, self._edge])
+        size, speed, above, within, edge = norms(self._team, *parts)
+        above += size * self._out_of_sight(t)
+        within += self._setup.shape_error * speed
+        return Leak(relative(above, size), relative(within, size), relative(edge, size))
+
+    def _out_of_sight(self, t: float) -> float:
+        """A bound on the relative rate from modes of the fields that are too high even for the wider band."""
+        setup = self._setup
+        return peak_ratio(setup.problem.lmax2) * (self._beyond_spectra + setup.trimmed.remainder(t))
+
+    def _widened(self, spinor: Complexes) -> Complexes:
+        return np.array([relaid(field, self._team, self._setup.layout, self._wide.layout) for field in spinor])

@@ -1,0 +1,177 @@
+"""How fine the mesh of the pseudo-spectral operator must be, and in what form the fields get onto it."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from parswsh.dirac.field_spectra import FieldSpectra
+from parswsh.dirac.problem import Problem
+from parswsh.dirac.survey import FACTOR, Survey
+from parswsh.prescribed.survey.sampling import PROBE_DEGREE
+from parswsh.prescribed.survey.spectra import Degrees
+from parswsh.prescribed.truncation import Truncated, truncated
+
+#: A proven degree above this, as of a high power, says little of where a field's modes fade. Grids do not follow it.
+HIGH_DEGREE = 256
+#: Cutting the fields may use up this share of an automatic lmax's accuracy.
+_SHARE_OF_ACCURACY = 0.1
+#: With an automatic lmax, fields that are not band-limited get a margin of half of lmax, and at least this.
+_LEAST_AUTOMATIC_MARGIN = 16
+
+
+def coupling_degree(lmax2: int) -> int:
+    """2 lmax + 1. The modes of a field above this couple nothing within the band."""
+    return lmax2 + 1
+
+
+def leaking_degree(lmax2: int) -> int:
+    """Up to this degree, the leak follows a field's modes one by one. Of higher ones it takes only a bound."""
+    return max(coupling_degree(lmax2), PROBE_DEGREE)
+
+
+def reach(problem: Problem, degrees: dict[str, Degrees], measured: bool = False) -> int | None:
+    """By how many degrees H can move a mode, or None if no bound is proven. It may count what is only `measured`."""
+    if problem.shape:
+        return None
+    known = []
+    for found in degrees.values():
+        if found.degree is not None:
+            known.append(found.degree)
+        elif measured:
+            known.append(found.measured)
+        else:
+            return None
+    factor, mass, potential, *components = known
+    # H has the product F A·ðX, and the tangents ðX have degree 1.
+    return max(factor, mass, potential, *(factor + degree + 1 for degree in components))
+
+
+def cuts_fields(problem: Problem, degrees: dict[str, Degrees]) -> bool:
+    """Whether the operator takes its fields from their spectra, which makes it the exact projection of the true one.
+
+    A static H must be that, since its spectrum has to be real. Fields of low degree give it without any cutting.
+    """
+    if not problem.static or problem.uniform or problem.method == "banded":
+        return False
+    known = reach(problem, degrees)
+    # The tangents of a surface in space have no low degree.
+    if known is None or (problem.surface and problem.vector_potential):
+        return problem.conservative
+    return known > coupling_degree(problem.lmax2)
+
+
+def cut_degree(problem: Problem, spectra: FieldSpectra, lmax2: int) -> int:
+    """The degree at which the fields are cut for the operator up to an lmax."""
+    degree = min(spectra.degree, coupling_degree(lmax2))
+    if problem.accuracy is None or problem.is_frozen:
+        return degree
+    errors = (problem.end - problem.start) * peak_ratio(lmax2) * spectra.remainders(lmax2 / 2 + 1)
+    return min(degree, int(np.count_nonzero(errors > _SHARE_OF_ACCURACY * problem.accuracy)))
+
+
+def peak_ratio(lmax2: int) -> float:
+    """No field up to lmax has a value above this many times its root mean square."""
+    return lmax2 / 2 + 1
+
+
+@dataclass(frozen=True)
+class Trimmed:
+    """A driven problem without those modes of its fields that lie far above any that matter."""
+
+    problem: Problem
+    degrees: dict[str, Degrees]
+    #: The fields that have lost modes, each with the size of what it multiplies in H.
+    losses: tuple[tuple[Truncated, float], ...] = ()
+    #: The highest measured degree among the fields that have as many modes, but cannot lose any.
+    least_margin: int = 0
+
+    @classmethod
+    def of(cls, problem: Problem, degrees: dict[str, Degrees], shortened: dict[str, Truncated]) -> "Trimmed":
+        """Puts some `shortened` fields in their places. Any other field of high degree counts as it was measured."""
+        most = leaking_degree(problem.lmax2)
+        lowered = dict(degrees)
+        losses = []
+        least_margin = 0
+        for name, found in degrees.items():
+            if name in shortened:
+                lowered[name] = found._replace(degree=most, measured=min(found.measured, most))
+                # F multiplies a derivative of the spinor, and is differentiated itself.
+                weight = (problem.lmax2 + found.measured) / 2 + 1 if name == FACTOR else 1.0
+                losses.append((shortened[name], weight))
+            elif (found.degree or 0) > max(most, HIGH_DEGREE) and found.resolved:
+                # Samples prove no degree, so the leak will look for aliasing.
+                lowered[name] = found._replace(degree=None)
+                least_margin = max(least_margin, found.measured)
+        trimmed = replace(
+            problem,
+            factor=shortened.get(FACTOR, problem.factor),
+            mass=shortened.get("mass", problem.mass),
+            potential=shortened.get("potential", problem.potential),
+        )
+        return cls(trimmed, lowered, tuple(losses), least_margin)
+
+    def remainder(self, t: float) -> float:
+        """A bound on the root mean square of the part of H that is left out."""
+        return sum(weight * source.remainder(t) for source, weight in self.losses)
+
+
+def shortened_fields(problem: Problem, degrees: dict[str, Degrees]) -> dict[str, Truncated]:
+    """The fields of a driven problem that have far more modes than matter, without those. It works on one process."""
+    most = leaking_degree(problem.lmax2)
+    # Modes can be dropped only from a field in which the equation is linear.
+    names = ["mass", "potential"]
+    if (problem.conservative or problem.factor.static) and not problem.vector_potential:
+        names.append(FACTOR)
+
+    shortened = {}
+    for name in names:
+        found = degrees[name]
+        if found.degree is not None and found.degree > most:
+            source = truncated(problem.coefficients[name], most)
+            if source is not None:
+                shortened[name] = source
+    return shortened
+
+
+def products_are_exact(problem: Problem, degrees: dict[str, Degrees]) -> bool:
+    """Whether all that multiplies the spinor is band-limited. Ft/F never is."""
+    if reach(problem, degrees) is None or (problem.surface and problem.vector_potential):
+        return False
+    return problem.conservative or problem.factor.static or problem.factor.uniform
+
+
+def sampling_margin(problem: Problem, degrees: dict[str, Degrees], survey: Survey) -> int:
+    """By how many degrees the products may reach beyond lmax without aliasing, for fields that are sampled.
+
+    Band-limited fields get all the room that they need. The others, and Ft/F, get it up to a point, and a callable
+    of t gets all that room whatever its samples show. Any aliasing that is left counts as truncation.
+    """
+    proven = max(reach(problem, degrees) or 0, *(found.degree or 0 for found in degrees.values()))
+
+    fading = max([survey.growth_degree, *(found.measured for found in degrees.values() if found.degree is None)])
+    if problem.vector_potential and reach(problem, degrees) is None:
+        fading = max(fading, reach(problem, degrees, measured=True) or 0)
+    if problem.embedding:
+        fading = max(fading, _shape_degree(problem, degrees))
+
+    lmax = problem.lmax2 // 2
+    if problem.accuracy is not None:
+        most = max(lmax // 2, _LEAST_AUTOMATIC_MARGIN)
+    elif problem.shape:
+        most = max(lmax, PROBE_DEGREE // 2)
+    else:
+        most = max(lmax // 2, PROBE_DEGREE // 2)
+        # A field that is seen to fill the probe mesh may have any degree.
+        if fading >= PROBE_DEGREE:
+            fading = most
+    return max(proven, most if survey.timeline.opaque else min(fading, most))
+
+
+def _shape_degree(problem: Problem, degrees: dict[str, Degrees]) -> int:
+    """The degree at which F, G and their products with A fade."""
+    assert problem.embedding is not None
+    degree = problem.embedding.frame_degree()
+    if problem.vector_potential:
+        _, _, _, *components = degrees.values()
+        degree += problem.embedding.degree + max(found.measured for found in components)
+    return degree
