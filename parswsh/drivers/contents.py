@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from parswsh.cases.case import Case
+from parswsh.dirac.diagnostics import fixed_map_names, moving_maps
 from parswsh.dirac.problem import Problem
 from parswsh.dirac.setup import Setup
 from parswsh.drivers.earlier import EarlierSnapshot
@@ -99,15 +100,18 @@ def _common(
 
 
 def _with_maps(contents: Contents, setup: Setup) -> Contents:
-    """Adds the values on the grid."""
+    """Adds the values on the grid. Those of the geometry are stored once, unless it moves."""
     problem = setup.problem
-    if not (problem.maps or problem.surface):
+    # If the grid would hold nothing but the area, readers take that from the case. A callable is not kept there.
+    if not (problem.maps or problem.surface or problem.shape or problem.factor.opaque):
         return contents
+    in_snapshots = (*problem.maps, *moving_maps(problem))
     return replace(
         contents,
         grid=setup.output_grid,
-        maps={name: _MAP_TYPES[name] for name in problem.maps},
-        fixed_maps={"surface": 3} if problem.surface else {},
+        maps={name: _MAP_TYPES[name] for name in in_snapshots},
+        map_components={name: _MAP_COMPONENTS[name] for name in in_snapshots if name in _MAP_COMPONENTS},
+        fixed_maps={name: _MAP_COMPONENTS.get(name, 0) for name in fixed_map_names(problem)},
     )
 
 

@@ -1,7 +1,6 @@
 """The area element of a result of the Dirac equation, and the inner products that need it."""
 
 import tomllib
-from collections.abc import Callable
 from functools import cached_property, lru_cache, partial
 
 import numpy as np
@@ -10,7 +9,7 @@ from parswsh.arrays import Complexes, Reals
 from parswsh.cases import text
 from parswsh.cases.case import Case
 from parswsh.cases.values import CALLABLE_MARK
-from parswsh.dirac.mesh_fields import Geometry
+from parswsh.dirac.diagnostics import Diagnostics, diagnostics_for
 from parswsh.dirac.setup import Setup
 from parswsh.errors import InputError
 from parswsh.harmonics.grid import Grid
@@ -65,13 +64,12 @@ class AreaElement:
     def _find(self, snapshot: int) -> Reals:
         if self._is_stored:
             return map_at(self._result, "area", snapshot)
-        return self._area_at(float(self._result.time[snapshot]))[self._rings]
+        return self._diagnostics.area(float(self._result.time[snapshot]))[self._rings]
 
     @cached_property
-    def _area_at(self) -> Callable[[float], Reals]:
+    def _diagnostics(self) -> Diagnostics:
         mesh = Mesh(_highest_band2(self.grid, 0), grid=self.grid)
-        geometry = Geometry(self._setup.problem, mesh)
-        return lambda t: np.broadcast_to(self.grid.weights()[:, None] / geometry.factor(t) ** 2, mesh.shape)
+        return diagnostics_for(self._setup.problem, mesh, conservative=True)
 
 
 def _geometry_of(result: StoredResult) -> Setup:
@@ -87,6 +85,8 @@ def _geometry_of(result: StoredResult) -> Setup:
     kept["lmax"] = result.lmax
     kept["monopole"] = result.monopole
     problem = Case(**text.nested(kept)).problem
+    if result.kind != "dirac" and len(result):
+        problem = problem.frozen(float(result.time[0]))
     return Setup.decide(problem, ALONE)
 
 

@@ -1,11 +1,7 @@
-import shutil
-from pathlib import Path
-
 import h5py
-import numpy as np
 import pytest
 import xarray
-from helpers import DATA, METHODS, coarse_on_purpose, gap, small
+from helpers import coarse_on_purpose, gap, small
 
 from parswsh import InputError, open_result, solve
 
@@ -54,19 +50,3 @@ def test_what_is_not_there_is_named():
         del file["psi_plus"]
     with pytest.raises(InputError, match="damaged"):
         open_result("a.h5")
-
-
-@pytest.mark.parametrize("method", METHODS)
-def test_a_stored_format_1_file_opens_and_resumes(method):
-    """These files were written by release 0.1.0 and stopped at step 3 of 4. They must never be made anew."""
-    shutil.copy(DATA / f"format-1-{method}.h5", "old.h5")
-    with open_result("old.h5") as old:
-        assert (len(old), old.finished, old.lmax) == (2, False, 4.5)
-        assert old.density.shape == (2, len(old.theta), len(old.phi))
-        assert old.charge[0] == pytest.approx(1, abs=1e-14)
-        Path("case.toml").write_text(old.case)
-    resumed, unbroken = solve("case.toml", "old.h5", resume=True), solve("case.toml")
-    assert (resumed.finished, resumed.format_version) == (True, 3)
-    for name in ("time", "step", "psi_minus", "psi_plus", "charge", "divergence", "density"):
-        assert gap(getattr(resumed, name), getattr(unbroken, name)) < 1e-12
-    assert np.isnan(resumed.energy).tolist() == [True, True, False]

@@ -165,6 +165,16 @@ def test_a_large_file_is_checked_at_its_end_on_opening_and_elsewhere_on_reading(
         assert not open_result("a.h5").finished
 
 
+def test_the_seal_covers_the_checksums_of_the_pieces():
+    """A degree that comes from another snapshot, together with its own checksum, shows only in the seal."""
+    run("a.h5", plan())
+    with h5py.File("a.h5", "r+") as file:
+        file["u"][1, :2] = file["u"][0, :2]
+        file["checksums/snapshots"][1, 0] = file["checksums/snapshots"][0, 0]
+    with pytest.warns(UserWarning, match="snapshot 1 fails its checksum"):
+        assert len(open_result("a.h5")) == 1
+
+
 def test_a_file_without_its_checksums_is_read_as_it_is():
     checksum = run("a.h5", plan())[0].checksum(1)
     with h5py.File("a.h5", "r+") as file:

@@ -1,0 +1,166 @@
+"""Files that earlier releases made open whole, resume and grow. They must never be made anew.
+
+The pinned values and checksums are what the release that made each file read from it.
+"""
+
+import json
+import shutil
+import tomllib
+import warnings
+import zlib
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+from helpers import DATA, METHODS, coarse_on_purpose, final, gap
+
+from parswsh import Case, Field, evolve, open_result, solve
+from parswsh.prescribed.callables import Function
+from parswsh.storage.old_formats import fingerprint_in
+
+pytestmark = coarse_on_purpose
+
+#: The snapshots and the series' entries, the last snapshot's checksum, and its last field's largest coefficient.
+PINNED = {
+    "finished": (2, 9, "3a04dbd785dee209", 0.47026425279332035 + 0.3715553325908415j),
+    "stopped": (3, 5, "e6bf16c1322bbaae", 0.8677979315262044 + 0.20999241011675912j),
+    "stopped-rk4": (3, 6, "27921ba795669973", 0.867797931529386 + 0.20999241011556244j),
+    "stopped-banded": (3, 5, "4b336063bfa1bd67", 0.867797931526205 + 0.2099924101167591j),
+    "stopped-uniform": (3, 5, "ccec295b89ebca87", 0.8888984387754341 + 0.2166359489232353j),
+    "stopped-callable": (3, 5, "721f9f50165017ab", 0.8677979315262044 + 0.209992410116759j),
+    "eigenmodes": (4, 0, "91306d643c45d2a5", 0.42049781719885526 + 0.2636577603795947j),
+    "evolve": (3, 0, "4ca84d4c221bc131", -1.6520845342660417 + 1.0249299166839946e-17j),
+}
+
+
+def copied(name):
+    return Path(shutil.copy(DATA / f"format-{name}.h5", "old.h5"))
+
+
+def case_of(result):
+    settings = tomllib.loads(result.case)
+    if "callable" in str(settings.get("potential")):
+        settings["potential"] = lambda t, theta, phi: 0.2 * np.cos(theta) * np.cos(t)
+    return Case(**settings)
+
+
+@pytest.mark.parametrize("name", PINNED)
+def test_a_file_of_format_2_opens_whole(name):
+    path = DATA / f"format-2-{name}.h5"
+    result = open_result(path)
+    result.verify()
+    coefficients = result.fields()[-1].coefficients
+    largest = coefficients[np.abs(coefficients).argmax()]
+    assert (len(result), len(result.series.get("time", ())), result.checksum(), largest) == PINNED[name]
+    assert (result.format_version, result.finished) == (2, "stopped" not in name)
+    with h5py.File(path) as file:
+        for dataset, item in file.items():
+            if isinstance(item, h5py.Dataset) and "_axis_" not in dataset:
+                values = getattr(result, dataset)
+                assert np.array_equal(values, item[: len(values)]), dataset
+        for dataset, values in result.series.items():
+            assert np.array_equal(values, file["series"][dataset][: len(values)]), dataset
+
+
+@pytest.mark.parametrize("new", [False, True], ids=["format 2", "today's"])
+def test_the_checksums_are_those_that_the_manual_describes(new):
+    """They are worked out here from the datasets, with nothing of the package."""
+    path = copied("2-finished")
+    if new:
+        solve(case_of(open_result(path)).replace({"time.end": 0.1, "geometry.factor": 1}), path, overwrite=True)
+    with h5py.File(path) as file:
+        row = {name: item[1] for name, item in file.items() if isinstance(item, h5py.Dataset)}
+        numbers = ["time", *json.loads(file.attrs["contents"])["numbers"]]
+        small = [row[name] for name in numbers]
+        small += [file[f"checkpoint/snapshot_{name}"][1] for name in ("is_state", "tallies")]
+        degrees = [file["l"][:] == l for l in np.arange(0.5, 5)]
+        *stored, seal = file["checksums/snapshots"][1]
+    pieces = [*(row[name][degree] for name in ("psi_minus", "psi_plus") for degree in degrees), *row["density"]]
+    assert stored == [zlib.crc32(piece.tobytes()) for piece in pieces]
+    assert seal == zlib.crc32(b"".join(values.tobytes() for values in (*small, np.array(stored))))
+
+
+@pytest.mark.parametrize("name", [name for name in PINNED if "stopped" in name])
+def test_a_stopped_run_of_format_2_resumes_to_the_right_answer(name):
+    path = copied(f"2-{name}")
+    old = open_result(path)
+    case = case_of(old)
+    resumed = solve(case, path, resume=True)
+    assert (resumed.finished, resumed.format_version) == (True, 3)
+    assert [resumed.checksum(i) for i in range(3)] == [old.checksum(i) for i in range(3)]
+    assert np.array_equal(resumed.evaluations[:3], old.evaluations)
+    assert resumed.step[-1] <= 2 * old.step[-1] + 2  # it went on from the checkpoint, and did not begin again
+    assert old.time_error[-1] <= resumed.time_error[-1] < 1e-8
+    if name in ("stopped-banded", "stopped-uniform"):
+        unbroken = solve(case.replace({"time.max_step": None, "time.tolerance": 1e-10}))
+    else:
+        unbroken = open_result(DATA / "format-2-finished.h5")
+    assert gap(final(resumed), final(unbroken)) < 1e-8
+    for series, values in unbroken.series.items():
+        assert gap(resumed.series[series], values) < 2e-8, series
+
+
+def test_a_finished_run_of_format_2_is_left_alone_or_made_longer():
+    path = copied("2-finished")
+    old = open_result(path)
+    case = case_of(old)
+    solve(case, path, resume=True)
+    assert path.read_bytes() == (DATA / "format-2-finished.h5").read_bytes()
+    longer = solve(case.replace({"time.end": 1.25}), path, resume=True)
+    unbroken = solve(case.replace({"time.end": 1.25}))
+    assert (longer.time.tolist(), longer.checksum(1)) == ([0, 1, 1.25], old.checksum())
+    assert gap(final(longer), final(unbroken)) < 2e-8
+    assert gap(longer.density[-1], unbroken.density[-1]) < 2e-8
+    assert gap((longer.density * longer.area).sum(axis=(1, 2)), longer.charge) < 1e-13
+
+
+def test_a_run_of_evolve_in_format_2_is_made_longer():
+    """The wave equation from cos²θ = 1/3 + (2/3) P₂, whose second part turns at the frequency √6."""
+
+    def rate(t, u, v):
+        return v, u.eth().eth_prime()
+
+    u = Field.from_function(lambda theta, phi: np.cos(theta) ** 2, spin=0, lmax=4)
+    longer = evolve(rate, (u, 0 * u), end=1.1, snapshots=1, output=copied("2-evolve"), resume=True)
+    assert (longer.time.tolist(), longer.checksum(2)) == ([0, 0.5, 1, 1.1], PINNED["evolve"][2])
+    assert longer.fields()[0].at(0, 0) == pytest.approx(1 / 3 + 2 / 3 * np.cos(1.1 * 6**0.5), abs=1e-8)
+
+
+@pytest.mark.parametrize("name", ["1-banded", "2-finished", "2-stopped", "2-eigenmodes"])
+def test_an_old_file_serves_as_initial_data(name):
+    path = DATA / f"format-{name}.h5"
+    case = Case(lmax="9/2", time={"end": 0.01}, initial={"file": str(path), "index": 1, "normalize": False})
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".* is unfinished")
+        result = solve(case.replace(output={"snapshots": 1, "density": False}))
+    old = open_result(path)
+    assert gap([result.psi_minus[0], result.psi_plus[0]], [old.psi_minus[1], old.psi_plus[1]]) < 1e-15
+    assert result.attributes["source"] == old.checksum(1)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_file_of_format_1_opens_and_resumes(method):
+    """These files were written by release 0.1.0, and stopped at step 3 of 4."""
+    path = copied(f"1-{method}")
+    with open_result(path) as old:
+        assert (len(old), old.finished, old.lmax) == (2, False, 4.5)
+        assert old.density.shape == (2, len(old.theta), len(old.phi))
+        assert old.charge[0] == pytest.approx(1, abs=1e-14)
+        Path("case.toml").write_text(old.case)
+    resumed = solve("case.toml", path, resume=True)
+    unbroken = solve("case.toml")
+    assert (resumed.finished, resumed.format_version) == (True, 3)
+    for name in ("time", "step", "psi_minus", "psi_plus", "charge", "divergence", "density", "area"):
+        assert gap(getattr(resumed, name), getattr(unbroken, name)) < 1e-12, name
+    assert np.isnan(resumed.energy).tolist() == [True, True, False]
+    assert resumed.evaluations[-1] >= 16
+
+
+def test_a_callable_has_the_mark_that_format_1_gave_it():
+    def bump(theta, phi):
+        return 0 * theta
+
+    mark = fingerprint_in(1)
+    assert mark(Function(bump, 0, 2)) == "bump 22.627417"  # 16 √2
+    assert mark(Function(lambda t, theta, phi: t, 0, 2)) == "<lambda> 9.05873289"
