@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from parswsh.arrays import Complexes, Reals
-from parswsh.dirac.observed_edges import Front, Function, modes_by_quadrature, quadrature_memory
+from parswsh.dirac.observed_edges import WIDEST_GAP, Front, Function, modes_by_quadrature, quadrature_memory
 from parswsh.errors import InputError
 from parswsh.prescribed import ladder
 from parswsh.prescribed.sources import Source
@@ -35,6 +35,16 @@ _FADED = 1e-9
 #: Relative to a field's largest value, an imaginary part above this is no round-off.
 _MOST_IMAGINARY = 1e-11
 
+#: The circles on which thin stripes are sought: three through the poles and three rings, at angles that are special
+#: in no way, with points 1e-4 apart.
+_CIRCLE_LONGITUDES = np.array([[0.41], [1.53], [2.47]])
+_CIRCLE_COLATITUDES = np.array([[0.73], [1.49], [2.31]])
+_POINTS_PER_CIRCLE = 2**16
+
+#: A stripe stands out by this share of the largest value, and is met so often. One crossing may be a mere corner.
+_LEAST_CONTRAST = 0.02
+_FEWEST_CROSSINGS = 2
+
 #: For the estimate of memory: the bytes that sampling takes, times the square of the band.
 _SAMPLING_BYTES = 400
 
@@ -57,9 +67,22 @@ def low_modes(source: Source, t: float, degree: int, key: str = "output.observe"
     return Field.from_coefficients(padded(found.modes, degree), 0, degree), found.error
 
 
-def projection(key: str, source: Source, t: float, degree: int, phase: complex | None = None) -> Projection:
-    """That of a real field, or with a `phase`, that of the real part of a complex field times it."""
+def projection(
+    key: str, source: Source, t: float, degree: int, phase: complex | None = None, thorough: bool = True
+) -> Projection:
+    """That of a real field, or with a `phase`, that of the real part of a complex field times it.
+
+    A callable is searched for stripes that are too thin to be followed, if that is to be `thorough`.
+    """
     function = partial(_real_values, key, source, t, phase)
+    found = _projection(function, source, t, degree)
+    if not (source.opaque and thorough):
+        return found
+    unseen, largest = _thin_stripes(function)
+    return found._replace(error=found.error + unseen, largest=max(found.largest, largest))
+
+
+def _projection(function: Function, source: Source, t: float, degree: int) -> Projection:
     fronts = [Front(partial(_argument_values, argument, t), width) for argument, width in source.fronts()]
 
     last = max(_LAST_BAND, degree)
@@ -92,6 +115,29 @@ def _from_samples(function: Function, mesh: Mesh, degree: int, floor: float) -> 
         return None
     top = min(degree, int(np.flatnonzero(sizes > _NEGLIGIBLE).max(initial=0)))
     return Projection(largest * padded(modes, top), top, largest * float(np.sqrt(4 * np.pi) * tail.sum()), largest)
+
+
+def _thin_stripes(function: Function) -> tuple[float, float]:
+    """An estimate of ∫ |f| dΩ over stripes that are narrower than the quadrature's gaps, and the largest |f|.
+
+    A stripe must cross some of a few circles, on which the field is sampled far more finely. There it shows as
+    values outside the range of those that lie a gap to either side.
+    """
+    angles = np.linspace(0, 2 * np.pi, _POINTS_PER_CIRCLE, endpoint=False)
+    meridians = function(np.abs(angles - np.pi), _CIRCLE_LONGITUDES + np.pi * (angles < np.pi))
+    rings = function(_CIRCLE_COLATITUDES, angles)
+    values = np.concatenate([np.broadcast_to(part, (3, len(angles))) for part in (meridians, rings)])
+    largest = float(np.abs(values).max())
+
+    shift = round(WIDEST_GAP / angles[1] / 2)
+    before = np.roll(values, shift, axis=1)
+    after = np.roll(values, -shift, axis=1)
+    excess = np.abs(values - np.clip(values, np.minimum(before, after), np.maximum(before, after)))
+    in_stripe = excess > _LEAST_CONTRAST * largest
+    crossings = np.count_nonzero(in_stripe & ~np.roll(in_stripe, 1, axis=1))
+    if crossings < _FEWEST_CROSSINGS:
+        return 0.0, largest
+    return float(4 * np.pi * (excess * in_stripe).mean(axis=1).max()), largest
 
 
 @np.errstate(all="ignore")

@@ -34,9 +34,12 @@ _PARTS = 4
 _PHASE_PER_CELL = 5
 
 #: The fewest cells round a ring, and twice the fewest from pole to pole. Where no fronts are known, a feature is seen
-#: only if a node falls into it, and the finer cells leave no gap wider than 0.005 between their nodes.
+#: only if a node falls into it, so the cells are finer.
 _FEWEST_CELLS = 32
 _FEWEST_FINE_CELLS = 256
+
+#: Those finer cells leave no wider gap between their nodes.
+WIDEST_GAP = 0.005
 
 #: A cell is not split if its error is below this, relative to the field's largest value.
 _TOLERANCE = 2e-8
@@ -140,8 +143,8 @@ class _Quadrature:
         """The masses of some cells of one width, and their errors. `owners` says to which integral each belongs."""
         values = np.moveaxis(samples.values, 1, -1)
         masses = values * (width * _WEIGHTS)
-        top_modes = np.abs(values @ _TO_TOP_MODES.T)
-        roughness = top_modes.reshape(len(starts), -1).max(axis=1)
+        top_modes = np.abs(np.tensordot(_TO_TOP_MODES, samples.values, (1, 1)))
+        roughness = top_modes.max(axis=0).reshape(len(starts), -1).max(axis=1)
         errors = width * (roughness + samples.error)
 
         is_rough = (width * roughness > _TOLERANCE * self.largest) & (width > _NARROWEST)
@@ -187,26 +190,29 @@ class _Quadrature:
         """For each ring: ∫ f e^{-imφ} dφ, its error, and the least and the greatest of each front's argument."""
         starts = self._width * np.arange(self._cells)
         owners = np.repeat(np.arange(len(theta)), self._cells)
-        extremes = np.empty((len(theta), len(self._fronts), 2))
+        extremes = np.full((len(theta), len(self._fronts), 2), [np.inf, -np.inf])
+
+        def noted(rings: Integers, samples: _Samples, ranges: list[tuple[Reals, Reals]]) -> _Samples:
+            for index, (lowest, highest) in enumerate(ranges):
+                np.minimum.at(extremes[:, index, 0], rings, lowest)
+                np.maximum.at(extremes[:, index, 1], rings, highest)
+            return samples
 
         def along_rings(rings: Integers, phi: Reals) -> _Samples:
-            return self._sampled(theta[rings, None], phi)[0]
+            return noted(rings, *self._sampled(theta[rings, None], phi))
 
         def affords(rings: Integers) -> bool:
             return len(rings) <= _MOST_SPLITS_PER_RING * len(theta)
 
-        samples, arguments = self._sampled(theta[:, None], _nodes(starts, self._width).ravel())
-        for index, argument in enumerate(arguments):
-            extremes[:, index, 0] = argument.reshape(len(theta), -1).min(axis=1)
-            extremes[:, index, 1] = argument.reshape(len(theta), -1).max(axis=1)
+        samples = noted(owners, *self._sampled(theta[:, None], _nodes(starts, self._width).ravel()))
         masses, errors = self._masses(samples, owners, np.tile(starts, len(theta)), self._width, along_rings, affords)
 
         by_order = np.fft.fft(masses.reshape(len(theta), self._cells, _NODE_COUNT), axis=1)
         integrals = np.einsum("rmn,mn->rm", by_order[:, self._orders % self._cells], self._phases)
         return integrals, errors.reshape(len(theta), -1).sum(axis=1), extremes
 
-    def _sampled(self, theta: Reals, phi: Reals) -> tuple[_Samples, list[Reals]]:
-        """The field, and the arguments of its fronts, on cells whose nodes run along the last axis."""
+    def _sampled(self, theta: Reals, phi: Reals) -> tuple[_Samples, list[tuple[Reals, Reals]]]:
+        """The field on cells whose nodes run along the last axis, and the range of each front's argument in them."""
         phi = np.minimum(phi, 2 * np.pi)
         shape = np.broadcast(theta, phi).shape
 
@@ -216,12 +222,13 @@ class _Quadrature:
         values = in_cells(self._function)
         self._samples += values.size
         self.largest = max(self.largest, float(np.abs(values).max()))
-        arguments = [in_cells(front.argument) for front in self._fronts]
         hiding = np.zeros(len(values), dtype=bool)
-        for front, argument in zip(self._fronts, arguments, strict=True):
-            by_node = np.ascontiguousarray(argument.T)  # NumPy is slow to reduce along a short last axis
-            hiding |= front.may_hide(by_node.min(axis=0), by_node.max(axis=0))
-        return _Samples(values, 0.0, hiding), arguments
+        ranges = []
+        for front in self._fronts:
+            by_node = np.ascontiguousarray(in_cells(front.argument).T)  # NumPy is slow to reduce a short last axis
+            ranges.append((by_node.min(axis=0), by_node.max(axis=0)))
+            hiding |= front.may_hide(*ranges[-1])
+        return _Samples(values, 0.0, hiding), ranges
 
 
 def _nodes(starts: Reals, width: float) -> Reals:

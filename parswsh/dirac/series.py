@@ -47,7 +47,8 @@ def _density_degree(problem: Problem) -> int:
 class _Observed:
     """One real field f, by its modes up to a degree. Each g of a field Σ a(t) g(x) is projected only once."""
 
-    def __init__(self, name: str, source: Source, degree: int, start: float) -> None:
+    def __init__(self, name: str, source: Source, degree: int, start: float, end: float) -> None:
+        self._ends = (start, end)  # only then is a moving callable searched for thin stripes, which is slow
         self._key = f"output.observe.{name}"
         self._source = source
         self._degree = degree
@@ -64,7 +65,7 @@ class _Observed:
             ]
 
     def _projection(self, source: Source, t: float, phase: complex | None = None) -> Projection:
-        found = projection(self._key, source, t, self._degree, phase)
+        found = projection(self._key, source, t, self._degree, phase, thorough=t in self._ends)
         return found._replace(modes=_folded(found.modes))
 
     @property
@@ -108,7 +109,9 @@ class Observables:
         own = list(enumerate(problem.observed.items()))[self._team.rank :: self._team.size]
         degree = _density_degree(problem)
         return self._team.on_each(
-            lambda: {index: _Observed(name, source, degree, problem.start) for index, (name, source) in own}
+            lambda: {
+                index: _Observed(name, source, degree, problem.start, problem.end) for index, (name, source) in own
+            }
         )
 
     @cached_property
@@ -158,8 +161,8 @@ class Observables:
 
     def warnings(self) -> list[str]:
         return [
-            f"output.observe.{name} may be off by {error:.1e}: it has more edges, or rougher ones, than can be "
-            "followed. Give it fewer, or round them off, as with tanh."
+            f"output.observe.{name} may be off by {error:.1e}: it has more edges, or thinner stripes, than can be "
+            "followed. Give it fewer, round them off with tanh, or write a callable as a formula."
             for name, error in self._errors.items()
         ]
 
