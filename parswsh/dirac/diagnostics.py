@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from parswsh.arrays import Complexes, Reals
-from parswsh.dirac.mesh_fields import Geometry
+from parswsh.dirac.mesh_fields import MeshFields
 from parswsh.dirac.problem import Problem
 from parswsh.dirac.series import Observables, Probes, squared
 from parswsh.evolution.equation import Observation, norms, relative
@@ -51,12 +51,12 @@ class Diagnostics:
     # ---- The geometry
 
     @cached_property
-    def geometry(self) -> Geometry:
-        return Geometry(self._problem, self._mesh)
+    def _fields(self) -> MeshFields:
+        return MeshFields(self._problem, self._mesh)
 
     def psi_over_chi(self, t: float) -> Values:
         """1/sqrt(J). It is one number if the geometry is uniform."""
-        return self.geometry.factor(t)
+        return self._fields.factor(t)
 
     def jacobian(self, t: float) -> Values:
         """J."""
@@ -208,16 +208,15 @@ class Diagnostics:
         return np.asarray(2 * flow)
 
     def _frame_factor(self, t: float) -> Values:
-        return self.geometry.factor(t)
+        return self._fields.factor(t)
 
     def _divergence(self, t: float, state: Complexes, rate: Complexes, values: Complexes) -> Reals:
         """∇·j = ∂t j⁰ - 2 (Ft/F) j⁰ + Re[F ð'c - (ð'F) c]."""
-        geometry = self.geometry
         divergence = self._flow(t, state, rate, values)
         if not self._problem.factor.static:
-            divergence -= 2 * geometry.factor_rate(t) / geometry.factor(t) * squared(values).sum(axis=0)
+            divergence -= 2 * self._fields.factor_rate(t) / self._fields.factor(t) * squared(values).sum(axis=0)
         if not self._problem.factor.uniform:
-            divergence -= _along_current(geometry.eth_factor(t), values)
+            divergence -= _along_current(self._fields.eth_factor(t), values)
         return divergence
 
     # ---- The time series
@@ -285,10 +284,9 @@ class ConservativeDiagnostics(Diagnostics):
 
     def _divergence(self, t: float, state: Complexes, rate: Complexes, values: Complexes) -> Reals:
         """∇·j = (1/J) {∂t |χ|² + Re ð'(F c)}, with the current c of χ. It needs no Ft, which may be infinite."""
-        geometry = self.geometry
         flow = self._flow(t, state, rate, values)
         if not self._problem.factor.uniform:
-            flow += _along_current(geometry.eth_factor(t), values)
+            flow += _along_current(self._fields.eth_factor(t), values)
         return np.asarray(flow / self.jacobian(t))
 
 
@@ -296,8 +294,8 @@ class BandedDiagnostics(ConservativeDiagnostics):
     """The banded method's ∇·j is that of the stored ψ, which is cut off at lmax, as under the other method."""
 
     def _divergence(self, t: float, state: Complexes, rate: Complexes, values: Complexes) -> Reals:
-        factor = self.geometry.factor(t)
-        factor_rate = self.geometry.factor_rate(t)
+        factor = self._fields.factor(t)
+        factor_rate = self._fields.factor_rate(t)
         if factor.ndim == 0 or self._largest(factor_rate) == np.inf:
             return super()._divergence(t, state, rate, values)
         psi = self.times(factor, state, values)
@@ -377,7 +375,7 @@ class ShapeDiagnostics(ConservativeDiagnostics):
 
 def diagnostics_for(problem: Problem, mesh: Mesh, conservative: bool) -> Diagnostics:
     """For a state that is χ if `conservative`, and otherwise ψ. A shape's is always χ."""
-    if problem.shape and problem.embedding:
+    if problem.embedding:
         return ShapeDiagnostics(problem, mesh, problem.embedding)
     if not conservative:
         return Diagnostics(problem, mesh)

@@ -8,7 +8,7 @@ from parswsh.arrays import Complexes, Reals
 from parswsh.dirac.diagnostics import Diagnostics
 from parswsh.dirac.packet import Centre, Packet, frame
 from parswsh.dirac.problem import Problem
-from parswsh.errors import InputError
+from parswsh.errors import InputError, NothingToEvolveError
 from parswsh.evolution.equation import norms, relative
 from parswsh.harmonics.modes import written
 from parswsh.prescribed.sources import Modes, Source
@@ -25,7 +25,7 @@ _ROUND_OFF = 1e-13
 
 def _tangents_at(problem: Problem, theta: Reals, phi: Reals) -> Complexes:
     """ðX at one point, where X is the point in space."""
-    if problem.shape and problem.embedding:
+    if problem.embedding:
         return problem.embedding.at(theta, phi).tangents(problem.start).ravel()
     if not problem.surface:
         return np.ravel(frame(theta, phi))
@@ -48,7 +48,7 @@ def _centre(problem: Problem, packet: Packet) -> Centre:
     if problem.vector_potential:
         vector = np.array([at_centre(component) for component in problem.vector_potential])
         centre = centre._replace(gauge=complex(dot(vector, _tangents_at(problem, theta, phi))))
-    if problem.shape and problem.embedding:
+    if problem.embedding:
         factor, shear = factor_and_shear(_tangents_at(problem, theta, phi))
         centre = centre._replace(factor=float(factor), shear=complex(shear))
     return centre
@@ -90,7 +90,7 @@ def _unit(problem: Problem, mesh: Mesh, psi: Complexes) -> float:
     """What to divide ψ by, so that a charge that is to be normalised can neither overflow nor underflow."""
     largest = _largest(mesh, psi)
     if largest == 0:
-        raise InputError(
+        raise NothingToEvolveError(
             f"the initial data are zero up to lmax = {written(problem.lmax2)}, so there is nothing to evolve. "
             "Give initial.minus or initial.plus a mode that is not zero."
         )
@@ -105,7 +105,7 @@ def _from_problem(problem: Problem, mesh: Mesh, diagnostics: Diagnostics) -> tup
     if values is None:
         return diagnostics.state_from(t, psi)
     values = values / unit
-    if problem.shape and problem.embedding:  # straight to χ, with one cut and not two
+    if problem.embedding:  # straight to χ, with one cut and not two
         values /= diagnostics.psi_over_chi(t)
         chi = mesh.plan(problem.lmax2).forward(values, problem.spins2)
         return chi, diagnostics.cut_off(values, chi)
@@ -140,6 +140,3 @@ def initial_state(
     if problem.normalize:
         state = state / np.sqrt(charge)
     return state, error
-
-
-initial_pair = initial_state
