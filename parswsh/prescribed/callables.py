@@ -18,6 +18,7 @@ from parswsh.prescribed.fingerprint import fingerprint
 from parswsh.prescribed.formula.rounding import EPSILON
 from parswsh.prescribed.formula.source import Formula
 from parswsh.prescribed.sources import Source, Values, supplied
+from parswsh.prescribed.survey.record import Record, fingerprint_of_record, fingerprint_of_static, recorded
 from parswsh.transform.engine.mesh import Mesh
 
 #: Where a callable is first tried. The grid is not square, so that a transposed result shows.
@@ -52,6 +53,9 @@ class Function(Source):
         self.epsilon = EPSILON
         self._function = _with_float_results(function)
         self._fingerprint: str | None = None
+        self._mark: str | None = None
+        #: θ and φ of the latest call, with the coordinates there, if those do not move.
+        self._latest_points: tuple[Reals, Reals, list[Values]] | None = None
 
         arguments = signature.arguments_of(function) or self._arguments_by_trial()
         warning = signature.misleading(function, arguments)
@@ -90,8 +94,18 @@ class Function(Source):
     def at(self, t: complex, theta: Reals, phi: Reals) -> Values:
         if self.uniform:
             return self._called(t, [], ())
-        coordinates = [source.at(t.real, theta, phi).real for source in self._place] or [theta, phi]
+        coordinates = self._points_in_space(t.real, theta, phi) if self._place else [theta, phi]
         return self._called(t, coordinates, np.broadcast(theta, phi).shape)
+
+    def _points_in_space(self, t: float, theta: Reals, phi: Reals) -> list[Values]:
+        """x, y and z. A record asks for the same points a thousand times, and a surface is slow to give them."""
+        latest = self._latest_points
+        if latest and np.array_equal(latest[0], theta) and np.array_equal(latest[1], phi):
+            return latest[2]
+        coordinates = [source.at(t, theta, phi).real for source in self._place]
+        if all(source.static for source in self._place):
+            self._latest_points = (np.array(theta), np.array(phi), coordinates)
+        return coordinates
 
     def on(self, mesh: Mesh, t: float) -> Values:
         if not self._place:
@@ -146,8 +160,26 @@ class Function(Source):
             return self
         placed = copy.copy(self)
         placed._place = list(supplied(geometry, "xyz").values())
+        placed._latest_points = None
         placed.static = placed.linear = self.static and all(source.static for source in placed._place)
         return placed
+
+    def record(self, start: float, end: float) -> Record:
+        """Samples it afresh, since what it reads may have changed. Over its whole span, that gives its fingerprint."""
+        record = recorded(self, start, end)
+        if (start, end) == (self.start, self.end):
+            self._mark = fingerprint_of_record(record)
+        return record
+
+    def mark(self) -> str:
+        """Digits of its values over the run, by which a resumed run tells it from another."""
+        if self._mark is None:
+            self._mark = (
+                fingerprint_of_static(self)
+                if self.static
+                else fingerprint_of_record(recorded(self, self.start, self.end))
+            )
+        return self._mark
 
     def fingerprint(self) -> str:
         """Digits of its values over the run, by which a resumed run tells it from another."""

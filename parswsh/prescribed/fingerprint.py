@@ -9,7 +9,12 @@ import numpy as np
 
 from parswsh.arrays import Reals
 from parswsh.prescribed.sources import Source
-from parswsh.prescribed.survey.sampling import offset_grid
+
+
+def offset_grid(n_theta: int, n_phi: int, down: float, across: float) -> tuple[Reals, Reals]:
+    """A column of θ and a row of φ, even but for starting some share of a gap from zero."""
+    return np.pi * (np.arange(n_theta)[:, None] + down) / n_theta, 2 * np.pi * (np.arange(n_phi) + across) / n_phi
+
 
 #: A feature a 500th of the run long spans four of these times...
 _TIMES = 2048

@@ -62,10 +62,15 @@ def _written_value(node: Node, precision: Any) -> Any:
 
 
 @np.errstate(all="ignore")
-def every_value(root: Node, point: Point) -> dict[Node, Any]:
-    """The value of each node, just as floating point gives it. The arguments of a node come before it."""
-    values: dict[Node, Any] = {}
+def every_value(root: Node, point: Point, known: dict[Node, Any] | None = None) -> dict[Node, Any]:
+    """The value of each node, just as floating point gives it. The arguments of a node come before it.
+
+    Those that are `known` at the same points are not computed again.
+    """
+    values = dict(known or {})
     for node in in_order(root):
+        if node in values:
+            continue
         if is_constant(node):
             values[node] = node.constant
         elif node.arguments:

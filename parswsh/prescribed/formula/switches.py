@@ -10,6 +10,10 @@ _JUST_ASIDE = 1e-90
 #: ...and a constant below this is then only a trace of that value.
 _TRACE = 1e-20
 
+#: Operations that are smooth for any finite arguments, and those that are for real ones.
+_ENTIRE = ("+", "-", "*", "negative", "real", "imag", "conj", "sin", "cos", "sinh", "cosh", "exp", "erf", "erfc")
+_SMOOTH_IF_REAL = ("tanh", "sech", "atan", "asinh")
+
 _SIMPLIFYING = {"+": Node.__add__, "-": Node.__sub__, "*": Node.__mul__, "/": Node.__truediv__}
 
 
@@ -40,6 +44,18 @@ def switches(root: Node) -> list[Node]:
             switch, _ = terms[0]
         found[switch] = None
     return [switch for switch in found if switch.timed]
+
+
+def may_break_unseen(root: Node) -> bool:
+    """Whether a formula could have a jump or a kink in t that none of its switches shows, as atan(tan(t)) has."""
+    for node in tree.in_order(root):
+        if not node.timed or node.name == "t" or node.name in (*_ENTIRE, *STEPS, *KINKS):
+            continue
+        is_polynomial = (node.name == "/" and not node.arguments[1].timed) or (node.whole_power or -1) > 0
+        is_smooth_if_real = node.name in _SMOOTH_IF_REAL and node.real
+        if not (is_polynomial or is_smooth_if_real):
+            return True
+    return False
 
 
 def fronts(root: Node) -> list[tuple[Node, float]]:

@@ -1,227 +1,226 @@
 """Halving intervals of time until a polynomial resolves a formula in each.
 
-Samples alone would miss a pulse that falls between them. But a pulse is a function of something that varies
-gently, as exp(-u²) is of u. So a panel is also searched, by halving it, while the argument of any function could
-cross that function's active range between two samples. Halvings that lead to nothing are undone.
+A panel is halved if it is rough, and also while it may hide something between its samples. Halvings of the second
+kind that lead to nothing are undone. A fine panel that is still rough is searched for a jump or a kink. If that shows
+a new break, the halving starts again from the intervals between the breaks.
 """
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial import chebyshev
-from numpy.typing import NDArray
 
 from parswsh.arrays import Reals
 from parswsh.errors import InputError
+from parswsh.prescribed.formula.calculus import derivative
 from parswsh.prescribed.formula.evaluation import Program
-from parswsh.prescribed.formula.expression import Node, in_order
-from parswsh.prescribed.formula.functions import DOMAINS, KINKS, SATURATION, STEPS
-from parswsh.prescribed.formula.hot_spots import SCATTERED, sensitive_argument, telling_points
-from parswsh.prescribed.formula.leaves import Point, every_value
-from parswsh.prescribed.formula.rounding import EPSILON
-from parswsh.prescribed.formula.switches import switches
-
-Flags = NDArray[np.bool_]
-
-#: Where a panel is sampled, as shares of its width. Chebyshev's points are uneven, so no oscillation aliases on them.
-NODES = (1 - np.cos(np.pi * np.arange(17) / 16)) / 2
-#: From samples to the Chebyshev coefficients above degree 8...
-_TAIL = np.linalg.inv(chebyshev.chebvander(2 * NODES - 1, 16))[9:]
-#: ...which may be this large, relative to the formula's variation. Those of cos νt are, at νh = 1.5.
-_TOLERANCE = 1e-9
-#: No panel resolves a cusp that moves, such as that of a distance. Fine panels need only do this well beside it.
-_AT_A_CUSP = 1e-3
+from parswsh.prescribed.formula.expression import Node
+from parswsh.prescribed.formula.hot_spots import SCATTERED
+from parswsh.prescribed.formula.switches import may_break_unseen
+from parswsh.prescribed.sources import Values
+from parswsh.prescribed.survey.breaks import are_clear, between, merged
+from parswsh.prescribed.survey.inspection import ONE_PASSAGE, Flags, Inspection, Verdict
+from parswsh.prescribed.survey.sampling import ACROSS_AN_EDGE
+from parswsh.prescribed.survey.singularities import Windows, around, happen_everywhere, located
 
 MOST_PANELS = 2**21
 #: A formula that does not separate is sampled at hundreds of points in each panel.
 _MOST_SPATIAL_PANELS = 2**16
+#: With so many rough panels, a few of them are tried at the finest width that the limit allows.
+_MANY_ROUGH = 256
+_FEW_TRIED = 16
 
-# Widths, as shares of the run. Halving ends at the first, and the search for hidden features at the second.
-_NARROWEST, _NARROWEST_SEARCHED = 2.0**-44, 2.0**-18
-# The panels in which one moving switch passes a point, and those in which several do or one passes many points.
-_ONE_PASSAGE, _SEVERAL_PASSAGES = 2.0**-9, 2.0**-14
+#: Halving ends at this share of the run, or at this many ulps.
+_NARROWEST = 2.0**-44
+_NARROWEST_ULPS = 256
 
-
-def moments(lows: Reals, highs: Reals) -> Reals:
-    """The times [panel, node] at which panels are sampled."""
-    return np.minimum(lows[:, None] + (highs - lows)[:, None] * NODES, highs[:, None])
-
-
-def _enclosure(samples: Reals) -> tuple[Reals, Reals]:
-    """The least and the most that a smooth function can be between neighbours in samples [panel, node, point]."""
-    gaps = np.diff(NODES)[:, None]
-    bends = np.abs(np.diff(np.diff(samples, axis=1) / gaps, axis=1)) / (gaps[1:] + gaps[:-1])
-    bends = np.concatenate([bends[:, :1], np.maximum(bends[:, 1:], bends[:, :-1]), bends[:, -1:]], axis=1)
-    bulge = 2 * bends * gaps**2  # eight times that of a parabola, which allows for a corner
-    return np.minimum(samples[:, 1:], samples[:, :-1]) - bulge, np.maximum(samples[:, 1:], samples[:, :-1]) + bulge
+#: Each round finds at least one break in every fine panel that has any, and most often doubles their number.
+_MOST_ROUNDS = 24
+#: So many edges, times their points, are searched for a kink at once.
+_SAMPLES_AT_ONCE = 2**15
 
 
-def _is_high_power(node: Node) -> bool:
-    exponent = node.arguments[-1].constant
-    return node.name == "**" and (exponent is None or abs(exponent) > 4)
+class Resolution(NamedTuple):
+    """What it takes to follow one formula through a run."""
+
+    #: The times at which the intervals between the breaks are cut.
+    edges: Reals
+    #: The breaks that its values have shown, beyond those that were known.
+    breaks: Reals
+    #: Whether a jump or a kink passes over the sphere, and whether its values show that to be a jump.
+    moves: bool
+    has_moving_jump: bool
 
 
-def _finest_search(node: Node, argument: Node) -> float:
-    """The share of the run down to which panels are searched for what a function may hide."""
-    is_switch = node.name in (*STEPS, *KINKS)
-    if not argument.mixed:
-        return _NARROWEST_SEARCHED if argument.timed and not is_switch else 1
-    if is_switch or node.name in SATURATION or _is_high_power(node):
-        return _SEVERAL_PASSAGES
-    # A moving singularity is always near some point, and its tails fall too slowly to hide from a short search.
-    return 2.0**-4
+class _Level(NamedTuple):
+    """The panels of one width that were cut."""
 
-
-def _may_hide(node: Node, argument: Reals) -> Flags:
-    """Whether a function could do something between two samples of its argument that neither shows."""
-    name, power = node.name, node.arguments[-1].constant
-    if name == "**" and (base := node.arguments[0].constant) is not None:
-        name, argument = "exp", argument * np.log(base + 0j)
-    if name in SATURATION:
-        low, high = (np.clip(end, -SATURATION[name], SATURATION[name]) for end in _enclosure(argument.real))
-        change = high - low
-    elif name in ("atan", "asinh"):
-        low, high = _enclosure(argument.real)
-        change = np.arcsinh(high) - np.arcsinh(low)
-    elif _is_high_power(node) and power is not None:
-        low, high = (np.clip(power.real * np.log(np.abs(end)), -45, 45) for end in _enclosure(np.abs(argument)))
-        change = np.abs(high - low)
-    else:  # it is singular where this vanishes
-        distance = np.cos(argument) if name == "tan" else 1 - argument**2 if name in DOMAINS else argument
-        low, high = _enclosure(np.abs(distance) if np.iscomplexobj(distance) else distance)
-        change = np.where(low * high < 0, np.inf, np.abs(np.log(high / low)))
-    return np.asarray((change > 2).any(axis=(1, 2)))
-
-
-def _passages(switch: Node, point: Point) -> Reals:
-    """How often a moving switch is seen to pass each point in each panel."""
-    sides = np.real(every_value(switch, point)[switch]) > 0
-    return np.asarray((sides[:, 1:] != sides[:, :-1]).sum(axis=1))
-
-
-def _may_touch(switch: Reals) -> Flags:
-    """Whether a moving switch could pass a point and come back between two samples."""
-    low, high = _enclosure(switch)
-    one_sided: Any = (switch > 0).all(axis=1) | (switch < 0).all(axis=1)
-    return np.asarray((((low < 0) & (high > 0)).any(axis=1) & one_sided).any(axis=1))
-
-
-def _is_near_edge(node: Node, point: Point) -> Flags:
-    """At which points, in each panel, the argument of a root or the like comes close to the edge of its domain."""
-    argument = every_value(node.arguments[0], point)[node.arguments[0]]
-    distance = np.abs(1 - argument**2 if node.name in DOMAINS else argument)
-    reach = np.minimum(100 * np.ptp(distance, axis=1), 0.01 * distance.max(axis=(1, 2))[:, None])
-    return np.asarray(distance.min(axis=1) < reach)
-
-
-def _distinct(moving: list[Node]) -> list[Node]:
-    """Without those that are multiples of another, and so pass each point together with it."""
-    point = np.array([[0.37], [-1.9], [23.1]]), *SCATTERED
-    kept: dict[Node, Reals] = {}
-    for switch in moving:
-        values = np.real(every_value(switch, point)[switch]).ravel()
-        values = values / values[np.abs(values).argmax()]
-        if not any(np.allclose(values, other, rtol=0, atol=1e-13) for other in kept.values()):
-            kept[switch] = values
-    return list(kept)
-
-
-class _Inspection:
-    """Judges panels of one formula, and learns its size as it goes."""
-
-    def __init__(self, root: Node, run: float) -> None:
-        self._root, self._run, self._program = root, run, Program(root)
-        self._moving = _distinct([switch for switch in switches(root) if switch.mixed])
-        self._sensitive = [
-            (node, argument, finest)
-            for node in in_order(root)
-            if (argument := sensitive_argument(node)) is not None and (finest := _finest_search(node, argument)) < 1
-        ]
-        self._pointed = [
-            node
-            for node in in_order(root)
-            if node.name in ("sqrt", "**", "abs", *DOMAINS) and node.whole_power is None and node.arguments[0].mixed
-        ]
-        self._variation = 0.0
-        #: Times at which it is not finite.
-        self.faults: list[float] = []
-
-    def __call__(self, lows: Reals, highs: Reals) -> tuple[Flags, Flags]:
-        """Which panels are not resolved, and which may hide something."""
-        chunk = 32 if self._root.spatial else 4096
-        verdicts = [self._judged(lows[i : i + chunk], highs[i : i + chunk]) for i in range(0, len(lows), chunk)]
-        return np.concatenate([rough for rough, _ in verdicts]), np.concatenate([hiding for _, hiding in verdicts])
-
-    def _judged(self, lows: Reals, highs: Reals) -> tuple[Flags, Flags]:
-        times, shares = moments(lows, highs), (highs - lows) / self._run
-        theta, phi = telling_points(self._root, times[:, ::4])
-        point = times[:, :, None], theta[:, None], phi[:, None]
-        values = np.broadcast_to(self._program(point), (*times.shape, theta.shape[1]))
-        broken: Any = ~np.isfinite(values).all(axis=2)
-        self.faults += times[broken][:1].tolist()
-        sound = ~broken.any(axis=1)
-        values = np.where(sound[:, None, None], values - values[:, :1], 0)
-        variation = np.abs(values).max(axis=1)
-        self._variation = max(self._variation, variation.max())
-
-        # Round-off, of the arithmetic and of the times themselves, is no feature.
-        errors = self._program.bounded((times[:, 3::5, None], point[1], point[2]), forgiving=False)[1]
-        errors = np.broadcast_to(np.nan_to_num(errors, nan=0, posinf=0), values[:, 3::5].shape)
-        noise = np.median(errors, axis=1) + variation * (np.abs(times).max(axis=1) / (highs - lows))[:, None]
-        tolerance: Any = _TOLERANCE
-        for node in self._pointed:
-            tolerance = np.where(_is_near_edge(node, point) & (shares[:, None] <= _ONE_PASSAGE), _AT_A_CUSP, tolerance)
-        rough = np.abs(_TAIL @ values).max(axis=1) > tolerance * self._variation + 8 * EPSILON * noise
-
-        hiding = np.zeros(len(lows), dtype=bool)
-        if self._moving:
-            passages = np.sum(np.broadcast_arrays(*(_passages(switch, point) for switch in self._moving)), axis=0)
-            is_sudden = (passages[:, : len(SCATTERED[0])] > 0).mean(axis=1, keepdims=True) > 1 / 8
-            finest = np.where((passages > 1) | is_sudden, _SEVERAL_PASSAGES, _ONE_PASSAGE)
-            rough &= ~((passages > 0) & (shares[:, None] <= finest))
-            hiding |= (passages > 1).any(axis=1) & (shares > _SEVERAL_PASSAGES)  # one may undo the other
-        rough = rough.any(axis=1)
-        if self._sensitive and not rough.all():
-            inner = every_value(self._root, point)
-            for node, argument, least in self._sensitive:
-                samples = inner[argument] if argument in inner else every_value(argument, point)[argument]
-                is_switch = node.name in (*STEPS, *KINKS)
-                hiding |= (_may_touch(samples.real) if is_switch else _may_hide(node, samples)) & (shares > least)
-        return rough, hiding & sound
+    middles: Reals
+    were_rough: Flags
+    #: Which of all the panels of that width they are.
+    cut: Flags
 
 
 @np.errstate(all="ignore")
-def inner_edges(name: str, root: Node, lows: Reals, highs: Reals, run: float) -> Reals:
-    """The times at which some intervals must be cut to resolve a formula that has no break inside any of them."""
-    inspect, most = _Inspection(root, run), _MOST_SPATIAL_PANELS if root.spatial else MOST_PANELS
-    levels: list[tuple[Reals, Flags, Flags]] = []
-    count = 0
-    while len(lows):
-        rough, hiding = inspect(lows, highs)
-        wide = highs - lows > np.maximum(_NARROWEST * run, 256 * np.spacing(np.maximum(abs(lows), abs(highs))))
-        cut = (rough | hiding) & wide
-        middles = (lows[cut] + highs[cut]) / 2
-        levels.append((middles, rough[cut], cut))
-        count += len(middles)
-        if count > most or (rough.sum() >= 256 and _is_hopeless(inspect, lows[rough], highs[rough], most)):
-            raise InputError(
-                f"{name} changes too fast near t = {np.median(middles):.6g}: following it would take more than "
-                f"{most:,} steps. Slow it down, or shorten the run."
-            )
-        lows, highs = np.stack([lows[cut], middles], 1).ravel(), np.stack([middles, highs[cut]], 1).ravel()
-
-    # A cut stays if its panel was rough, or if a cut in either half stays.
-    edges, stays = [np.array(inspect.faults)], np.zeros(len(lows), dtype=bool)
-    for middles, rough, cut in reversed(levels):
-        kept = rough | stays.reshape(-1, 2).any(axis=1)
-        edges.append(middles[kept])
-        stays = np.zeros(len(cut), dtype=bool)
-        stays[cut] = kept
-    return np.sort(np.concatenate(edges))
+def resolved(name: str, root: Node, known: Reals, start: float, end: float, cuts: Reals | None = None) -> Resolution:
+    """The panels and the further breaks of a formula, in a run that has some `known` breaks and perhaps some cuts."""
+    halving = _Halving(name, root, known, start, end)
+    for _ in range(_MOST_ROUNDS):
+        count = len(halving.found)
+        edges = halving.edges(np.zeros(0) if cuts is None else cuts)
+        if len(halving.found) == count:
+            moves = halving.moves or halving.inspection.has_passage
+            return Resolution(edges, merged(end - start, *halving.found), moves, halving.has_moving_jump)
+    raise halving.too_fast(halving.found[-1])
 
 
-def _is_hopeless(inspect: _Inspection, lows: Reals, highs: Reals, most: int) -> bool:
-    """Whether a few of the rough panels would all stay rough when cut as finely as the limit allows."""
-    few, share = slice(None, None, len(lows) // 16), len(lows) / most / 2
-    starts = lows[few] + 0.37 * (highs - lows)[few]
-    return bool(inspect(starts, starts + share * (highs - lows)[few])[0].all())
+class _Halving:
+    """The search of one formula's panels, which keeps the breaks that it finds."""
+
+    def __init__(self, name: str, root: Node, known: Reals, start: float, end: float) -> None:
+        self._name = name
+        self._root = root
+        self._breaks = known
+        self._start = start
+        self._end = end
+        self._run = end - start
+        self._most = _MOST_SPATIAL_PANELS if root.spatial else MOST_PANELS
+        self._is_searched = may_break_unseen(root)
+        self.inspection = Inspection(root, self._run)
+        self.found: list[Reals] = []
+        self.moves = False
+        self.has_moving_jump = False
+
+    def too_fast(self, times: Reals) -> InputError:
+        return InputError(
+            f"{self._name} changes too fast near t = {np.median(times):.6g}: following it would take more than "
+            f"{self._most:,} steps. Slow it down, or shorten the run."
+        )
+
+    def edges(self, cuts: Reals) -> Reals:
+        """The times at which the intervals between the breaks must be cut. They are void if it finds a new break."""
+        self._breaks = merged(self._run, self._breaks, *self.found)
+        cuts = cuts[are_clear(cuts, self._breaks, self._start, self._end)]
+        lows, highs = (np.union1d(ends, cuts) for ends in between(self._breaks, self._start, self._end))
+
+        levels: list[_Level] = []
+        count = len(self._breaks)
+        while len(lows):
+            rough, hiding = self._judged(lows, highs, is_first=not levels)
+            ulps = np.spacing(np.maximum(abs(lows), abs(highs)))
+            is_wide = highs - lows > np.maximum(_NARROWEST * self._run, _NARROWEST_ULPS * ulps)
+            cut = (rough | hiding) & is_wide
+            middles = (lows[cut] + highs[cut]) / 2
+            levels.append(_Level(middles, rough[cut], cut))
+            count += len(middles)
+            if count > self._most or self._is_hopeless(lows[rough], highs[rough]):
+                raise self.too_fast(lows)
+            lows = np.stack([lows[cut], middles], axis=1).ravel()
+            highs = np.stack([middles, highs[cut]], axis=1).ravel()
+
+        edges = np.sort(np.concatenate([cuts, *_lasting_cuts(levels)]))
+        if self._is_searched:
+            self._search_edges(edges)
+        return np.union1d(edges, self.inspection.faults)
+
+    def _judged(self, lows: Reals, highs: Reals, is_first: bool) -> tuple[Flags, Flags]:
+        """Which panels are rough, and which may hide something. One that holds a new break is neither."""
+        verdict = self.inspection(lows, highs)
+        rough = np.zeros(len(lows), dtype=bool)
+        if not self._is_searched:
+            rough[verdict.panels] = True
+            return rough, verdict.hiding
+
+        # A panel at the end of an interval is searched only once: a singularity at that end keeps it rough for long.
+        shares = (highs - lows) / self._run
+        is_inner = are_clear(lows, self._breaks, self._start, self._end)
+        is_inner &= are_clear(highs, self._breaks, self._start, self._end)
+        is_searched = (shares <= ONE_PASSAGE) & (is_inner | is_first | (shares > ONE_PASSAGE / 2))
+        is_passed, has_break = self._search(verdict, is_searched[verdict.panels])
+
+        rough[verdict.panels[~is_passed]] = True
+        is_settled = np.zeros(len(lows), dtype=bool)
+        is_settled[verdict.panels[has_break]] = True
+        return rough & ~is_settled, verdict.hiding & ~is_settled
+
+    def _values(self, times: Reals, theta: Reals, phi: Reals) -> Values:
+        return self.inspection.program((times, theta, phi))
+
+    def _search(self, verdict: Verdict, chosen: Flags) -> tuple[Flags, Flags]:
+        """Which rough windows a moving singularity passes, and which hold a new break. Only the chosen are searched."""
+        is_passed = np.zeros(len(chosen), dtype=bool)
+        has_break = np.zeros(len(chosen), dtype=bool)
+        index = np.flatnonzero(chosen)
+        index = index[np.argsort(-verdict.misfits[index])]
+        windows = verdict.rough.chosen(index)
+        singular = located(self._values, windows, self._run)
+        if not singular.found.any():
+            return is_passed, has_break
+
+        everywhere = singular.found
+        if self._root.spatial:
+            everywhere = happen_everywhere(self._values, windows, singular, self._run)
+        moving = singular.found & ~everywhere
+        is_passed[index] = moving
+        self.moves |= bool(moving.any())
+        self.has_moving_jump |= bool((moving & singular.jumps).any())
+
+        # Of the new breaks in each panel, only the one at the roughest point is taken.
+        new = np.flatnonzero(everywhere & are_clear(singular.brackets[:, 0], self._breaks, self._start, self._end))
+        new = new[np.unique(verdict.panels[index[new]], return_index=True)[1]]
+        if len(new):
+            has_break[index[new]] = True
+            brackets = singular.brackets[new]
+            kinks = ~singular.jumps[new]
+            brackets[kinks] = self._sharpened(brackets[kinks], around(windows, singular).chosen(new[kinks]))
+            self.found.append(brackets)
+        return is_passed, has_break
+
+    def _sharpened(self, kinks: Reals, windows: Windows) -> Reals:
+        """The brackets of some kinks, placed by the jump in the exact rate so that they lie on its two sides."""
+        rate = Program(derivative(self._root))
+        windows = windows._replace(noise=np.zeros(len(kinks)))
+        sharp = located(lambda times, theta, phi: rate((times, theta, phi)), windows, self._run)
+        return np.where(sharp.found[:, None], sharp.brackets, kinks)
+
+    def _search_edges(self, edges: Reals) -> None:
+        """A kink that falls on an edge, as that of asin(sin(πt/2)) may, leaves both of its panels smooth."""
+        fences = np.union1d(edges, np.concatenate(between(self._breaks, self._start, self._end)))
+        position = np.searchsorted(fences, edges)
+        room = np.minimum(edges - fences[position - 1], fences[position + 1] - edges)
+        # The cascade of tiny panels that leads up to a singularity has nothing more to show.
+        is_roomy = room * ACROSS_AN_EDGE[-1] > _NARROWEST * self._run
+        times = edges[is_roomy, None] + room[is_roomy, None] * ACROSS_AN_EDGE
+
+        theta, phi = SCATTERED if self._root.spatial else (np.zeros(1), np.zeros(1))
+        at_once = _SAMPLES_AT_ONCE // len(theta)
+        for first in range(0, len(times), at_once):
+            some = times[first : first + at_once]
+            values = np.broadcast_to(self._values(some[:, :, None], theta, phi), (*some.shape, len(theta)))
+            differences = np.abs(np.diff(values, 4, axis=1))[:, 0]
+            roughest = differences.argmax(axis=1)
+            noise = self.inspection.noise(some[:, ::4], theta[roughest], phi[roughest])
+            windows = Windows(some[:, 0], some[:, -1], theta[roughest], phi[roughest], noise)
+            verdict = Verdict(np.zeros(len(some), dtype=bool), windows, np.arange(len(some)), differences.max(axis=1))
+            self._search(verdict, verdict.misfits > noise)
+
+    def _is_hopeless(self, lows: Reals, highs: Reals) -> bool:
+        """Whether a few of many rough panels would all stay rough when cut as finely as the limit allows."""
+        if len(lows) < _MANY_ROUGH:
+            return False
+        few = slice(None, None, len(lows) // _FEW_TRIED)
+        widths = (highs - lows)[few]
+        starts = lows[few] + 0.37 * widths  # anywhere but at a simple fraction
+        verdict = self.inspection(starts, starts + widths * len(lows) / self._most / 2)
+        return len(np.unique(verdict.panels)) == len(starts)
+
+
+def _lasting_cuts(levels: list[_Level]) -> list[Reals]:
+    """A cut stays if its panel was rough, or if a cut in either half stays."""
+    cuts = []
+    stays = np.zeros(0, dtype=bool)
+    for level in reversed(levels):
+        kept = level.were_rough | stays.reshape(-1, 2).any(axis=1)
+        cuts.append(level.middles[kept])
+        stays = np.zeros(len(level.cut), dtype=bool)
+        stays[level.cut] = kept
+    return cuts

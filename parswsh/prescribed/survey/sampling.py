@@ -10,14 +10,25 @@ In time, the panels of the run's timeline say where something happens. In space 
 from functools import lru_cache
 
 import numpy as np
+from numpy.polynomial.chebyshev import chebvander
 
 from parswsh.arrays import Reals
 from parswsh.transform.engine.mesh import Mesh
 
-#: Spectra are measured up to this degree.
+#: The band of the probe mesh.
 PROBE_DEGREE = 64
 #: What is smaller than this, relative to the rest, is not seen.
 ROUND_OFF = 1e-13
+
+#: A polynomial of this degree follows a field within a panel.
+PANEL_DEGREE = 8
+#: Where a panel is sampled, as shares of its width. Chebyshev's points are uneven, so no oscillation aliases on them.
+NODES = (1 - np.cos(np.pi * np.arange(2 * PANEL_DEGREE + 1) / (2 * PANEL_DEGREE))) / 2
+#: From those samples to the Chebyshev coefficients that the polynomial leaves out.
+TAIL = np.linalg.inv(chebvander(2 * NODES - 1, 2 * PANEL_DEGREE))[PANEL_DEGREE + 1 :]
+#: Five even times about an edge, as shares of the panels beside it. They are so close that only a kink or a jump
+#: gives them a fourth difference, and none is on the edge itself.
+ACROSS_AN_EDGE = 1e-4 * (np.arange(5) - 1.9)
 
 
 @lru_cache(maxsize=2)
@@ -26,6 +37,6 @@ def probe_mesh(degree: int = PROBE_DEGREE) -> Mesh:
     return Mesh(2 * degree)
 
 
-def offset_grid(n_theta: int, n_phi: int, down: float, across: float) -> tuple[Reals, Reals]:
-    """A column of θ and a row of φ, even but for starting some share of a gap from zero."""
-    return np.pi * (np.arange(n_theta)[:, None] + down) / n_theta, 2 * np.pi * (np.arange(n_phi) + across) / n_phi
+def moments(lows: Reals, highs: Reals) -> Reals:
+    """The times [panel, node] at which panels are sampled."""
+    return np.minimum(lows[:, None] + (highs - lows)[:, None] * NODES, highs[:, None])

@@ -1,25 +1,25 @@
 """When the prescribed fields of a run do something: the panels that resolve them, and their jumps and kinks."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from parswsh.arrays import Reals
-from parswsh.prescribed.formula.evaluation import Program
+from parswsh.prescribed.callables import Function
+from parswsh.prescribed.formula.calculus import derivative
 from parswsh.prescribed.formula.expression import Node
-from parswsh.prescribed.formula.hot_spots import telling_points
-from parswsh.prescribed.formula.rounding import EPSILON
 from parswsh.prescribed.formula.separation import separated
 from parswsh.prescribed.formula.source import Formula
-from parswsh.prescribed.formula.switches import switches
+from parswsh.prescribed.formula.switches import may_break_unseen, switches
 from parswsh.prescribed.sources import Source
-from parswsh.prescribed.survey.panels import inner_edges, moments
+from parswsh.prescribed.survey.breaks import NO_BREAKS, are_clear, between, jumps_across, merged, sign_changes
+from parswsh.prescribed.survey.panels import resolved
+from parswsh.prescribed.survey.record import Record, recorded
+from parswsh.prescribed.survey.sampling import moments
 from parswsh.prescribed.survey.scanning import scan
-
-#: Breaks closer than this share of the run are one.
-_SIMULTANEOUS = 1e-13
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,21 +30,25 @@ class Timeline:
                        a pulse                 a break, which is also an edge
     """
 
-    #: From the start to the end. Between neighbours, a polynomial of degree 8 follows every formula to about 1e-9.
+    #: From the start to the end. Between neighbours, a polynomial of degree 8 follows every field to about 1e-9.
     edges: Reals
-    #: [before, after] for each jump or kink, a few ulps apart and wholly on its two sides. One at the very start or
-    #: end reaches that far outside the run.
+    #: [before, after] for each jump or kink, a few ulps apart and on its two sides. One at the very start or end may
+    #: reach that far outside the run.
     breaks: Reals
     #: For each break, whether a value jumps there, and not only a slope.
     jumps: NDArray[np.bool_]
-    #: Whether a callable depends on time. Its panels come from samples, and its jumps are not among the breaks.
+    #: Whether a callable depends on time. Its panels and breaks come from samples, which may have missed something.
     opaque: bool
     #: [from, to] for each stretch in which nothing is known of a callable. Both ends are edges.
     unresolved: Reals
+    #: The names of the fields that are not smooth in time, and of those among them with a jump that moves.
+    rough: frozenset[str] = frozenset()
+    moving_jumps: frozenset[str] = frozenset()
+    #: The samples of each callable, which all checks share. A pickled copy starts without them.
+    records: dict[Source, Record] = field(default_factory=dict, repr=False)
 
-    def is_smooth(self, name: str) -> bool:
-        """Whether a field is resolved over the whole run, with no jump and no kink inside it."""
-        return not len(self.breaks) and not len(self.unresolved)
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"records": {}}
 
     @property
     def start(self) -> float:
@@ -54,102 +58,165 @@ class Timeline:
     def end(self) -> float:
         return float(self.edges[-1])
 
+    def is_smooth(self, name: str) -> bool:
+        """Whether a field is resolved over the whole run, with no jump and no kink inside it."""
+        return name not in self.rough
+
+    def has_moving_jump(self, name: str) -> bool:
+        """Whether a formula of that field jumps at a time that differs from place to place."""
+        return name in self.moving_jumps
+
+    def record_of(self, source: Source) -> Record:
+        """The samples over the run of a field that involves a callable of t."""
+        if source not in self.records:
+            self.records[source] = _record(source, self.start, self.end)
+        return self.records[source]
+
+
+def _record(source: Source, start: float, end: float) -> Record:
+    return source.record(start, end) if isinstance(source, Function) else recorded(source, start, end)
+
 
 @np.errstate(all="ignore")
 def timeline(sources: Mapping[str, Source], start: float, end: float) -> Timeline:
     """The timeline of some fields, by their names in messages. It works on one process."""
-    pieces = [(name, piece) for name, source in sources.items() for piece in source.pieces() if not piece.linear]
-    drives = {
-        drive: name for name, piece in pieces if isinstance(piece, Formula) for drive in _drives(piece.outline(start))
-    }
+    # What depends on time, each with the names of the fields that it is part of.
+    drives: dict[Node, list[str]] = {}
+    functions: dict[Function, list[str]] = {}
+    for name, source in sources.items():
+        for piece in source.pieces():
+            if isinstance(piece, Formula) and not piece.linear:
+                for drive in _drives(piece.outline(start)):
+                    drives.setdefault(drive, []).append(name)
+            elif isinstance(piece, Function) and not piece.static:
+                functions.setdefault(piece, []).append(name)
 
-    breaks = np.empty((0, 2))
-    for switch, name in {switch: name for drive, name in drives.items() for switch in switches(drive)}.items():
-        if not switch.spatial:
-            breaks = _merged(np.vstack([breaks, _sign_changes(name, switch, breaks, start, end)]), end - start)
-
-    lows, highs = _between(breaks, start, end)
-    at_breaks = breaks[(breaks[:, 0] > lows[0]) & (breaks[:, 1] < highs[-1])].mean(axis=1)
-    cuts = [inner_edges(name, drive, lows, highs, end - start) for drive, name in drives.items()]
-    jumps = np.zeros(len(breaks), dtype=bool)
-    for drive in drives if len(breaks) else ():
-        jumps |= _jumps(drive, breaks)
-    scans = [scan(piece, start, end) for _, piece in pieces if piece.opaque and not isinstance(piece, Formula)]
-    edges = np.unique(np.concatenate([[start, end], at_breaks, *cuts, *(edges for edges, _ in scans)]))
-    return Timeline(edges, breaks, jumps, bool(scans), np.vstack([np.empty((0, 2)), *(rough for _, rough in scans)]))
+    # The breaks that the formulas' forms show come first, so that no panel has to close in on them.
+    survey = _Survey(start, end)
+    for drive, names in drives.items():
+        survey.add_switches(drive, names)
+    for drive, names in drives.items():
+        survey.add_drive(drive, names)
+    for function, names in functions.items():
+        survey.add_callable(function, names)
+    survey.moving_jumps |= {name for name, source in sources.items() if source.has_moving_jump}
+    return survey.finished(drives)
 
 
 def _drives(root: Node) -> list[Node]:
     """The f(t) of a formula that separates, which spares sampling the sphere; otherwise the formula itself."""
     terms = separated(root)
-    return [root] if terms is None else [f for f, _ in terms if f.timed]
+    if terms is None:
+        return [root]
+    return [f for f, _ in terms if f.timed]
 
 
-def _between(breaks: Reals, start: float, end: float) -> tuple[Reals, Reals]:
-    """The ends of the intervals that the breaks leave of the run."""
-    lows, highs = np.append(start, breaks[:, 1]), np.append(breaks[:, 0], end)
-    kept = highs - lows > _SIMULTANEOUS * (end - start)
-    return (lows[kept], highs[kept]) if kept.any() else (np.array([start]), np.array([end]))
+def _summands(root: Node) -> list[Node]:
+    """The terms of a sum in which several have a moving switch, and otherwise the whole formula.
+
+    Followed together, each term would be sampled at the hot spots of all, and their passages would seem to interfere.
+    """
+    summands = []
+    pending = [root]
+    while pending:
+        node = pending.pop()
+        factors = [argument for argument in node.arguments if argument.constant is None]
+        is_multiple = node.name == "*" or (node.name == "/" and node.arguments[1].constant is not None)
+        if node.mixed and (node.name in ("+", "-", "negative") or (is_multiple and len(factors) == 1)):
+            pending += factors
+        elif node.timed:
+            summands.append(node)
+    switching = [summand for summand in summands if any(switch.mixed for switch in switches(summand))]
+    return summands if len(switching) > 1 else [root]
 
 
-def _merged(brackets: Reals, run: float) -> Reals:
-    if not len(brackets):
-        return brackets
-    before, after = brackets[np.argsort(brackets[:, 0])].T
-    after = np.maximum.accumulate(after)
-    apart = before[1:] - after[:-1] > _SIMULTANEOUS * run
-    return np.stack([before[np.append(True, apart)], after[np.append(apart, True)]], axis=1)
+class _Survey:
+    """A timeline in the making."""
+
+    def __init__(self, start: float, end: float) -> None:
+        self._start = start
+        self._end = end
+        self._breaks = NO_BREAKS
+        self._edges = [np.zeros(0)]
+        self._unresolved = [NO_BREAKS]
+        self._jumps_of_callables = [NO_BREAKS]
+        self._sign_changes: dict[Node, Reals] = {}
+        self._records: dict[Source, Record] = {}
+        self._rough: set[str] = set()
+        self.moving_jumps: set[str] = set()
+
+    def _inside(self, breaks: Reals) -> Reals:
+        """Those that are not at the very start or end."""
+        return np.asarray(breaks[are_clear(breaks.mean(axis=1), NO_BREAKS, self._start, self._end)])
+
+    def _add_breaks(self, breaks: Reals, names: list[str]) -> None:
+        self._breaks = merged(self._end - self._start, self._breaks, breaks)
+        if len(self._inside(breaks)):
+            self._rough.update(names)
+
+    def add_switches(self, drive: Node, names: list[str]) -> None:
+        """The breaks at which a switch of t alone changes sign."""
+        for switch in switches(drive):
+            if switch.spatial:
+                continue
+            if switch not in self._sign_changes:
+                resolution = resolved(names[0], switch, self._breaks, self._start, self._end)
+                ends = [[self._start, self._end], *between(self._breaks, self._start, self._end)]
+                edges = np.unique(np.concatenate([*ends, resolution.edges, resolution.breaks.ravel()]))
+                self._sign_changes[switch] = sign_changes(switch, np.unique(moments(edges[:-1], edges[1:])))
+            self._add_breaks(self._sign_changes[switch], names)
+
+    def add_drive(self, drive: Node, names: list[str]) -> None:
+        """The panels of a formula, and the breaks that only its values show."""
+        edges = np.zeros(0)
+        for summand in _summands(drive):
+            resolution = resolved(names[0], summand, self._breaks, self._start, self._end, edges)
+            edges = resolution.edges
+            self._edges.append(edges)
+            self._add_breaks(resolution.breaks, names)
+            if resolution.moves:
+                self._rough.update(names)
+            if resolution.has_moving_jump:
+                self.moving_jumps.update(names)
+
+    def add_callable(self, function: Function, names: list[str]) -> None:
+        """The panels and the breaks of a callable."""
+        self._records[function] = function.record(self._start, self._end)
+        found = scan(function, self._records[function])
+        self._edges.append(found.edges)
+        self._unresolved.append(found.unresolved)
+        self._jumps_of_callables.append(found.jumps)
+        self._add_breaks(found.breaks, names)
+        if len(found.unresolved):
+            self._rough.update(names)
+
+    def finished(self, drives: dict[Node, list[str]]) -> Timeline:
+        """The timeline, once it is known at which breaks anything jumps."""
+        jumps = np.zeros(len(self._breaks), dtype=bool)
+        jumps[np.searchsorted(self._breaks[:, 1], np.vstack(self._jumps_of_callables)[:, 1])] = True
+        inside = self._inside(self._breaks)
+        for drive, names in drives.items():
+            jumps |= jumps_across(drive, self._breaks)
+            # A formula is not searched at a break that another has shown already.
+            is_in_doubt = len(inside) and may_break_unseen(drive) and not self._rough.issuperset(names)
+            if is_in_doubt and any(jumps_across(root, inside).any() for root in (drive, derivative(drive))):
+                self._rough.update(names)
+
+        edges = np.unique(np.concatenate([[self._start, self._end], inside.mean(axis=1), *self._edges]))
+        return Timeline(
+            edges=edges,
+            breaks=self._breaks,
+            jumps=jumps,
+            opaque=bool(self._records),
+            unresolved=_out_to_edges(np.vstack(self._unresolved), edges),
+            rough=frozenset(self._rough | self.moving_jumps),
+            moving_jumps=frozenset(self.moving_jumps),
+            records=self._records,
+        )
 
 
-def _sign_changes(name: str, switch: Node, known: Reals, start: float, end: float) -> Reals:
-    """Brackets of the times at which a function of t becomes, or stops being, positive or negative."""
-    program = Program(switch)
-
-    def value(t: Reals) -> Reals:
-        values = program((t, 0.0, 0.0))
-        # Of a complex argument only abs has a kink, and both of its parts vanish there.
-        return np.asarray(np.nan_to_num(values.real + 0.7 * values.imag if np.iscomplexobj(values) else values))
-
-    lows, highs = _between(known, start, end)
-    edges = np.unique(np.concatenate([[start, end], lows, highs, inner_edges(name, switch, lows, highs, end - start)]))
-    times = np.unique(moments(edges[:-1], edges[1:]))
-    times = np.union1d(times, _closest_approaches(value, times))
-    signs = np.sign(value(times))
-
-    # A change from - to + is two changes, to zero and from it. Each is found by bisection.
-    changes = np.flatnonzero(signs[1:] != signs[:-1])
-    near, far = np.append(times[changes], times[changes + 1]), np.append(times[changes + 1], times[changes])
-    side, finest = np.append(signs[changes], signs[changes + 1]), 2.0**-80 * (end - start)
-    while (np.abs(far - near) > np.maximum(np.spacing(np.maximum(np.abs(near), np.abs(far))), finest)).any():
-        middle = near + (far - near) / 2
-        same = np.sign(value(middle)) == side
-        near, far = np.where(same, middle, near), np.where(same, far, middle)
-    margin = np.maximum(2 * np.spacing(np.abs(near)), finest)
-    return np.stack([np.minimum(near, far) - margin, np.maximum(near, far) + margin], axis=1)
-
-
-def _closest_approaches(value: Callable[[Reals], Reals], times: Reals) -> Reals:
-    """Where a function that turns back between samples comes nearest to zero, if it crosses zero there."""
-    values = value(times)
-    sizes = np.concatenate([[np.inf], np.abs(values), [np.inf]])
-    dips = np.flatnonzero((sizes[1:-1] < sizes[:-2]) & (sizes[1:-1] <= sizes[2:]) & (values != 0))
-    low, high = times[np.maximum(dips - 1, 0)], times[np.minimum(dips + 1, len(times) - 1)]
-    rows, side = np.arange(len(dips)), np.sign(values[dips])
-    for _ in range(12):
-        tried = np.linspace(low, high, 9, axis=1)
-        best = (side[:, None] * value(tried)).argmin(axis=1)
-        low, high = tried[rows, np.maximum(best - 1, 0)], tried[rows, np.minimum(best + 1, 8)]
-    nearest = (low + high) / 2
-    return np.asarray(nearest[side * value(nearest) < 0])
-
-
-def _jumps(drive: Node, breaks: Reals) -> NDArray[np.bool_]:
-    """Whether the change across each break is more than the slopes beside it and round-off account for."""
-    before, after = breaks.T
-    times = np.stack([before - 8 * (after - before), before, after, after + 8 * (after - before)], axis=1)
-    theta, phi = telling_points(drive, times[:, 1:3])
-    point, program = (times[:, :, None], theta[:, None], phi[:, None]), Program(drive)
-    values, errors = np.broadcast_arrays(*program.settled(point), point[0])[:2]
-    changes = np.nan_to_num(np.abs(np.diff(values, axis=1)))
-    explained = 2 * (changes[:, 0] + changes[:, 2]) + 8 * EPSILON * (errors[:, 1] + errors[:, 2])
-    return np.asarray((changes[:, 1] > explained).any(axis=1))
+def _out_to_edges(stretches: Reals, edges: Reals) -> Reals:
+    """A stretch that ends beside a break is taken on to the edge that stands for that break."""
+    lows = edges[np.searchsorted(edges, stretches[:, 0], side="right") - 1]
+    highs = edges[np.searchsorted(edges, stretches[:, 1])]
+    return np.stack([lows, highs], axis=1)
