@@ -7,6 +7,7 @@ from parswsh.dirac.forms import operator_for
 from parswsh.dirac.margins import coupling_degree, leaking_degree, peak_ratio
 from parswsh.dirac.operators import Operator
 from parswsh.dirac.setup import Setup
+from parswsh.evolution.edge import drive_frequency, edge_amplitude, norms_by_degree
 from parswsh.evolution.equation import Leak, norms, relative
 from parswsh.harmonics.coupling import WIDEST_BAND
 from parswsh.harmonics.modes import mode_labels
@@ -41,10 +42,9 @@ class LeakMeter:
         self._wide = operator_for(setup, team, lmax2 + 2 * further, input_lmax2=lmax2, threads=threads, tuned=False)
 
         layout = self._wide.layout
-        l, _ = mode_labels(layout.own_degrees(team.rank), layout.half)
-        self._above = 2 * l > lmax2
-        # Only the degrees within reach of lmax feed the band above it.
-        self._edge = slice(None) if setup.reach is None else l > lmax2 / 2 - setup.reach
+        self._l, _ = mode_labels(layout.own_degrees(team.rank), layout.half)
+        self._above = 2 * self._l > lmax2
+        self._wide_lmax = lmax2 / 2 + further
 
     @property
     def evaluations(self) -> int:
@@ -63,11 +63,20 @@ class LeakMeter:
             self._narrow(t, spinor, narrow_rate)
             error = (rate - self._widened(narrow_rate))[:, ~self._above]
 
-        parts = (spinor, rate, rate[:, self._above], error, wide[:, self._edge])
-        size, speed, above, within, edge = norms(self._team, *parts)
-        above += size * self._out_of_sight(t)
-        within += self._setup.shape_error * speed
-        return Leak(relative(above, size), relative(within, size), relative(edge, size))
+        size, speed, above, within = norms(self._team, spinor, rate, rate[:, self._above], error)
+        # What is out of sight has no known edge, so it adds up as the errors below lmax do.
+        within += self._setup.shape_error * speed + size * self._out_of_sight(t)
+        edge = self._edge(t, wide / size, rate / size)
+        return Leak(relative(above, size), relative(within, size), edge)
+
+    def _edge(self, t: float, spinor: Complexes, rate: Complexes) -> float:
+        """The true solution's amplitude just above lmax, from a spinor of norm 1 and its rate on the wider band."""
+        setup = self._setup
+        kept = setup.layout.degrees
+        amplitudes, rates = norms_by_degree(self._team, self._l, self._wide_lmax, spinor, rate)
+        lowest, highest = setup.energy_range
+        drive = 0.0 if setup.problem.static else drive_frequency(setup.timeline, t)
+        return edge_amplitude(amplitudes[:kept], rates[kept:], setup.reach, (highest - lowest) / 2, drive)
 
     def _out_of_sight(self, t: float) -> float:
         """A bound on the relative rate from modes of the fields that are too high even for the wider band."""
