@@ -30,6 +30,16 @@ _LONGEST_NAME = 100
 #: A run fills two checkpoints by turns, so that one is always whole.
 CHECKPOINT_SLOTS = 2
 
+#: Sizes in bytes.
+_REAL = 8
+_COMPLEX = 16
+_CHECKSUM = 4
+#: Beside its numbers, a snapshot has its time, its planned time, and a flag and a seal.
+_BOOKKEEPING = 3
+#: The bytes that HDF5 takes for itself in a usual file, and for each further array with its checksum.
+_METADATA = 2**15
+_METADATA_OF_ARRAY = 2**10
+
 #: The shape and the type of an array.
 ArraySpec = tuple[tuple[int, ...], type]
 
@@ -155,16 +165,6 @@ class Contents:
             "under_way": self.under_way,
         }
         return json.dumps(outline, default=int)  # for NumPy's integers
-
-
-_REAL = 8
-_COMPLEX = 16
-_CHECKSUM = 4
-#: Beside its numbers, a snapshot has its time, its planned time, and a flag and a seal.
-_BOOKKEEPING = 3
-#: The bytes that HDF5 takes for itself in a usual file, and for each further array with its checksum.
-_METADATA = 2**15
-_METADATA_OF_ARRAY = 2**10
 
 
 def _field_size(lmax2: int) -> int:

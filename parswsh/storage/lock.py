@@ -17,6 +17,7 @@ from parswsh.errors import BusyError, InputError
 
 #: The ranks of a killed job may take a moment to die.
 PATIENCE_SECONDS = 3.0
+_SECONDS_BETWEEN_TRIES = 0.05
 
 # An fcntl lock belongs to the process. It does not keep out a second run in this one, and closing that run's
 # descriptor would release it. So runs first claim the name here.
@@ -25,7 +26,8 @@ _claiming = threading.Lock()
 
 
 def _claim(path: Path, held: contextlib.ExitStack) -> bool:
-    claim = os.getpid(), os.path.realpath(path)
+    """Whether the lock file's name was free in this process. If so, it is claimed for as long as `held` lasts."""
+    claim = (os.getpid(), os.path.realpath(path))
     with _claiming:
         if claim in _claimed:
             return False
@@ -35,6 +37,7 @@ def _claim(path: Path, held: contextlib.ExitStack) -> bool:
 
 
 def _lock(path: Path, held: contextlib.ExitStack, warn: Callable[[str], None]) -> bool:
+    """Whether no other process had the lock. If so, it is kept for as long as `held` lasts."""
     try:
         descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
     except OSError as error:
@@ -61,7 +64,8 @@ def _lock(path: Path, held: contextlib.ExitStack, warn: Callable[[str], None]) -
 @contextlib.contextmanager
 def exclusive(output: Path, warn: Callable[[str], None]) -> Iterator[None]:
     """Holds the lock on FILE.lock, or raises BusyError. One rank calls it."""
-    path, deadline = output.with_name(f"{output.name}.lock"), time.monotonic() + PATIENCE_SECONDS
+    path = output.with_name(f"{output.name}.lock")
+    deadline = time.monotonic() + PATIENCE_SECONDS
     while True:
         with contextlib.ExitStack() as held:
             if _claim(path, held) and _lock(path, held, warn):
@@ -72,4 +76,4 @@ def exclusive(output: Path, warn: Callable[[str], None]) -> Iterator[None]:
                 f"another job is writing {output}. Wait for it to end, or choose another --output. "
                 f"If its node has died and left its lock, remove {path.name}."
             )
-        time.sleep(0.05)
+        time.sleep(_SECONDS_BETWEEN_TRIES)

@@ -70,7 +70,7 @@ def test_the_checksums_are_those_that_the_manual_describes(new):
     if new:
         solve(case_of(open_result(path)).replace({"time.end": 0.1, "geometry.factor": 1}), path, overwrite=True)
     with h5py.File(path) as file:
-        row = {name: item[1] for name, item in file.items() if isinstance(item, h5py.Dataset)}
+        row = {name: item[1] for name, item in file.items() if isinstance(item, h5py.Dataset) and len(item) == 2}
         numbers = ["time", *json.loads(file.attrs["contents"])["numbers"]]
         small = [row[name] for name in numbers]
         small += [file[f"checkpoint/snapshot_{name}"][1] for name in ("is_state", "tallies")]
