@@ -4,8 +4,8 @@ Format 2 is today's without the datasets that have been added since. Format 1 ho
 RK4, with no outline, checksums, series or error estimates. `header` has both translated as it reads them, so no
 other code meets their layouts. Resuming one rewrites it in today's format.
 
-A case of format 1 also differs from today's in two ways, which matter when it is compared with the case that resumes
-it: a callable has another checksum, and the number of steps may have been chosen for the user.
+Their stored cases differ from today's in two ways, which matter when one is compared with the case that resumes it.
+Each format has its own fingerprint of a callable, and format 1 may have chosen the number of steps for the user.
 """
 
 import math
@@ -17,6 +17,7 @@ from typing import Any
 import h5py
 import numpy as np
 
+from parswsh.arrays import Reals
 from parswsh.harmonics.modes import doubled
 from parswsh.prescribed.callables import Function
 from parswsh.storage.contents import CHECKPOINT_SLOTS, Contents, FieldSpec
@@ -52,6 +53,11 @@ _SLACK_IN_BOUNDS = 0.05
 #: Where, as θ and φ, and at how many times format 1 sampled a callable.
 _PROBED_ANGLES = (np.array([[0.7], [2.1]]), np.array([0.4, 3.9]))
 _PROBED_TIMES = 4
+#: Format 2 sampled a callable at so many times, by turns on four grids, or on one fine grid if it is static.
+#: Each grid has so many rings and longitudes, and starts these shares of a gap from zero.
+_TIMES_OF_FORMAT_2 = 2048
+_GRIDS_OF_FORMAT_2 = [(23, 45, down, across) for down in (0.23, 0.73) for across in (0.11, 0.61)]
+_STATIC_GRID_OF_FORMAT_2 = (181, 361, 0.41, 0.11)
 
 
 def completed_outline(outline: Mapping[str, Any], version: int) -> Mapping[str, Any]:
@@ -138,7 +144,8 @@ def steps_were_chosen(
 
 def fingerprint_in(version: int) -> Callable[[Function], str]:
     """How the stored case of a format marks a callable."""
-    return _fingerprint_of_format_1 if version == 1 else Function.fingerprint
+    older = {1: _fingerprint_of_format_1, 2: _fingerprint_of_format_2}
+    return older.get(version, Function.fingerprint)
 
 
 def _fingerprint_of_format_1(function: Function) -> str:
@@ -153,3 +160,45 @@ def _fingerprint_of_format_1(function: Function) -> str:
             values = np.broadcast_to(values, angles[0].shape)
         total += np.abs(values + 1 + 1j).sum()
     return f"{function.name} {total:.9g}"
+
+
+def _irregular(count: int, series: int) -> Reals:
+    """Format 2's weights between -½ and ½, from a hash of integers."""
+    state = (np.arange(count, dtype=np.uint64) + np.uint64(series << 20)) * np.uint64(0x9E3779B97F4A7C15)
+    state = (state ^ (state >> np.uint64(29))) * np.uint64(0xBF58476D1CE4E5B9)
+    return np.asarray((state >> np.uint64(40)) / 2.0**24 - 0.5)
+
+
+def _offset_grid(n_theta: int, n_phi: int, down: float, across: float) -> tuple[Reals, Reals]:
+    theta = np.pi * (np.arange(n_theta)[:, np.newaxis] + down) / n_theta
+    phi = 2 * np.pi * (np.arange(n_phi) + across) / n_phi
+    return theta, phi
+
+
+@np.errstate(all="ignore")
+def _fingerprint_of_format_2(function: Function) -> str:
+    """Its root mean square over the sphere and the run, and three weighted sums relative to that."""
+    if function.static:
+        count = 1
+        grids = [_offset_grid(*_STATIC_GRID_OF_FORMAT_2)]
+    else:
+        count = _TIMES_OF_FORMAT_2
+        grids = [_offset_grid(*grid) for grid in _GRIDS_OF_FORMAT_2]
+    span = function.end - function.start
+    times = function.start + span * (np.arange(count) + 0.5 + _irregular(count, 1) / 8) / count
+    shape = np.broadcast(*grids[0]).shape
+    points = shape[0] * shape[1]
+    across = np.stack([1 + _irregular(points, 2), _irregular(points, 3), _irregular(points, 4)])
+    along = np.stack([_irregular(count, 5), 1 + _irregular(count, 6), _irregular(count, 7)])
+
+    sums = np.zeros((3, count), dtype=complex)
+    squares = np.zeros(count)
+    for k, t in enumerate(times):
+        values = np.full(shape, function.at(t, *grids[k % len(grids)])).ravel()
+        square = np.vdot(values, values).real
+        if np.isfinite(square):
+            sums[:, k] = across @ values
+            squares[k] = square
+    size = float(np.sqrt(squares.mean() / points))
+    moments = (along * sums).sum(axis=1) / ((size or 1) * np.sqrt(count * points))
+    return " ".join([f"{size:.9e}", *(f"{moment:z.9f}" for moment in moments.real + 0.7 * moments.imag)])

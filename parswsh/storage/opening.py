@@ -99,15 +99,20 @@ class _FileSlabs:
             return False
         if any(new.contents.arrays.get(name) != spec for name, spec in old.contents.arrays.items()):
             return False
-        # A case of the Dirac equation fixes its fields, but a repeated run gives them only to round-off.
-        repeated = old.contents.kind == "dirac" and old.contents.case == new.contents.case
-        names = ["time"] if repeated else ["time", *old.contents.numbers, old.tables.snapshots.checksums]
         rows = slice(self._complete)
-        return all(
-            name in new.columns and new.columns[name][rows].tobytes() == old.columns[name][rows].tobytes()
-            for name in names
-            if name in old.columns
-        )
+
+        def is_unchanged(name: str, *entries: slice) -> bool:
+            if name not in old.columns:
+                return True
+            before = old.columns[name][rows, *entries]
+            return name in new.columns and new.columns[name][rows, *entries].tobytes() == before.tobytes()
+
+        # A case of the Dirac equation fixes its fields, but a repeated run gives them only to round-off.
+        if old.contents.kind == "dirac" and old.contents.case == new.contents.case:
+            return is_unchanged("time")
+        # The seal is left out: it also covers the tallies, which a rewritten file may have more of.
+        same_pieces = is_unchanged(old.tables.snapshots.checksums, slice(-1))
+        return same_pieces and all(map(is_unchanged, ["time", *old.contents.numbers]))
 
 
 def read_fields(path: Path, snapshot: int, modes: range, team: Team = ALONE) -> list[Complexes]:

@@ -89,6 +89,8 @@ def test_a_stopped_run_of_format_2_resumes_to_the_right_answer(name):
     resumed = solve(case, path, resume=True)
     assert (resumed.finished, resumed.format_version) == (True, 3)
     assert [resumed.checksum(i) for i in range(3)] == [old.checksum(i) for i in range(3)]
+    assert np.array_equal(resumed.psi_plus[:3], old.psi_plus)  # read only now, from the file that took its place
+    assert solve(case, path, resume=True).finished
     assert np.array_equal(resumed.evaluations[:3], old.evaluations)
     assert resumed.step[-1] <= 2 * old.step[-1] + 2  # it went on from the checkpoint, and did not begin again
     assert old.time_error[-1] <= resumed.time_error[-1] < 1e-8
@@ -157,10 +159,12 @@ def test_a_file_of_format_1_opens_and_resumes(method):
     assert resumed.evaluations[-1] >= 16
 
 
-def test_a_callable_has_the_mark_that_format_1_gave_it():
+def test_a_callable_has_the_marks_that_the_old_formats_gave_it():
     def bump(theta, phi):
         return 0 * theta
 
     mark = fingerprint_in(1)
     assert mark(Function(bump, 0, 2)) == "bump 22.627417"  # 16 √2
     assert mark(Function(lambda t, theta, phi: t, 0, 2)) == "<lambda> 9.05873289"
+    wave = Function(lambda t, theta, phi: np.sin(2 * t) * np.cos(theta), 0, 1)
+    assert fingerprint_in(2)(wave) == "5.452524078e-01 0.007784018 3.865170737 -0.017575779"
