@@ -5,10 +5,14 @@ import sys
 from collections.abc import Sequence
 
 from parswsh.case_arguments import add_case_arguments, add_output_arguments, case_from, options_from, process_grid_from
+from parswsh.cases.case import Case, decided
 from parswsh.command import Parser, execute
 from parswsh.drivers import log
+from parswsh.drivers.contents import contents_of_run
 from parswsh.drivers.earlier import EarlierSnapshot
-from parswsh.drivers.solve import contents_of, decide, early_warnings, simulate
+from parswsh.drivers.simulation import Simulation
+from parswsh.drivers.solve import simulate
+from parswsh.drivers.trials import start_from_data
 from parswsh.errors import FINISHED, STOPPED
 from parswsh.evolution.progress import LogReporter, Reporter
 from parswsh.evolution.stopping import Alarm
@@ -35,19 +39,31 @@ def _run(arguments: argparse.Namespace, team: Team, alarm: Alarm) -> int:
 
     if arguments.dry_run:
         source = team.on_root(lambda: EarlierSnapshot.of(case))
-        ranks = team.size if team.size > 1 else launched_size()  # a dry run does not start MPI
-        setup = decide(case, team, process_grid, arguments.force, ranks)
-        for line in log.describe(setup, case.schedule, contents_of(case, setup, team, source), arguments.threads):
-            reporter.say(f"# {line}")
-        reporter.say(case.to_toml())
-        for warning in early_warnings(setup, source):
-            reporter.warn(warning)
+        _describe(Simulation(team, process_grid, arguments.threads, arguments.force, source), case, reporter)
         return FINISHED
 
     result = simulate(
         case, team, options, reporter, force=arguments.force, process_grid=process_grid, threads=arguments.threads
     )
-    return FINISHED if result.finished else STOPPED
+    return FINISHED if result is not None and result.finished else STOPPED
+
+
+def _describe(simulation: Simulation, case: Case, reporter: Reporter) -> None:
+    """Prints a case as a file, with what its run would need in comments."""
+    team = simulation.team
+    schedule = case.schedule
+    if case.automatic:
+        start = start_from_data(simulation, case)
+        case = decided(case, lmax2=max(start.least_lmax2, start.first_lmax2, case.problem.lmax2))
+        reporter.say("# lmax will be chosen by trials. These figures are for the least that the initial data need.")
+    ranks = team.size if team.size > 1 else launched_size()  # a dry run does not start MPI
+    setup = simulation.setup(case, ranks)
+    contents = contents_of_run(case, setup, team, simulation.source)
+    for line in log.describe(setup, schedule, contents, simulation.threads):
+        reporter.say(f"# {line}")
+    reporter.say(case.to_toml())
+    for warning in simulation.early_warnings(setup):
+        reporter.warn(warning)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -15,6 +15,8 @@ from parswsh.cases.reading import Reading, missing
 from parswsh.cases.text import Settings
 from parswsh.errors import InputError, brief
 from parswsh.evolution.schedule import Schedule
+from parswsh.storage.header import FORMAT_VERSION
+from parswsh.storage.old_formats import fingerprint_in
 
 
 class Case:
@@ -136,12 +138,12 @@ class Case:
     @property
     def settings(self) -> Settings:
         """Every value by its dotted key, in one spelling, with the defaults."""
-        return {key: values.stored(value) for key, value in self._keys.settings.items()}
+        return settings_in_format(self, FORMAT_VERSION)
 
     @property
     def released_settings(self) -> Settings:
         """The same, with the checksums that format 1 had for callables."""
-        return {key: values.stored(value, format_version=1) for key, value in self._keys.settings.items()}
+        return settings_in_format(self, 1)
 
     @property
     def schedule(self) -> Schedule:
@@ -186,6 +188,11 @@ class Case:
     def __repr__(self) -> str:
         arguments = [f"{key}={value!r}" for key, value in text.nested(self.settings).items()]
         return f"Case({', '.join(arguments)})"
+
+
+def settings_in_format(case: Case, version: int) -> Settings:
+    """Its settings as a result file of some format holds them. Formats differ in the checksums of callables."""
+    return {key: values.stored(value, fingerprint_in(version)) for key, value in case._keys.settings.items()}
 
 
 def decided(case: Case, **choices: Any) -> Case:

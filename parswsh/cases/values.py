@@ -81,12 +81,12 @@ def several(value: object, check: Callable[[Any], T], example: str, exactly: int
     return [check(item) for item in items]
 
 
-def stored(value: object, format_version: int = 2) -> object:
+def stored(value: object, fingerprint: Callable[[Function], str] = Function.fingerprint) -> object:
     """A checked value as a file holds it. Of a callable that is only a name and a checksum."""
     if isinstance(value, Function):
-        return f"{CALLABLE_MARK} {value.fingerprint() if format_version > 1 else value.released_fingerprint()}>"
+        return f"{CALLABLE_MARK} {fingerprint(value)}>"
     if isinstance(value, list):
-        return [stored(item, format_version) for item in value]
+        return [stored(item, fingerprint) for item in value]
     return str(value) if isinstance(value, Path) else value
 
 

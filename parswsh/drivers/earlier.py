@@ -12,9 +12,9 @@ from parswsh.errors import InputError
 from parswsh.evolution.equation import norms, relative
 from parswsh.harmonics.modes import count_to, written
 from parswsh.parallel.layout import even
-from parswsh.parallel.team import Team
+from parswsh.parallel.team import ALONE, Team
 from parswsh.storage.header import read_header
-from parswsh.storage.result import open_result, read_fields
+from parswsh.storage.opening import open_stored, read_fields
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class EarlierSnapshot:
 
     @classmethod
     def _found(cls, case: Case, path: Path) -> "EarlierSnapshot":
-        result = open_result(path)
+        result = open_stored(path, ALONE)
         problem = case.problem
         stored_fields = read_header(path).contents.fields
         if not stored_fields:

@@ -3,17 +3,19 @@
 import math
 import tomllib
 from collections.abc import Collection
+from dataclasses import replace
 from pathlib import Path
 
 from parswsh.cases import text
-from parswsh.cases.case import Case
+from parswsh.cases.case import Case, settings_in_format
 from parswsh.cases.keys import FILE
 from parswsh.cases.text import Settings
 from parswsh.dirac.setup import Setup
 from parswsh.drivers.earlier import EarlierSnapshot
 from parswsh.errors import InputError, brief
 from parswsh.parallel.team import ALONE
-from parswsh.storage.result import Result
+from parswsh.storage.old_formats import steps_were_chosen
+from parswsh.storage.result import StoredResult
 
 #: What a key means where it is not given.
 _UNSAID = {"time.start": 0.0, "output.current": False, "output.series": 0}
@@ -21,11 +23,10 @@ _UNSAID = {"time.start": 0.0, "output.current": False, "output.series": 0}
 _SAME_STEP = 1e-12
 #: The tables that only a run reads in full.
 _OF_RUNS = ("time.", "initial.", "output.")
-#: Marks a file that began in format 1, with steps that the case did not give.
-CHOSEN_STEPS = "steps_were_chosen"
+_MAKERS = {"eigen": "eigenmodes", "dos": "density_of_states"}
 
 
-def stored_settings(result: Result) -> Settings:
+def stored_settings(result: StoredResult) -> Settings:
     return text.flattened(tomllib.loads(result.case))
 
 
@@ -60,7 +61,7 @@ def _without(settings: Settings, keys: Collection[str]) -> Settings:
     return {key: value for key, value in settings.items() if key not in keys}
 
 
-def frozen_differences(result: Result, case: Case, also: tuple[str, ...] = ()) -> list[str]:
+def frozen_differences(result: StoredResult, case: Case, also: tuple[str, ...] = ()) -> list[str]:
     """How a case differs from a stored one in what fixes H at a given time, and in the keys that begin as in `also`."""
 
     def relevant(settings: Settings) -> Settings:
@@ -69,7 +70,8 @@ def frozen_differences(result: Result, case: Case, also: tuple[str, ...] = ()) -
             kept |= {key: settings.get(key, 0.0) for key in ("time.start", "time.end")}
         return kept
 
-    return _changes(relevant(_UNSAID | stored_settings(result)), relevant(_UNSAID | case.settings))
+    now = settings_in_format(case, result.format_version)
+    return _changes(relevant(_UNSAID | stored_settings(result)), relevant(_UNSAID | now))
 
 
 def _changes(before: Settings, now: Settings) -> list[str]:
@@ -86,44 +88,44 @@ def _comparable(value: object) -> object:
     return "".join(value.split()) if isinstance(value, str) else value
 
 
-def with_chosen_steps(case: Case, result: Result) -> Case:
-    """The case as it made a result. In format 1, one without time.steps got RK4 steps, which its file stored.
-
-    Those are told from steps that have since been deleted from the case by being the number that format 1 chose.
-    """
+def chosen_steps(case: Case, result: StoredResult) -> int | None:
+    """The RK4 steps that were chosen for a stored run of a case that gives none, if any were."""
     before = stored_settings(result)
-    steps, given = before.get("time.steps"), case.given
-    if "time.steps" in given or "time.tolerance" in given or not steps or before["time.end"] != case.schedule.end:
-        return case
-    if result.format_version == 1:
-        setup = Setup.decide(case.problem, ALONE)
-        chosen = 100 * max(1, math.ceil(case.schedule.end * (setup.frequency + 10 * setup.expansion_rate) / 25 - 1e-9))
-        was_chosen = steps % 100 == 0 and abs(steps - chosen) <= chosen / 20
-    else:
-        was_chosen = bool(result.attributes.get(CHOSEN_STEPS))
-    return case.replace({"time.steps": steps}) if was_chosen else case
+    steps: int | None = before.get("time.steps")
+    end = case.schedule.end
+    if "time.steps" in case.given or "time.tolerance" in case.given or not steps or before["time.end"] != end:
+        return None
+
+    def rates() -> tuple[float, float]:
+        setup = Setup.decide(replace(case.problem, to_tolerance=False), ALONE)
+        return setup.frequency, setup.expansion_rate
+
+    return steps if steps_were_chosen(result.format_version, result.attributes, steps, end, rates) else None
 
 
-def case_differences(result: Result, case: Case) -> list[str]:
+def case_differences(result: StoredResult, case: Case) -> list[str]:
     """Why a case cannot resume a result, or make it longer. It works on one process."""
     if result.kind != "dirac":
-        return [f"the file was made by {'eigenmodes' if result.kind == 'eigen' else result.kind}"]
-    case, before = with_chosen_steps(case, result), stored_settings(result)
-    now = case.settings
-    # A callable's checksum covers a span of time, and depends on the format.
-    if result.format_version == 1 or before.get("time.start", 0) < before["time.end"] < now["time.end"]:
-        then = case.replace({"time.end": before["time.end"], "output.times": None})
-        stored = then.released_settings if result.format_version == 1 else then.settings
+        return [f"the file was made by {_MAKERS.get(result.kind, result.kind)}"]
+    steps = chosen_steps(case, result)
+    if steps:
+        case = case.replace({"time.steps": steps})
+    before = stored_settings(result)
+    now = settings_in_format(case, result.format_version)
+
+    # A callable's checksum covers a span of time, so for a longer run it is taken over the stored span.
+    if before.get("time.start", 0) < before["time.end"] < now["time.end"]:
+        shorter = case.replace({"time.end": before["time.end"], "output.times": None})
+        stored = settings_in_format(shorter, result.format_version)
         now |= {key: value for key, value in stored.items() if not key.startswith(("time.", "output.snapshots"))}
-    found = []
-    if "initial.file" in before and case.initial_file:
-        found = _source_differences(result, Path(before["initial.file"]), before.get("initial.index"), case)
-        before = _without(before, FILE)
-        now = _without(now, FILE)
-    return differences(before, now) + found
+
+    if "initial.file" not in before or not case.initial_file:
+        return differences(before, now)
+    found = _source_differences(result, Path(before["initial.file"]), before.get("initial.index"), case)
+    return differences(_without(before, FILE), _without(now, FILE)) + found
 
 
-def _source_differences(result: Result, path: Path, index: int | None, case: Case) -> list[str]:
+def _source_differences(result: StoredResult, path: Path, index: int | None, case: Case) -> list[str]:
     """Where the content cannot be compared, since the source is gone or format 1 kept no checksum, its name is."""
     source = case.initial_file or Path()
     checksum = result.attributes.get("source")

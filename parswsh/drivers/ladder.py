@@ -26,7 +26,7 @@ _LONGEST_LAST_STRIDE = 1.8
 #: A rough trial stays this far below the prediction, and so costs about a quarter of the real run.
 _ROUGH_SHARE = 0.62
 #: After a near miss, the next trial still has so much more, or it could miss again by a hair.
-_SHORTEST_STRIDE = 1.08
+_SHORTEST_STRIDE = 1.12
 #: A success is accepted with at most so much more than is known to be needed. The promise is 1.5, and the rest is
 #: room for estimates that are too high.
 _MOST_EXCESS = 1.3

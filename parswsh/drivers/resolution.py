@@ -11,11 +11,13 @@ from parswsh.dirac.problem import Problem
 from parswsh.drivers.ladder import HOPELESS, Ladder, Rung
 from parswsh.errors import InputError
 from parswsh.evolution.loop import Options
-from parswsh.evolution.output import peek
+from parswsh.evolution.output import claimed, peek
 from parswsh.evolution.progress import Reporter
-from parswsh.harmonics.modes import LARGEST_LMAX, written
+from parswsh.harmonics.modes import LARGEST_LMAX, count_to, written
 from parswsh.parallel.team import Team
 from parswsh.prescribed.sources import Source
+from parswsh.surfaces.embedding import USE_SHAPE
+from parswsh.transform.engine.mesh import Mesh
 from parswsh.transform.field import Field
 
 #: A field that is not smooth gets at most so many degrees unasked. A run with them takes minutes on one core.
@@ -24,6 +26,9 @@ AFFORDABLE = 512
 _DEGREES_TO_JUDGE = 48
 #: An error that stops falling below this has met round-off, or the error of the geometry.
 _ROUND_OFF = 1e-10
+#: A field is judged by so many degrees at the top of the affordable band, at so many times if it changes.
+_TOP_DEGREES = 16
+_TIMES_TO_JUDGE = 4
 
 
 class Trial(NamedTuple):
@@ -33,6 +38,19 @@ class Trial(NamedTuple):
     error: float
     #: A lower bound on the lmax that would do, doubled, if the solution shows one.
     needed_lmax2: int = 0
+
+
+class Start(NamedTuple):
+    """Where the trials begin. Each lmax is doubled."""
+
+    #: No lower one can do.
+    least_lmax2: int = 0
+    #: The first to try. A lower one than the least is cheaper, and may still show how fast the error falls.
+    first_lmax2: int = 0
+    #: One that is known to leave an error of order 1.
+    hopeless_lmax2: int = 0
+    #: Whether the first is likely to be chosen.
+    likely: bool = False
 
 
 #: Solves a case at its lmax, or returns None if the alarm rings. The flag says that this lmax is likely to be chosen,
@@ -49,37 +67,48 @@ def choose_lmax(
     least_lmax2: int = 0,
     *,
     least_is_likely: bool = False,
+    start: Callable[[Case], Start] | None = None,
 ) -> Case | None:
     """Collective. The case with an lmax that meets its accuracy, or None if a trial was stopped.
 
-    A case that has an lmax keeps it, and a file that is resumed keeps its own. No lmax below `least_lmax2` is tried.
-    Raises InputError if no affordable lmax would do.
+    A case that has an lmax keeps it, and a file that is resumed keeps its own. The trials begin at `least_lmax2`, or
+    where `start(case)` says. Raises InputError if no affordable lmax would do.
     """
     if not case.automatic or case.accuracy is None:
         return case
-    stored = team.on_root(lambda: _stored_choice(options))
+    accuracy = case.accuracy
+    with claimed(options.output, team, warn=lambda _: None):  # a file that cannot be had is refused before any trial
+        stored = team.on_root(lambda: _stored_choice(options))
     if stored is not None:
-        return as_stored(case, *stored)
+        return _as_stored(case, *stored)
 
+    case = decided(case, findings={})  # the trials share what is found out about the fields
+    begin = start(case) if start else Start(least_lmax2, least_lmax2, likely=least_is_likely)
     lowest2 = case.problem.lmax2
-    ladder = Ladder(case.accuracy, least=_degrees(max(least_lmax2, lowest2)))
-    rung = Rung(ladder.least, least_is_likely)
-    while not ladder.settled:
+    ladder = Ladder(accuracy, least=_degrees(max(begin.least_lmax2, lowest2)))
+    rung = Rung(_degrees(max(begin.first_lmax2, lowest2)), begin.likely)
+    if lowest2 < begin.hopeless_lmax2 < begin.first_lmax2:
+        ladder.record(_degrees(begin.hopeless_lmax2), math.inf)
+
+    while True:
         if rung.degrees > LARGEST_LMAX:
-            raise InputError(f"accuracy = {case.accuracy:g} would need an lmax above {LARGEST_LMAX}. Raise it.")
+            raise InputError(f"accuracy = {accuracy:g} would need an lmax above {LARGEST_LMAX}. Raise it.")
         lmax2 = _lmax2(rung.degrees, lowest2)
         found = trial(decided(case, lmax2=lmax2), rung.likely)
         if found is None:
+            if not rung.likely:
+                reporter.say(f"stopped while lmax was being chosen, at lmax {written(lmax2)}: nothing is saved.")
             return None
         ladder.record(rung.degrees, found.error, _degrees(found.needed_lmax2))
-        if not ladder.settled:
-            reporter.say(f"trial:   lmax {written(lmax2)} {_verdict(found.error, case.accuracy)}")
-            _check_affordable(ladder, case.problem, team)
-            rung = ladder.next_rung()
+        if ladder.settled:
+            break
+        reporter.say(f"trial:   lmax {written(lmax2)} {_verdict(found.error, accuracy)}")
+        _check_affordable(ladder, case.problem, team)
+        rung = ladder.next_rung()
 
     assert ladder.enough is not None
     chosen2 = _lmax2(ladder.enough, lowest2)
-    reporter.say(f"chosen:  lmax {written(chosen2)}, for accuracy {case.accuracy:g}")
+    reporter.say(f"chosen:  lmax {written(chosen2)}, for accuracy {accuracy:g}")
     return decided(case, lmax2=chosen2)
 
 
@@ -102,14 +131,16 @@ def _verdict(error: float, accuracy: float) -> str:
 def _stored_choice(options: Options) -> tuple[int, str | None] | None:
     """The doubled lmax and the method of the file that is to be resumed, if there is one."""
     path = options.output
-    if not (path and options.resume and not options.overwrite and path.is_file()):
+    if path is None or options.overwrite or not path.exists():
         return None
+    if not options.resume:
+        raise InputError(f"{path} exists. Use --resume to continue it, --overwrite to replace it, or another --output.")
     earlier = peek(path)
     method = earlier.attributes.get("method")
     return round(2 * earlier.lmax), None if method is None else str(method)
 
 
-def as_stored(case: Case, lmax2: int, method: str | None) -> Case:
+def _as_stored(case: Case, lmax2: int, method: str | None) -> Case:
     """The case with the choices of a stored result. If that is of another case, comparing the two refuses it later."""
     lowest2 = case.problem.lmax2
     fitting2 = max(_lmax2(_degrees(lmax2), lowest2), lowest2)
@@ -148,23 +179,32 @@ def _check_affordable(ladder: Ladder, problem: Problem, team: Team) -> None:
     raise InputError(
         f"{found}The error is {error:.1e} at lmax {tried}, and would be about {reachable:.0e} at lmax {affordable}. "
         f"Set accuracy = {10.0 ** math.ceil(math.log10(error)):g}, or give lmax, or make the case smoother."
+        + (f" {USE_SHAPE}" if problem.surface else "")
     )
 
 
 def _roughness(problem: Problem) -> str | None:
     """What in a problem no affordable lmax resolves, if anything. It works on one process."""
     if problem.surface:
-        return "the conformal coordinates of geometry.surface, which geometry.shape does without"
+        return "the conformal coordinates of geometry.surface"
     fields = [(name, source, 0) for name, source in problem.coefficients.items()]
     fields += [("geometry.shape", source, 0) for source in problem.shape]
     if isinstance(problem.initial, tuple):
-        names = ("initial.minus", "initial.plus")
-        fields += [item for item in zip(names, problem.initial, problem.spins2, strict=True) if item[1]]  # type: ignore[misc]
+        for name, data, spin2 in zip(("initial.minus", "initial.plus"), problem.initial, problem.spins2, strict=True):
+            if data is not None:
+                fields.append((name, data, spin2))
+
+    mesh = Mesh(2 * AFFORDABLE + 1)
     for name, source, spin2 in fields:
-        if _is_rough(source, spin2, problem):
+        changes = not source.static and not name.startswith("initial")
+        times = np.linspace(problem.start, problem.end, _TIMES_TO_JUDGE) if changes else [problem.start]
+        if not source.uniform and not all(_is_resolved(source, spin2, mesh, t) for t in times):
             return f"a step, a kink or a very fine feature in {name}"
     return None
 
 
-def _is_rough(source: Source, spin2: int, problem: Problem) -> bool:
-    return not source.uniform
+def _is_resolved(source: Source, spin2: int, mesh: Mesh, t: float) -> bool:
+    """Whether a field's coefficients have sunk to nothing by the top of a mesh's band."""
+    lmax2 = 2 * AFFORDABLE + spin2 % 2
+    sizes = np.abs(source.project(mesh, t, lmax2, spin2))
+    return bool(sizes[count_to(lmax2 - 2 * _TOP_DEGREES) :].max() <= _ROUND_OFF * sizes.max())

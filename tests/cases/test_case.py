@@ -97,7 +97,7 @@ def test_python_values_that_do_not_fit_are_refused():
     with pytest.raises(InputError, match="spin 1/2, but the Field has spin -1/2"):
         small(initial={"plus": Field.from_coefficients([1, 0], -0.5, 0.5)})
     with pytest.raises(InputError, match=r"\(theta, phi\)"):
-        small(mass=lambda t: t)
+        small(mass=lambda angle: angle)
     with pytest.raises(InputError, match="Python callable"):
         Case(**tomllib.loads(small(mass=lambda theta, phi: np.cos(theta)).to_toml()))
 
