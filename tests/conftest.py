@@ -1,6 +1,8 @@
 import fcntl
+import inspect
 import json
 import os
+import re
 import sys
 import tempfile
 from pathlib import Path
@@ -16,10 +18,24 @@ os.environ.setdefault("HYDRA_IFACE", "lo")
 os.environ.setdefault("UCX_TLS", "self,sm")
 
 
+def pytest_addoption(parser):
+    parser.addoption(
+        "--only-parallel", action="store_true", help="only the tests that another MPI or HDF5 could change"
+    )
+
+
+def is_parallel(item):
+    """Whether a test, or its parameters, speak of ranks, of a launcher or of a writer."""
+    words = inspect.getsource(item.function) + item.name
+    return bool(re.search(r"ranks|mpirun|mpio|WRITER|writer", words)) or item.path.name == "test_under_mpirun.py"
+
+
 def pytest_collection_modifyitems(config, items):
     """Tests marked `mpi` are run by test_under_mpirun.py, not in this process."""
     if not (config.getoption("--only-mpi") or config.getoption("--with-mpi")):
         items[:] = [item for item in items if not item.get_closest_marker("mpi")]
+    if config.getoption("--only-parallel"):
+        items[:] = filter(is_parallel, items)
 
 
 def pytest_runtest_logreport(report):

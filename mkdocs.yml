@@ -1,0 +1,71 @@
+# scripts/site builds the manual with this.
+site_name: parswsh
+site_description: Spin-weighted spherical harmonics for half-integer spin, and the Dirac equation on any closed surface
+use_directory_urls: false # so that the site also works from the disk
+exclude_docs: examples/
+hooks:
+  - scripts/support/home_page.py
+
+theme:
+  name: material
+  font: false # the pages then load nothing from elsewhere
+  features: [content.code.copy, navigation.sections, navigation.footer]
+  palette:
+    primary: deep purple
+
+nav:
+  - Home: index.md
+  - Tutorial: tutorial.md
+  - Gallery: gallery.md
+  - Posing a problem:
+      - case-file.md
+      - formulas.md
+      - surfaces.md
+      - conventions.md
+  - Solving it:
+      - running.md
+      - solver.md
+      - accuracy.md
+      - eigenmodes.md
+      - density-of-states.md
+      - sweeps.md
+      - cluster.md
+  - Results:
+      - result-file.md
+      - pictures.md
+  - The library:
+      - library.md
+      - reference.md
+  - The project:
+      - validation.md
+      - performance.md
+      - architecture.md
+
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+
+markdown_extensions:
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc:
+      permalink: true
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: numpy
+            docstring_section_style: list
+            filters: ["!^_", "!^(spin2|lmax2|team|problem|automatic|schedule|released_settings)$"]
+            heading_level: 3
+            inherited_members: true
+            members_order: source
+            merge_init_into_class: true
+            separate_signature: true
+            show_bases: false
+            show_root_heading: true
+            show_source: false
