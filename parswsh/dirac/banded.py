@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from parswsh.arrays import Complexes, Reals
-from parswsh.dirac.in_time import InTime, in_time, remembered
+from parswsh.dirac.in_time import ZERO, InTime, Separated, in_time, remembered
 from parswsh.dirac.mesh_fields import MeshFields
 from parswsh.dirac.methods import not_banded
 from parswsh.dirac.operators import Operator
@@ -18,7 +18,7 @@ from parswsh.harmonics.coupling import WIDEST_BAND, reduced_element
 from parswsh.harmonics.modes import count_to, mode_labels
 from parswsh.parallel.layout import Layout
 from parswsh.parallel.team import Team
-from parswsh.prescribed.sources import Source
+from parswsh.prescribed.sources import Source, Values
 from parswsh.transform.engine.banded import BandedOperator, Channel
 from parswsh.transform.engine.mesh import Mesh
 
@@ -34,6 +34,7 @@ class _GaugeChannel(Channel):
 
 #: The kinds of channel, each with whether it crosses from one component to the other: for V and μ, for F, and for F a.
 _KINDS = ((Channel, False), (Channel, True), (_GaugeChannel, True))
+_LOCAL, _KINETIC, _GAUGE = range(len(_KINDS))
 
 
 class _FieldModes:
@@ -60,20 +61,43 @@ class _FieldModes:
         """By kind of channel, by mode, and by the component that they feed."""
         for values in self._callables:
             values(t)  # which refuses what is not finite, real or positive
+        amplitudes = self._scalar_amplitudes(self._factor(t), self._mass(t), self._potential(t))
+        if self._problem.vector_potential:
+            amplitudes += self._gauge_amplitudes(np.ones(()), self._fields.gauge_coupling(t), t)
+        return amplitudes
 
+    def terms(self) -> list[tuple[Source, Complexes]] | None:
+        """Each f(t) with its g, such that the `amplitudes` are Σ f g, or None if they do not separate."""
+        problem = self._problem
+        gauge_terms = self._fields.gauge_terms() if problem.vector_potential else []
+        scalars = {"geometry.factor": problem.factor, "mass": problem.mass, "potential": problem.potential}
+        if gauge_terms is None or any(source.opaque or not source.terms() for source in scalars.values()):
+            return None
+
+        found = [(f, self._gauge_amplitudes(g, direction, problem.start)) for f, g, direction in gauge_terms]
+        for name, source in scalars.items():
+            for f, g in source.terms() or ():
+                modes = self._coefficients(name, g)(problem.start)
+                only_this = [modes if other == name else ZERO for other in scalars]
+                found.append((f, self._scalar_amplitudes(*only_this)))
+        return found
+
+    def _scalar_amplitudes(self, factor: Complexes, mass: Complexes, potential: Complexes) -> Complexes:
         amplitudes = np.zeros((len(_KINDS), count_to(2 * self.degree), 2), dtype=complex)
-        local, kinetic, gauge = amplitudes
-        mass = self._mass(t)
-        potential = self._potential(t)
-        local[:, 0] = -1j * (potential + mass)
-        local[:, 1] = -1j * (potential - mass)
-        kinetic[:] = self._factor(t)[:, None]
+        amplitudes[_LOCAL, :, 0] = -1j * (potential + mass)
+        amplitudes[_LOCAL, :, 1] = -1j * (potential - mass)
+        amplitudes[_KINETIC] = factor[..., np.newaxis]
+        return amplitudes
 
-        if self._problem.vector_potential and self.degree:
-            coupling = np.broadcast_to(self._fields.gauge_coupling(t), self._mesh.shape)
-            spectra = self._mesh.plan(self._mesh.band2).forward(np.array([coupling.conj(), coupling]), [-2, 2])
-            for component, spectrum in enumerate(spectra):
-                gauge[:, component] = 1j * self._significant(spectrum, "vector_potential", t)
+    def _gauge_amplitudes(self, profile: Values, coupling: Values, t: float) -> Complexes:
+        """For a scalar profile times a coupling of spin 1, whose conjugate feeds χ₋."""
+        amplitudes = self._scalar_amplitudes(ZERO, ZERO, ZERO)
+        values = np.empty((2, *self._mesh.shape), dtype=complex)
+        values[0] = profile * coupling.conj()
+        values[1] = profile * coupling
+        spectra = self._mesh.plan(self._mesh.band2).forward(values, [-2, 2])
+        for component, spectrum in enumerate(spectra):
+            amplitudes[_GAUGE, :, component] = 1j * self._significant(spectrum, "vector_potential", t)
         return amplitudes
 
     def _coefficients(self, name: str, source: Source) -> InTime:
@@ -102,28 +126,35 @@ class Banded(Operator):
         self._modes = _FieldModes(problem, setup.reach)
         self._has_callable = any(source.opaque for source in problem.coefficients.values())
         self._in_use = np.zeros((len(_KINDS), count_to(2 * self._modes.degree)), dtype=bool)
-        self._amplitudes = remembered(self._amplitudes_at, problem.static)
+
+        # Where the fields separate, all the channels are known at once, and a new time takes one small product.
+        terms = None if problem.static else self._modes.terms()
+        if terms is None:
+            self._amplitudes = remembered(self._amplitudes_at, problem.static)
+        else:
+            self._include(np.any([g for _, g in terms], axis=(0, 3)))
+            separated = Separated([f for f, _ in terms], [g[self._in_use] for _, g in terms])
+            self._amplitudes = remembered(separated.at, static=False)
 
     def __call__(self, t: float, spinor: Complexes, out: Complexes) -> None:
-        amplitudes = self._amplitudes(t)
+        amplitudes = self._amplitudes(t)  # first, since that may build the operator anew
         self._operator(amplitudes, spinor, out)
 
     def _amplitudes_at(self, t: float) -> Complexes:
-        """Collective. The amplitudes of the channels. The operator is rebuilt if a new mode has turned up."""
+        """Collective. The amplitudes of the channels, which include any mode that has just turned up."""
         if self._has_callable:
             amplitudes = self._team.on_each(lambda: self._modes.amplitudes(t))
         else:
             amplitudes = self._modes.amplitudes(t)
-
-        # The ranks could disagree about a marginal mode, so they confer.
-        needed = amplitudes.any(axis=2) | self._in_use
-        if self._team.size > 1:
-            needed = self._team.max(needed.astype(np.int32)) > 0
-        if (needed != self._in_use).any():
-            self._build(needed)
+        self._include(amplitudes.any(axis=2))
         return np.asarray(amplitudes[self._in_use])
 
-    def _build(self, needed: NDArray[np.bool_]) -> None:
+    def _include(self, wanted: NDArray[np.bool_]) -> None:
+        """Collective. Builds the operator anew if it lacks any of some channels, given by kind and by mode."""
+        # The ranks could disagree about a marginal mode, so they confer.
+        needed = self._team.max((wanted | self._in_use).astype(np.int32)) > 0
+        if (needed == self._in_use).all():
+            return
         l, m = mode_labels(range(self._modes.degree + 1), 0)
         channels = []
         for kind, mode in np.argwhere(needed):

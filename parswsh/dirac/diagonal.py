@@ -23,22 +23,20 @@ class Diagonal(Operator):
         l, _ = mode_labels(layout.own_degrees(team.rank), layout.half)
         # Times (ψ₊, ψ₋), this gives (-ð'ψ₊, -ðψ₋).
         self._ladder = np.outer([-1, 1], problem.wavenumber(l)).astype(complex)
-        self._local = np.empty_like(self._ladder)
+        self._scratch = np.empty_like(self._ladder)
         self._numbers = remembered(self._numbers_at, problem.static)
 
-    def _numbers_at(self, t: float) -> tuple[float, tuple[complex, complex]]:
-        """F, and the rates at which ψ₋ and ψ₊ change by themselves."""
+    def _numbers_at(self, t: float) -> tuple[float, Complexes]:
+        """F, and the rates at which ψ₋ and ψ₊ change by themselves, as a column."""
         fields = self._fields
         factor = float(fields.factor(t))
         mass = float(fields.mass(t))
         potential = float(fields.potential(t))
         growth = float(fields.growth(t)) if self._grows else 0.0
-        return factor, (complex(growth, -potential - mass), complex(growth, mass - potential))
+        return factor, np.array([[complex(growth, -potential - mass)], [complex(growth, mass - potential)]])
 
     def __call__(self, t: float, spinor: Complexes, out: Complexes) -> None:
         factor, rates = self._numbers(t)
         np.multiply(self._ladder, spinor[::-1], out=out)
         out *= factor
-        for component in (0, 1):
-            np.multiply(rates[component], spinor[component], out=self._local[component])
-        out += self._local
+        out += np.multiply(rates, spinor, out=self._scratch)

@@ -1,6 +1,6 @@
 """A prescribed field as a function of time, at the least cost that its form allows."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import lru_cache
 from typing import TypeVar
 
@@ -34,46 +34,51 @@ def remembered(at: Callable[[float], T], static: bool) -> Callable[[float], T]:
 
 
 class Separated:
-    """The image of Σ f(t) g(x), from the images of the g, which are worked out once."""
+    """Σ f(t) g, for some uniform fields f and some arrays g that broadcast, or with `real` the real part of that."""
 
-    def __init__(self, terms: list[tuple[Source, Source]], image: Image, real: bool) -> None:
-        images = np.array(np.broadcast_arrays(*(image(shape, 0.0) for _, shape in terms)), dtype=complex)
-        self._shape = images.shape[1:]
+    def __init__(self, amplitudes: Sequence[Source], profiles: Sequence[Values], real: bool = False) -> None:
+        stacked = np.array(np.broadcast_arrays(*profiles), dtype=complex)
+        self._shape = stacked.shape[1:]
         self._real = real
 
-        # ð of a uniform term is zero, and need not be added.
-        rows = images.reshape(len(terms), -1)
+        # A profile that vanishes, as ð of a uniform term does, need not be added.
+        rows = stacked.reshape(len(profiles), stacked[0].size)
         present = np.flatnonzero(rows.any(axis=1))
         rows = rows[present]
-        self._amplitudes = [terms[index][0] for index in present]
+        self._amplitudes = [amplitudes[index] for index in present]
 
-        # Re(f g) = Re f Re g - Im f Im g, so a real field needs only real arithmetic.
-        self._imaginary = np.flatnonzero(rows.imag.any(axis=1))
-        self._rows = np.concatenate([rows.real, -rows.imag[self._imaginary]]) if real else rows
+        # Most amplitudes are real, and then so is the arithmetic. Otherwise Re(f g) = Re f Re g - Im f Im g.
+        self._real_rows = rows.real.copy() if real else rows.view(float)
+        self._imaginary_rows = rows.imag.copy() if real and rows.imag.any() else None
 
     def at(self, t: float) -> Values:
-        """The image at a time."""
+        """The sum at a time."""
         return self._sum([_amplitude_at(f, 0.0 if f.static else t) for f in self._amplitudes])
 
     def rate_at(self, t: float) -> Values:
         """Its time derivative."""
-        return self._sum([ZERO if f.static else f.rate_at(t, ZERO, ZERO) for f in self._amplitudes])
+        return self._sum([0.0 if f.static else f.rate_at(t, ZERO, ZERO).item() for f in self._amplitudes])
 
-    def _sum(self, amplitudes: list[Values]) -> Values:
-        weights = np.array(amplitudes, dtype=complex).ravel()
+    def _sum(self, amplitudes: list[complex]) -> Values:
+        weights = np.array(amplitudes)
+        is_complex = weights.dtype.kind == "c"
+        total: Values
         if self._real:
-            total = np.concatenate([weights.real, weights.imag[self._imaginary]]) @ self._rows
-        elif weights.imag.any():
-            total = weights @ self._rows
+            total = weights.real @ self._real_rows
+            if is_complex and self._imaginary_rows is not None:
+                total -= weights.imag @ self._imaginary_rows
+        elif is_complex:
+            total = weights @ self._real_rows.view(complex)
         else:
-            total = (weights.real @ self._rows.view(float)).view(complex)
-        return np.asarray(total).reshape(self._shape)
+            total = (weights @ self._real_rows).view(complex)
+        return total.reshape(self._shape)
 
 
 @lru_cache(maxsize=8 * MOST_TERMS)
-def _amplitude_at(amplitude: Source, t: float) -> Values:
+def _amplitude_at(amplitude: Source, t: float) -> complex:
     """The f(t) of a term. It is kept, since F and ðF ask for the same ones."""
-    return amplitude.at(t, ZERO, ZERO)
+    value: complex = amplitude.at(t, ZERO, ZERO).item()
+    return value
 
 
 def _separated(source: Source, image: Image, real: bool) -> Separated | None:
@@ -81,7 +86,9 @@ def _separated(source: Source, image: Image, real: bool) -> Separated | None:
     if source.static or source.uniform:
         return None
     terms = source.terms()
-    return Separated(terms, image, real) if terms else None
+    if not terms:
+        return None
+    return Separated([f for f, _ in terms], [image(g, 0.0) for _, g in terms], real)
 
 
 def in_time(source: Source, image: Image) -> InTime:

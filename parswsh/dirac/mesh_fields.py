@@ -1,12 +1,13 @@
 """The fields of the equation on a mesh, as functions of time. What does not change is worked out once."""
 
+from collections.abc import Iterable
 from functools import cached_property
 
-from parswsh.dirac.in_time import ZERO, RealField, in_time, remembered
+from parswsh.dirac.in_time import ZERO, RealField, Separated, in_time, remembered
 from parswsh.dirac.packet import frame
 from parswsh.dirac.problem import Problem
 from parswsh.harmonics.modes import eth_factor
-from parswsh.prescribed.sources import Modes, Source, Values
+from parswsh.prescribed.sources import MOST_TERMS, Modes, Source, Values
 from parswsh.transform.engine.mesh import Mesh
 
 
@@ -62,7 +63,34 @@ class MeshFields:
         """F a + G conj(a), of spin 1."""
         if not self._vector_potential:
             return ZERO
-        gauge = self.gauge(t)
+        if self._separated_coupling:
+            return self._separated_coupling.at(t)
+        return self._coupling(t, self.gauge(t))
+
+    def gauge_terms(self) -> list[tuple[Source, Values, Values]] | None:
+        """Each f(t), g and w such that the gauge coupling is Σ f g w, and its conjugate Σ f g conj(w).
+
+        It is None unless the geometry is at rest, and A is made of formulas or modes that separate.
+        """
+        problem = self.problem
+        if not problem.static_geometry or any(a.opaque or not a.terms() for a in problem.vector_potential):
+            return None
+        found = []
+        for component, tangent in zip(problem.vector_potential, self._tangents(problem.start), strict=False):
+            direction = self._coupling(problem.start, tangent)
+            found += [(f, g.on(self.mesh, 0.0), direction) for f, g in component.terms() or ()]
+        return found
+
+    @cached_property
+    def _separated_coupling(self) -> Separated | None:
+        if all(a.static for a in self.problem.vector_potential):
+            return None
+        terms = self.gauge_terms()
+        if terms is None or len(terms) > MOST_TERMS:
+            return None
+        return Separated([f for f, _, _ in terms], [g * direction for _, g, direction in terms])
+
+    def _coupling(self, t: float, gauge: Values) -> Values:
         coupling = self.factor(t) * gauge
         if self.shape:
             coupling += self.shear(t) * gauge.conj()
@@ -71,8 +99,12 @@ class MeshFields:
     def _gauge(self, t: float) -> Values:
         if not self._vector_potential:
             return ZERO
-        tangents = self.shape.tangents(t) if self.shape else self._fixed_tangents
-        return sum((a.at(t) * tangent for a, tangent in zip(self._vector_potential, tangents, strict=True)), start=ZERO)
+        components = zip(self._vector_potential, self._tangents(t), strict=True)
+        return sum((a.at(t) * tangent for a, tangent in components), start=ZERO)
+
+    def _tangents(self, t: float) -> Iterable[Values]:
+        """The Cartesian components of ðX."""
+        return self.shape.tangents(t) if self.shape else self._fixed_tangents
 
     @cached_property
     def _fixed_tangents(self) -> tuple[Values, ...]:

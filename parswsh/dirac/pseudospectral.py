@@ -44,6 +44,9 @@ class PseudoSpectral(Operator):
 
         kinetic_is_static = problem.static_geometry and all(a.static for a in problem.vector_potential)
         self._kinetic_terms = remembered(self._kinetic_terms_at, kinetic_is_static)
+        has_driven_geometry = self._grows or not all(source.static for source in problem.shape)
+        local_is_static = problem.mass.static and problem.potential.static and not has_driven_geometry
+        self._local_terms = remembered(self._local_terms_at, local_is_static)
         self._products = remembered(self._products_at, problem.static)
 
     def __call__(self, t: float, spinor: Complexes, out: Complexes) -> None:
@@ -93,7 +96,7 @@ class PseudoSpectral(Operator):
             plus.append(self._term(divergence, _MINUS, weight))
         return minus, plus
 
-    def _local_terms(self, t: float) -> _Terms:
+    def _local_terms_at(self, t: float) -> _Terms:
         """The terms by which each component drives itself. Those of uniform fields are added up into one."""
         fields = self._fields
         local = [(fields.potential(t), -1j, -1j), (fields.mass(t), -1j, 1j)]

@@ -92,14 +92,15 @@ class Survey:
 @np.errstate(all="ignore")
 def examine(problem: Problem) -> Survey:
     """Looks at the fields of a `placed` problem, and refuses any that cannot be right. It works on one process."""
-    if problem.factor.has_moving_jump:
-        raise InputError(
-            "geometry.factor has a jump that moves over the sphere, where the equation has no meaning. "
-            "Make the front smooth, as with tanh or erf."
-        )
     sources = problem.coefficients
     shape = problem.embedding
     when = timeline(sources | (dict(shape.fields) if shape else {}), problem.start, problem.end)
+    for name in shape.fields if shape else [FACTOR]:
+        if when.has_moving_jump(name):
+            raise InputError(
+                f"{name} has a jump that moves over the sphere, where the equation has no meaning. "
+                "Make the front smooth, as with tanh or erf."
+            )
 
     extremes = [bounds(name, source, when, positive=name == FACTOR) for name, source in sources.items()]
     factor, mass, potential, *components = extremes
