@@ -1,174 +1,155 @@
-"""The Hamiltonian of a problem at one moment: ∂tχ = -iHχ, for χ = ψ/F."""
+"""The Hamiltonian of a problem at one moment: ∂tχ = -iHχ, for χ = sqrt(J) ψ, where J is the area element."""
 
-from collections.abc import Sequence
-from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
 
-from parswsh.arrays import Complexes, Reals
-from parswsh.dirac.banded import Banded
-from parswsh.dirac.diagnostics import ConservativeDiagnostics
-from parswsh.dirac.mesh_fields import Geometry
-from parswsh.dirac.operators import Diagonal, Operator, PseudoSpectral
+from parswsh.arrays import Complexes, Reals, turns
+from parswsh.dirac.diagnostics import Diagnostics, diagnostics_for
+from parswsh.dirac.field_spectra import FieldSpectra
+from parswsh.dirac.forms import operator_for
+from parswsh.dirac.mesh_fields import MeshFields
 from parswsh.dirac.problem import Problem
 from parswsh.dirac.setup import Setup
-from parswsh.harmonics.modes import count_to, mode_labels
 from parswsh.parallel.layout import ProcessGrid
 from parswsh.parallel.team import Team
-from parswsh.prescribed.sources import Modes, Source, Values
-from parswsh.spectrum.preconditioner import Background
-from parswsh.spectrum.space import Space
-from parswsh.surfaces.embedding import last_degree_above
+from parswsh.spectrum.background import Background
+from parswsh.spectrum.sectors import Sectors
+from parswsh.spectrum.space import Rate, Space
+from parswsh.spectrum.symmetry import Symmetry, level_spacing
 from parswsh.transform.engine.mesh import Mesh
 from parswsh.transform.engine.plan import layout_for
-from parswsh.transform.field import Field
 
-#: Relative to a field's largest value, a degree of this size is left out.
-_NEGLIGIBLE = 1e-13
+#: The norm of Hχ - ωχ that is sought, as a share of the spacing of the levels.
+TOLERANCE = 1e-11
 
-#: The bands on which the fields are sampled in turn, until one holds them.
-_BANDS = (96, 254, 510, 1022, 2046)
+#: No residual can be smaller than about this share of the norm of H.
+ROUND_OFF = 1e-14
 
-#: A field's degree, and all its coefficients up to that.
-Spectrum = tuple[int, Complexes]
+#: A constant counts as heavy from this multiple of all else in H, where it starts to cost the levels a digit.
+HEAVY = 10
 
+#: What H takes above lmax is followed for at most so many degrees, or up to 2 lmax if that is further.
+_LEAK_DEGREES = 64
 
-class _Frozen(Source):
-    """A field as it is at one time."""
+#: The fields are sampled on the grid of twice their degree, within these bounds.
+_LEAST_SAMPLED_DEGREE = 16
+_MOST_SAMPLED_DEGREE = 508
 
-    def __init__(self, source: Source, t: float) -> None:
-        self._source, self._t = source, t
-        self.uniform, self.degree, self.opaque = source.uniform, source.degree, source.opaque
-
-    def at(self, t: float, theta: Reals, phi: Reals) -> Values:
-        return self._source.at(self._t, theta, phi)
-
-    def on(self, mesh: Mesh, t: float) -> Values:
-        return self._source.on(mesh, self._t)
-
-    def on_surface(self, place: Sequence[Source]) -> Source:
-        return _Frozen(self._source.on_surface(place), self._t)
-
-    def flaw_at(self, t: float, theta: float, phi: float) -> str | None:
-        return self._source.flaw_at(self._t, theta, phi)
-
-
-def _at_time(problem: Problem, t: float) -> Problem:
-    def frozen(source: Source) -> Source:
-        return source if source.static else _Frozen(source, t)
-
-    return replace(
-        problem,
-        start=t,
-        end=t + 1e-6 * (1 + abs(t)),
-        factor=frozen(problem.factor),
-        mass=frozen(problem.mass),
-        potential=frozen(problem.potential),
-        vector_potential=tuple(map(frozen, problem.vector_potential)),
-        initial=(None, None),
-        observed={},
-        probes=(),
-    )
-
-
-def _sampled(problem: Problem, mesh: Mesh) -> list[Values]:
-    """F, μ, V and a on this rank's rings."""
-    geometry = Geometry(problem, mesh)
-    fields = (geometry.factor, geometry.mass, geometry.potential, geometry.gauge)
-    return [np.broadcast_to(field(problem.start), mesh.shape) for field in fields]
-
-
-def _spectra(setup: Setup) -> list[Spectrum]:
-    """Those of F, μ, V and F a. It works on one process.
-
-    Beyond 2 lmax + 1 their modes couple nothing within the band. A field that is not smooth is followed to twice that.
-    """
-    for band in (band for band in _BANDS if band > min(setup.degree, _BANDS[-2])):
-        factor, mass, potential, gauge = _sampled(setup.problem, Mesh(2 * band))
-        found = []
-        for values, spin in ((factor, 0), (mass, 0), (potential, 0), (factor * gauge, 1)):
-            field = Field.from_values(values, spin, band)
-            degree = max(spin, last_degree_above(_NEGLIGIBLE * np.abs(values).max(), field))
-            found.append((degree, field.coefficients[: count_to(2 * degree)].copy()))
-        if max(degree for degree, _ in found) < 7 * band // 8 or band > max(_BANDS[0], 2 * setup.problem.lmax2):
-            break
-    return found
-
-
-class _Unaliased(PseudoSpectral):
-    """Aliasing would make H slightly non-Hermitian. Here the fields are cut at a degree that keeps products exact."""
-
-    def __init__(self, problem: Problem, spectra: list[Spectrum], most: int, mesh: Mesh, lmax2: int) -> None:
-        factor, mass, potential, gauge = (
-            Modes.dense(modes[: count_to(2 * min(degree, most))], spin2, 2 * min(degree, most))
-            for (degree, modes), spin2 in zip(spectra, (0, 0, 0, 2), strict=True)
-        )
-        cut = replace(problem, factor=factor, mass=mass, potential=potential)
-        super().__init__(cut, mesh, lmax2, conservative=True, tuned=False)
-        geometry = self._geometry
-        geometry.gauge = lambda t: gauge.on(mesh, t) / geometry.factor(t)
+_VECTORS_AT_ONCE = 16
 
 
 class Hamiltonian:
-    """H on any band, Hermitian to round-off. Making one is collective, and so is every method."""
+    """H on any band, as an operator or as matrices. Making one is collective, and so is every method."""
 
     def __init__(
         self, problem: Problem, t: float, team: Team, process_grid: ProcessGrid | None = None, threads: int = 1
     ) -> None:
-        self.setup = Setup.decide(_at_time(problem, t), team, process_grid)
-        self._problem, self._team, self._threads = self.setup.problem, team, threads
+        self.setup = Setup.decide(problem.frozen(t), team, process_grid)
+        self.team = team
+        self.lmax2 = problem.lmax2
+        self.spins2 = problem.spins2
+        self._problem = self.setup.problem
+        self._threads = threads
+        self._spaces: dict[int, Space] = {}
 
     @cached_property
-    def _spectra(self) -> list[Spectrum]:
-        return self._team.on_root(lambda: _spectra(self.setup))
+    def _spectra(self) -> FieldSpectra:
+        return self.setup.spectra_on(self.team)
 
     @cached_property
-    def _degree(self) -> int:
+    def symmetry(self) -> Symmetry:
+        spectra = self._spectra
+        return self.team.on_root(lambda: Symmetry.of(spectra))
+
+    @property
+    def degree(self) -> int:
         """By how many degrees H can move a mode."""
-        return 0 if self._problem.uniform else max(degree for degree, _ in self._spectra)
+        return self._spectra.degree
 
-    def _mesh(self, band2: int) -> Mesh:
-        return Mesh(band2, self._team, self.setup.process_grid, self._threads)
+    @property
+    def spacing(self) -> float:
+        """About how far apart the lowest levels are."""
+        return level_spacing(self.symmetry.factor.constant, self.symmetry.mass.constant)
+
+    def tolerance(self, lmax2: int) -> float:
+        """The residual that modes on a band are found to. Levels that are closer than this count as one.
+
+        A heavy mass or a high potential adds only the round-off of the energies themselves.
+        """
+        varying = self._varying_norm(lmax2)
+        constant = abs(self.symmetry.mass.constant) + abs(self.symmetry.potential.constant)
+        return TOLERANCE * self.spacing + ROUND_OFF * (varying + min(constant, HEAVY * varying) + constant / HEAVY)
+
+    def _varying_norm(self, lmax2: int) -> float:
+        return self.background.varying_norm((lmax2 + 1) / 2)
+
+    def is_heavy(self, lmax2: int) -> bool:
+        """Whether on a band the constant mass is far above all else in H."""
+        return abs(self.symmetry.mass.constant) > HEAVY * self._varying_norm(lmax2)
+
+    def energy_range(self, lmax2: int) -> tuple[float, float]:
+        """Bounds on the levels of a band."""
+        half_width = abs(self.symmetry.mass.constant) + self._varying_norm(lmax2)
+        return self.symmetry.potential.constant - half_width, self.symmetry.potential.constant + half_width
 
     def space(self, lmax2: int) -> Space:
-        """H on the modes up to any lmax."""
-        problem, team = self._problem, self._team
-        layout = layout_for(lmax2, team.size, self.setup.process_grid)
-        operator: Operator
-        if self.setup.form == "banded":
-            operator = Banded(self.setup, layout, team)
-        elif self.setup.form == "diagonal":
-            operator = Diagonal(problem, mode_labels(layout.own_degrees(team.rank), layout.half)[0], conservative=True)
-        else:
-            degree = min(lmax2 + 1, self._degree)
-            operator = _Unaliased(problem, self._spectra, degree, self._mesh(lmax2 + 2 * degree), lmax2)
-        return Space(partial(operator, problem.start), problem.spins2, layout, team)
+        """H as an operator on the modes up to any lmax."""
+
+        def make_rate() -> Rate:
+            operator = operator_for(self.setup, self.team, lmax2, self._threads, tuned=False)
+            return partial(operator.apply_block, self._problem.start)
+
+        if lmax2 not in self._spaces:
+            layout = layout_for(lmax2, self.team.size, self.setup.process_grid)
+            self._spaces[lmax2] = Space(make_rate, self.spins2, layout, self.team)
+        return self._spaces[lmax2]
+
+    @property
+    def applications(self) -> int:
+        """How often H has been applied to a vector, on any band."""
+        return sum(space.applications for space in self._spaces.values())
+
+    def sectors(self, lmax2: int | None = None, leak_degrees: int | None = None) -> Sectors:
+        """H as matrices, on the modes up to an lmax, by default the problem's."""
+        lmax2 = self.lmax2 if lmax2 is None else lmax2
+        wide_lmax2 = self._wide_lmax2(lmax2, leak_degrees)
+        return Sectors(self.symmetry, self.spins2, lmax2, wide_lmax2, self.is_heavy(lmax2))
+
+    def _wide_lmax2(self, lmax2: int, leak_degrees: int | None = None) -> int:
+        return lmax2 + 2 * min(self.degree, leak_degrees or max(_LEAK_DEGREES, lmax2 // 2))
+
+    def leaks(self, space: Space, vectors: Complexes) -> Reals:
+        """The norms of what H takes from some vectors above their band, in χ₋ and in χ₊: (vectors, 2)."""
+        wide = self.space(self._wide_lmax2(space.lmax2))
+        leaks = np.zeros((len(vectors), 2))
+        for turn in turns(len(vectors), _VECTORS_AT_ONCE):
+            images = wide.apply(wide.taken_from(space, vectors[turn]))
+            for component in (0, 1):
+                leaks[turn, component] = wide.norms(images[:, wide.above(space.lmax2) & (wide.component == component)])
+        return leaks
 
     @cached_property
     def background(self) -> Background:
-        mesh = self._mesh(2 * min(max(16, 2 * self._degree), 2 * _BANDS[1]))
-        factor, mass, potential, gauge = _sampled(self._problem, mesh)
-        weights = np.broadcast_to(np.sin(mesh.theta), mesh.shape)
-        return Background(factor, mass, potential, np.abs(gauge), weights / self._team.sum(weights.sum()), self._team)
+        degree = min(max(_LEAST_SAMPLED_DEGREE, 2 * self.degree), _MOST_SAMPLED_DEGREE)
+        meridians = slice(None) if self.symmetry.fold else slice(1)
+
+        def sample() -> list[Reals]:
+            mesh = Mesh(2 * degree)
+            fields = MeshFields(self._problem, mesh)
+            t = self._problem.start
+            shear = np.abs(fields.shear(t))
+            gauge = np.abs(fields.gauge(t))
+            sampled = (fields.factor(t), shear, fields.mass(t), fields.potential(t), gauge)
+            return [np.broadcast_to(values, mesh.shape)[:, meridians].astype(float) for values in sampled]
+
+        factor, shear, mass, potential, gauge = self.team.on_root(sample)
+        return Background(factor, shear, mass, potential, gauge, self._problem.monopole2 / 2, self.team)
 
     @cached_property
-    def diagnostics(self) -> ConservativeDiagnostics:
-        return ConservativeDiagnostics(self._problem, self._mesh(self.setup.output_band2))
+    def output_mesh(self) -> Mesh:
+        return Mesh(self.setup.output_band2, self.team, self.setup.process_grid, self._threads)
 
-    def tails(self, space: Space, energies: Reals, chi: Complexes) -> Reals:
-        """Estimates of the relative error that the band-limit leaves in some modes of H.
-
-        H takes a part r of a mode above lmax. The true mode has about r/Δ there, where Δ is how far the energies
-        of those degrees lie from its own. The error of its energy is about r²/Δ.
-        """
-        background, lmax2 = self.background, space.lmax2
-        shape_errors = self.setup.shape_error * np.maximum(1, np.abs(energies) / background.mean(background.factor))
-        if not self._degree:
-            return np.asarray(shape_errors)
-        wide = self.space(lmax2 + 2 * min(self._degree, max(64, lmax2 // 2)))
-        above, k = np.tile(2 * wide.l > lmax2, 2), float(self._problem.wavenumber(lmax2 / 2 + 1))
-        leaks = [wide.norms(wide.apply(wide.taken_from(space, mode.reshape(1, -1)))[:, above])[0] for mode in chi]
-        least = -background.most(-background.factor) / 2
-        gaps = [max(background.gap_above(k, energy), least) for energy in energies]
-        return np.asarray(2 * np.array(leaks) / gaps + shape_errors)
+    @cached_property
+    def diagnostics(self) -> Diagnostics:
+        return diagnostics_for(self._problem, self.output_mesh, conservative=True)

@@ -8,17 +8,24 @@ The places with l < |s| are not modes, and stay zero.
 """
 
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 
-from parswsh.arrays import Complexes, Reals
+from parswsh.arrays import Complexes, Integers, Reals
 from parswsh.harmonics.modes import count_to, mode_labels
 from parswsh.parallel.exchange import Redistribution
 from parswsh.parallel.layout import Layout
 from parswsh.parallel.team import Team
 
-#: Writes -iHχ into its second argument. Both have the shape (2, this rank's modes).
+#: Writes -iHχ into its second argument. Both have the shape (vectors, 2, this rank's modes).
 Rate = Callable[[Complexes, Complexes], None]
+
+_SPLITMIX64_MULTIPLIERS = (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB)
+
+#: A direction counts as new if this much of its squared norm is left: in a first pass, where that is just above
+#: round-off, and in a second, which removes the round-off of the first.
+_LEAST_NEW_WEIGHTS = (1e-14, 0.25)
 
 
 def dimension_of(lmax2: int, spins2: tuple[int, int]) -> int:
@@ -26,19 +33,48 @@ def dimension_of(lmax2: int, spins2: tuple[int, int]) -> int:
     return sum(max(0, count_to(lmax2) - count_to(abs(spin2) - 2)) for spin2 in spins2)
 
 
-class Space:
-    """Every method is collective, and whatever is not a block comes out the same on all ranks."""
+def row_of(component: Integers, place: Integers, lmax2: int, spins2: tuple[int, int]) -> Integers:
+    """Where modes are in a whole vector, which has those of χ₋ and then those of χ₊, and no places with l < |s|."""
+    minus_absent, plus_absent = (count_to(abs(spin2) - 2) for spin2 in spins2)
+    minus_modes = max(0, count_to(lmax2) - minus_absent)
+    return np.where(component == 0, place - minus_absent, minus_modes + place - plus_absent)
 
-    def __init__(self, rate: Rate, spins2: tuple[int, int], layout: Layout, team: Team) -> None:
-        self._rate, self.spins2, self.layout, self.team = rate, spins2, layout, team
+
+def noise_at(component: Integers, place: Integers, first: int, count: int) -> Complexes:
+    """Some coefficients of some of an endless list of random vectors: a hash of where they are."""
+    numbers = np.arange(first + 1, first + count + 1)[:, None]
+    bits = (2 * place + component + (numbers << 32)).astype(np.uint64)
+    for multiplier in _SPLITMIX64_MULTIPLIERS:
+        bits *= np.uint64(multiplier)
+        bits ^= bits >> np.uint64(31)
+    real, imaginary = (half / 2**31 - 1 for half in np.divmod(bits, np.uint64(2**32)))
+    return np.asarray(real + 1j * imaginary)
+
+
+class Space:
+    """Every method is collective, and whatever is not a block comes out the same on all ranks.
+
+    The operator is made by `make_rate` when H is first applied.
+    """
+
+    def __init__(self, make_rate: Callable[[], Rate], spins2: tuple[int, int], layout: Layout, team: Team) -> None:
+        self._make_rate = make_rate
+        self.spins2 = spins2
+        self.layout = layout
+        self.team = team
         self.lmax2 = 2 * layout.degrees - 2 + layout.half
         self.dimension = dimension_of(self.lmax2, spins2)
         self.modes = layout.own_modes(team.rank)
         self.l, self.m = mode_labels(layout.own_degrees(team.rank), layout.half)
+        #: For each entry of a row: its component, its index in storage order, and whether it is a mode.
+        self.component = np.repeat([0, 1], len(self.modes))
+        self.place = np.tile(np.arange(self.modes.start, self.modes.stop), 2)
         self.is_mode = np.concatenate([2 * self.l >= abs(spin2) for spin2 in spins2])
         self.applications = 0
-        #: Called before each block of applications. It may raise, to stop a search.
-        self.poll: Callable[[], None] = lambda: None
+
+    @cached_property
+    def _rate(self) -> Rate:
+        return self._make_rate()
 
     def zeros(self, count: int) -> Complexes:
         return np.zeros((count, 2 * len(self.modes)), dtype=complex)
@@ -47,14 +83,22 @@ class Space:
         """A view with the shape (vectors, 2, modes)."""
         return block.reshape(len(block), 2, len(self.modes))
 
+    def joined(self, spinors: Complexes) -> Complexes:
+        """The inverse of `split`."""
+        return spinors.reshape(len(spinors), 2 * len(self.modes))
+
+    def above(self, lmax2: int) -> Integers:
+        """Which entries of a row lie above an lmax."""
+        return np.tile(2 * self.l > lmax2, 2)
+
     def apply(self, block: Complexes, shift: float = 0) -> Complexes:
         """H - shift, on each vector."""
-        self.poll()
         images = self.zeros(len(block))
-        for chi, image in zip(self.split(block), self.split(images), strict=True):
-            self._rate(chi, image)
-            image *= 1j
-            image -= shift * chi
+        if len(block):
+            self._rate(self.split(np.ascontiguousarray(block, dtype=complex)), self.split(images))
+        images *= 1j
+        if shift:
+            images -= shift * block
         images *= self.is_mode
         self.applications += len(block)
         return images
@@ -67,6 +111,10 @@ class Space:
         parts = np.ascontiguousarray(block).view(float)
         return np.asarray(np.sqrt(self.team.sum(np.einsum("ij,ij->i", parts, parts))))
 
+    def means(self, diagonal: Reals, block: Complexes) -> Reals:
+        """The expectation value of a diagonal operator in each unit vector."""
+        return self.team.sum(np.abs(block) ** 2 @ diagonal)
+
     def diagonalised(self, matrix: Complexes) -> tuple[Reals, Complexes]:
         """Ascending eigenvalues of a matrix of `overlaps`, and the rows that mix a block into its eigenvectors.
 
@@ -77,8 +125,8 @@ class Space:
 
     def orthonormal(self, block: Complexes, others: Complexes) -> Complexes:
         """A basis of what a block adds to the orthonormal vectors `others`. It may be smaller than the block."""
-        block = block / np.maximum(self.norms(block), 1e-300)[:, None]
-        for least in (1e-14, 0.25):  # the second pass removes the round-off of the first
+        block = block / np.maximum(self.norms(block), np.finfo(float).tiny)[:, None]
+        for least in _LEAST_NEW_WEIGHTS:
             block = block - self.overlaps(block, others) @ others
             weights, mixing = self.diagonalised(self.overlaps(block, block))
             kept = weights > least
@@ -87,38 +135,32 @@ class Space:
 
     def noise(self, first: int, count: int) -> Complexes:
         """Some of an endless list of random vectors, which is the same on any number of ranks."""
-        places = (2 * np.arange(self.modes.start, self.modes.stop) + np.arange(2)[:, None]).ravel()
-        bits = (places + (np.arange(first + 1, first + count + 1)[:, None] << 32)).astype(np.uint64)
-        for factor in (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB):  # SplitMix64's multipliers
-            bits *= np.uint64(factor)
-            bits ^= bits >> np.uint64(31)
-        real, imaginary = (half / 2**31 - 1 for half in np.divmod(bits, np.uint64(2**32)))
-        return np.asarray((real + 1j * imaginary) * self.is_mode)
+        return np.asarray(noise_at(self.component, self.place, first, count) * self.is_mode)
 
     def taken_from(self, other: "Space", block: Complexes) -> Complexes:
         """A block of another band, padded with zeros or cut off."""
-        held, wanted = ([space.layout.own_modes(r) for r in range(self.team.size)] for space in (other, self))
-        move, moved = Redistribution(self.team, 2, held, wanted), self.zeros(len(block))
+        held = [other.layout.own_modes(rank) for rank in range(self.team.size)]
+        wanted = [self.layout.own_modes(rank) for rank in range(self.team.size)]
+        move = Redistribution(self.team, 2, held, wanted)
+        moved = self.zeros(len(block))
         for source, target in zip(other.split(np.ascontiguousarray(block)), self.split(moved), strict=True):
             move(source, target)
         return moved
 
     def gathered(self, block: Complexes, lmax2: int) -> Complexes:
-        """The true modes up to a low lmax, on every rank: (vectors, dimension_of(lmax2))."""
-        own, places = self._places(lmax2)
+        """Whole vectors of the modes up to an lmax, on every rank: (vectors, dimension_of(lmax2))."""
+        own, rows = self._rows_up_to(lmax2)
         whole = np.zeros((len(block), dimension_of(lmax2, self.spins2)), dtype=complex)
-        whole[:, places] = block[:, own]
+        whole[:, rows] = block[:, own]
         return self.team.sum(whole)
 
     def scatter(self, whole: Complexes, lmax2: int, block: Complexes) -> Complexes:
         """Writes what `gathered` reads into a block, and returns that."""
-        own, places = self._places(lmax2)
-        block[:, own] = whole[:, places]
+        own, rows = self._rows_up_to(lmax2)
+        block[:, own] = whole[:, rows]
         return block
 
-    def _places(self, lmax2: int) -> tuple[Reals, Reals]:
-        minus_first, plus_first = (count_to(abs(spin2) - 2) for spin2 in self.spins2)
-        index = np.arange(self.modes.start, self.modes.stop)
-        places = np.concatenate([index - minus_first, index - plus_first + max(0, count_to(lmax2) - minus_first)])
-        own = self.is_mode & np.tile(2 * self.l <= lmax2, 2)
-        return own, places[own]
+    def _rows_up_to(self, lmax2: int) -> tuple[Integers, Integers]:
+        """Which entries of this rank's rows are modes up to an lmax, and where those are in a whole vector."""
+        own = self.is_mode & ~self.above(lmax2)
+        return own, row_of(self.component[own], self.place[own], lmax2, self.spins2)

@@ -1,0 +1,167 @@
+"""What a classical particle tells of the spectrum: which degrees an energy reaches, and how many levels there are.
+
+At a point, a wave of wavenumber k has the energies V ± sqrt(F²k² + μ²). A shear G makes its speed depend on the
+direction, between F - |G| and F + |G|, and a vector potential shifts k by up to |a|.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from parswsh.arrays import Reals
+from parswsh.parallel.team import Team
+
+#: A mode that is bound to a wall of inverse thickness κ has amplitudes like exp(-l²/2κ²). Beyond this multiple of κ,
+#: what is left of it moves its level by less than a millionth of the spacing.
+_WALL_WAVENUMBERS = 4
+
+#: Integrals over the sphere that need only be rough take about so many rings, and twice as many meridians.
+_FEW_RINGS = 48
+
+#: The most numbers that `resolvent_bounds` works through. For more energies than that allows, it takes samples.
+_MOST_NUMBERS = 2**22
+_FEWEST_SAMPLES = 16
+
+
+@dataclass(frozen=True)
+class Background:
+    """F, |G|, μ, V and |a| on an even grid with both poles, as (rings, meridians). One meridian stands for all.
+
+    Every rank holds all of it. The methods are collective all the same, so that ranks with different processors
+    agree on their last digits, and so on what is decided by them.
+    """
+
+    factor: Reals
+    shear: Reals
+    mass: Reals
+    potential: Reals
+    gauge: Reals
+    monopole: float
+    team: Team
+
+    @cached_property
+    def _sines(self) -> Reals:
+        return np.sin(np.linspace(0, np.pi, len(self.factor)))[:, None]
+
+    @cached_property
+    def _slowest(self) -> Reals:
+        return self.factor - self.shear
+
+    def mean(self, values: Reals) -> float:
+        """Over the unit sphere."""
+        return float(self.team.max(np.mean(self._sines * values) / np.mean(self._sines)))
+
+    def most(self, values: Reals) -> float:
+        return float(self.team.max(np.max(values, initial=-np.inf)))
+
+    def varying_norm(self, k: float) -> float:
+        """A bound on H without the means of μ and V, for waves up to the wavenumber k."""
+        fastest, rest = self._bounds_of_variation
+        return fastest * k + rest
+
+    @cached_property
+    def _bounds_of_variation(self) -> tuple[float, float]:
+        fastest = self.factor + self.shear
+        mass = self.mass - self.mean(self.mass)
+        potential = self.potential - self.mean(self.potential)
+        return self.most(fastest), self.most(fastest * self.gauge + np.abs(mass) + np.abs(potential))
+
+    def _wavenumbers(self, near: float, distance: float) -> Reals:
+        kinetic = np.sqrt(np.maximum((np.abs(near - self.potential) + distance) ** 2 - self.mass**2, 0))
+        return np.asarray(kinetic / self._slowest + self.gauge)
+
+    def largest_wavenumber(self, near: float, distance: float) -> float:
+        """The most that a classical particle can have anywhere, with an energy within `distance` of `near`."""
+        return self.most(self._wavenumbers(near, distance))
+
+    def classical_degree(self, near: float, distance: float) -> float:
+        """The degree l of that wavenumber. Modes of those energies decay beyond it."""
+        return self._degree_of(self.largest_wavenumber(near, distance))
+
+    def _degree_of(self, k: float) -> float:
+        return math.hypot(k, self.monopole) - 0.5
+
+    def wall_degree(self, near: float, distance: float) -> float:
+        """The degree that is needed by any mode of those energies that lives at a turning point, as on a wall in μ.
+
+        With u and w for (ω - V ∓ μ)/F, a wave has k² = u w, and turns where u or w vanishes. If u does so with a slope
+        g, a mode there varies over a length 1/κ. That is Airy's, κ³ = g |w|, or where w is small too, κ² = g.
+        """
+        offset = near - self.potential
+        largest = 0.0
+        for axis, step in self._steps():
+            speed = np.minimum(*_ends(self._slowest, axis))
+            for sign in (1, -1):
+                u_first, u_second = _ends(offset - sign * self.mass, axis)
+                w_first, w_second = _ends(offset + sign * self.mass, axis)
+                turns = (np.minimum(u_first, u_second) <= distance) & (np.maximum(u_first, u_second) >= -distance)
+
+                # w where u is nearest to zero, on the straight line between the two points.
+                rise = u_second - u_first
+                share = np.clip(np.divide(-u_first, rise, out=np.zeros_like(rise), where=rise != 0), 0, 1)
+                w = (np.abs(w_first + share * (w_second - w_first)) + distance) / speed
+                slope = np.abs(rise) / step / speed
+                kappa = np.maximum(np.sqrt(slope), np.cbrt(slope * w))
+                largest = max(largest, self.most((_WALL_WAVENUMBERS * kappa + _ends(self.gauge, axis)[0])[turns]))
+        return self._degree_of(largest)
+
+    def _steps(self) -> list[tuple[int, Reals]]:
+        """Each axis of the grid, with the distance from a point to the next along it. Round a pole it is infinite."""
+        rings, meridians = self.factor.shape
+        along_rings = 2 * np.pi / meridians * self._sines
+        along_rings[[0, -1]] = np.inf
+        return [(0, np.array(np.pi / (rings - 1))), (1, along_rings)]
+
+    @cached_property
+    def _few_points(self) -> tuple[Reals, ...]:
+        """The shares of the sphere, J, μ and V, at a few of the points."""
+        stride = max(1, len(self.factor) // _FEW_RINGS)
+        sines = np.broadcast_to(self._sines, self.factor.shape)
+        area = 1 / (self._slowest * (self.factor + self.shear))
+        sines, *fields = (values[::stride, ::stride].ravel() for values in (sines, area, self.mass, self.potential))
+        return sines / sines.sum(), *fields
+
+    def level_count(self, low: float, high: float, most_wavenumber: float = np.inf) -> float:
+        """Weyl's estimate of the number of levels in a window: each branch has area × p²/4π up to the momentum p."""
+        shares, area, mass, potential = self._few_points
+        offsets = np.array([[low], [high]]) - potential
+        squares = np.minimum(area * np.maximum(offsets**2 - mass**2, 0), most_wavenumber**2)
+        below_low, below_high = np.sign(offsets) * squares @ shares
+        # A monopole has 2|q| further levels, at V + μ or V - μ by its sign.
+        landau = potential + math.copysign(1, self.monopole) * mass
+        in_lowest = abs(self.monopole) * (((low <= landau) & (landau <= high)) @ shares)
+        return float(self.team.max(below_high - below_low + 2 * in_lowest))
+
+    def resolvent_bounds(self, k: float, energies: Reals) -> Reals:
+        """Bounds on 1/(H - ω) among the waves from the wavenumber k up, for ascending energies: (4, energies).
+
+        They are for its norm, for its elements within χ₋ and within χ₊, and for that between the two.
+        """
+        samples = max(_FEWEST_SAMPLES, _MOST_NUMBERS // self.factor.size)
+        if len(energies) > samples:
+            sampled = energies[np.linspace(0, len(energies) - 1, samples).round().astype(int)]
+            bounds = self.resolvent_bounds(k, sampled)
+            above = np.searchsorted(sampled, energies).clip(1, samples - 1)
+            return np.maximum(bounds[:, above - 1], bounds[:, above])
+
+        kinetic = self._slowest * np.maximum(k - self.gauge, 1)
+        free = np.hypot(kinetic, self.mass)
+        # Among those waves, the nearest lies about half a step of one degree away: F/2, or F²k/2μ for a heavy mass.
+        least_gap = self._slowest * kinetic / free / 2
+        bounds = np.empty((4, len(energies)))
+        for index, energy in enumerate(energies):
+            offset = energy - self.potential
+            gap = np.maximum(free - np.abs(offset), least_gap)
+            determinant = gap * (free + np.abs(offset))
+            elements = (np.abs(offset + self.mass), np.abs(offset - self.mass), kinetic)
+            bounds[:, index] = [1 / gap.min(), *((element / determinant).max() for element in elements)]
+        return self.team.max(bounds)
+
+
+def _ends(values: Reals, axis: int) -> tuple[Reals, Reals]:
+    """The values at both ends of each edge of the grid, down the meridians (axis 0) or round the rings (axis 1)."""
+    if axis == 0:
+        return values[:-1], values[1:]
+    return values, np.roll(values, -1, axis=1)

@@ -1,0 +1,87 @@
+"""Models of the time and the memory that each way to the levels takes on one core, by which one is chosen.
+
+Their constants are rough fits to one machine, as in scripts/benchmarks/spectra.py. Only their ratios decide anything.
+"""
+
+import numpy as np
+
+from parswsh.arrays import Integers, Reals
+from parswsh.spectrum.symmetry import Symmetry
+
+#: Seconds for each real operation in a product of large matrices.
+_OPERATION = 3e-11
+
+#: Seconds over the cube of the rows of a real matrix: for its eigenvalues, and with all the vectors.
+_TRIDIAGONAL = (0.11e-9, 0.19e-9)
+_CHIRAL = (0.025e-9, 0.06e-9)
+#: A complex matrix takes so many times as long.
+_COMPLEX = 4
+
+#: Seconds to build a sector: whatever its size, for each degree of its harmonics, and for each element and ring.
+_SECTOR = 1e-3
+_HARMONICS = 3e-5
+_ELEMENT = 2e-10
+
+#: How many arrays of the size of a sector's matrix there are at the peak.
+_COPIES_OF_MATRIX = 4
+
+#: Seconds to apply H: whatever the size, for each mode that its grid holds, and for each of those and each degree.
+_APPLICATION = 30e-6
+_POINT = 120e-9
+_POINT_AND_DEGREE = 0.7e-9
+
+#: The applications of H for each vector of a search that starts from the low degrees.
+_APPLICATIONS_FROM_LOW_DEGREES = 80
+#: The same from random vectors, over the square of the degree that the levels reach.
+_APPLICATIONS_FROM_NOISE = 2.5
+#: The real operations that go with an application, for each entry of each vector of the subspace.
+_OPERATIONS_IN_SUBSPACE = 100
+
+#: How many arrays of the size of its vectors a search holds at its peak.
+COPIES_OF_SUBSPACE = 12
+
+
+def _orders(symmetry: Symmetry, lmax2: int) -> float:
+    """How many orders a sector has within a band."""
+    return max(1, (lmax2 + 1) / symmetry.fold) if symmetry.fold else 1
+
+
+def sector_seconds(rows: Integers, symmetry: Symmetry, wide_lmax2: int, with_vectors: bool) -> Reals:
+    """The seconds to build and diagonalise sectors of so many rows."""
+    arithmetic = _COMPLEX if symmetry.mirror is None else 1
+    cubic = (_CHIRAL if symmetry.chiral else _TRIDIAGONAL)[with_vectors]
+    degrees = wide_lmax2 / 2 + 1
+    building = _SECTOR + _HARMONICS * np.minimum(degrees, rows) + _ELEMENT * degrees * rows**2.0
+    return np.asarray(building + arithmetic * cubic * rows**3.0)
+
+
+def image_seconds(symmetry: Symmetry, lmax2: int, wide_lmax2: int) -> float:
+    """The seconds to apply H to one vector of a sector, on the rings: a dozen products of matrices."""
+    degrees = wide_lmax2 / 2 + 1
+    operations = 12 * 2 * degrees * _orders(symmetry, wide_lmax2) * (degrees + _orders(symmetry, lmax2))
+    return _OPERATION * operations * (_COMPLEX if symmetry.mirror is None else 1)
+
+
+def sector_bytes(rows: int, symmetry: Symmetry, wide_lmax2: int) -> int:
+    """The peak for a sector of so many rows: its matrix, and the harmonics and the vectors on the rings."""
+    number = 16 if symmetry.mirror is None else 8
+    matrix = _COPIES_OF_MATRIX * number * rows**2 / (2 if symmetry.chiral else 1)
+    degrees = wide_lmax2 / 2 + 1
+    on_rings = _orders(symmetry, wide_lmax2) * 1.5 * degrees * (80 * degrees + 6 * number * min(rows, 128))
+    return int(matrix + on_rings)
+
+
+def application_seconds(lmax2: int, degree: int) -> float:
+    """The seconds to apply H to one vector, if its fields have modes up to a degree."""
+    grid_degrees = (lmax2 + min(degree, lmax2 + 1)) / 2 + 1
+    return _APPLICATION + (_POINT + _POINT_AND_DEGREE * lmax2 / 2) * grid_degrees**2
+
+
+def search_seconds(vectors: int, band2: int, degree: int, reach: float | None) -> float:
+    """The seconds to refine so many vectors on a band: from random ones if the degree that they `reach` is given."""
+    applications = _APPLICATIONS_FROM_LOW_DEGREES
+    if reach is not None:
+        applications += round(_APPLICATIONS_FROM_NOISE * reach**2)
+    entries = (band2 + 2) ** 2 / 2
+    each = application_seconds(band2, degree) + _OPERATION * _OPERATIONS_IN_SUBSPACE * entries * vectors
+    return vectors * applications * each

@@ -1,0 +1,248 @@
+"""The matrix of H on the modes of some orders m, built on Gauss rings with no application of H.
+
+In the basis of Y for χ₋ and iY for χ₊, and with c = F a + G conj(a), the equation of docs/conventions.md has
+
+    H = | V + μ    B†    |        ⟨+|B|-⟩ = ⟨+| ic |-⟩ - ½ ⟨+| F |ð-⟩ + ½ ⟨ð'+| F |-⟩ - ½ ⟨+| G |ð'-⟩ + ½ ⟨ð+| G |-⟩
+        | B        V - μ |
+
+So each term is a field between two harmonics or their derivatives. The constant parts of F, μ and V couple a mode
+only to its own l and m, and are added exactly. A sector's rows are those of χ₋ and then those of χ₊, each order by
+order, and by degree within an order.
+"""
+
+from collections import defaultdict
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from parswsh.arrays import Complexes, Integers, Reals
+from parswsh.harmonics.modes import eth_factor, eth_prime_factor
+from parswsh.spectrum.rings import field_on_rings, harmonics_on_rings
+from parswsh.spectrum.symmetry import Symmetry, VaryingField
+
+MINUS = 0
+PLUS = 1
+
+
+class _Side(NamedTuple):
+    """The harmonics of one component, after ð (a `derivative` of 1), ð' (-1) or neither (0)."""
+
+    component: int
+    derivative: int = 0
+
+
+@dataclass(frozen=True)
+class _Term:
+    """⟨bra| field |ket⟩. The field is f_k(θ_j) at [j, widest + k / fold], for the orders k that the symmetry allows."""
+
+    bra: _Side
+    field: Complexes
+    ket: _Side
+
+    @property
+    def widest(self) -> int:
+        return self.field.shape[1] // 2
+
+    def adjoint(self) -> "_Term":
+        return _Term(self.ket, self.field[:, ::-1].conj(), self.bra)
+
+    def between(self, steps: Integers) -> Complexes:
+        """The field's part that raises the order by so many folds, with the rings as a first axis."""
+        inside = np.abs(steps) <= self.widest
+        return np.asarray(np.take(self.field, self.widest + steps * inside, axis=1) * inside)
+
+
+class RingTerms:
+    """What varies in H, on so many rings that it is exact from the degrees up to lmax to those up to a wider band."""
+
+    def __init__(self, symmetry: Symmetry, spins2: tuple[int, int], lmax2: int, wide_lmax2: int) -> None:
+        self.symmetry = symmetry
+        self.spins2 = spins2
+        self.lmax2 = lmax2
+        self.wide_lmax2 = wide_lmax2
+        self.dtype = np.dtype(complex if symmetry.mirror is None else float)
+
+        # Higher degrees of a field couple none of these modes.
+        self._most_degree = (lmax2 + wide_lmax2) // 2
+        fields = (symmetry.factor, symmetry.shear, symmetry.mass, symmetry.potential, symmetry.gauge)
+        degree = min(max(field.degree for field in fields), self._most_degree)
+        self.rings = max((self._most_degree + degree) // 2, wide_lmax2 // 2) + 1
+
+        minus = _Side(MINUS)
+        plus = _Side(PLUS)
+        #: The terms of B.
+        self.couplings = [
+            *self._terms(symmetry.gauge, (1, plus, minus)),
+            *self._terms(symmetry.factor, (-0.5, plus, _Side(MINUS, 1)), (0.5, _Side(PLUS, -1), minus)),
+            *self._terms(symmetry.shear, (-0.5, plus, _Side(MINUS, -1)), (0.5, _Side(PLUS, 1), minus)),
+        ]
+        #: The terms of V ± μ.
+        self.diagonals = [
+            *self._terms(symmetry.potential, (1, minus, minus), (1, plus, plus)),
+            *self._terms(symmetry.mass, (1, minus, minus), (-1, plus, plus)),
+        ]
+
+    def _terms(self, field: VaryingField, *uses: tuple[float, _Side, _Side]) -> list[_Term]:
+        """The terms of one field, each given as a weight, a bra and a ket."""
+        if not field.varies:
+            return []
+        degree = min(field.degree, self._most_degree)
+        fold = self.symmetry.fold
+        highest_order = min(degree, np.abs(field.orders[field.coefficients != 0]).max())
+        widest = highest_order // fold if fold else 0
+        orders = fold * np.arange(-widest, widest + 1)
+        coefficients = field.turned(self.symmetry.mirror or 0)
+        values = field_on_rings(coefficients, field.spin, degree, orders, self.rings).T
+        if self.symmetry.mirror is not None:
+            values = values.real
+        return [_Term(bra, np.ascontiguousarray(weight * values), ket) for weight, bra, ket in uses]
+
+
+def orders_up_to(lmax2: int, order: float, fold: int) -> Reals:
+    """The orders within a band that H couples to a given one, ascending."""
+    if not fold:
+        return np.array([order])
+    lmax = lmax2 / 2
+    return np.arange(-lmax + (order + lmax) % fold, lmax + 0.5, fold)
+
+
+class _Harmonics:
+    """The harmonics of a sector up to a band, on the rings. Each array has the axes (orders, degrees, rings)."""
+
+    def __init__(self, terms: RingTerms, order: float, lmax2: int) -> None:
+        self.orders = orders_up_to(lmax2, order, terms.symmetry.fold)
+        self.degrees = np.arange(np.abs(self.orders).min(), lmax2 / 2 + 0.5)
+        self._spins = [spin2 / 2 for spin2 in terms.spins2]
+        sides = {side for term in (*terms.couplings, *terms.diagonals) for side in (term.bra, term.ket)}
+        spins = sorted({self._spins[side.component] + side.derivative for side in sides})
+        tables = harmonics_on_rings(np.array(spins), self.orders, self.degrees, terms.rings) if spins else ()
+        self._tables = dict(zip(spins, tables, strict=True))
+
+    def of(self, side: _Side) -> Reals:
+        spin = self._spins[side.component]
+        table: Reals = self._tables[spin + side.derivative]
+        if not side.derivative:
+            return table
+        ladder = eth_factor if side.derivative > 0 else eth_prime_factor
+        return np.asarray(ladder(self.degrees, spin)[:, None] * table)
+
+
+class Sector:
+    """H on the modes whose orders it couples to `order`. Nothing here communicates.
+
+    Vectors are rows in the sector's own basis, in which the matrix is real if it can be. Times `phases`, they are
+    the coefficients of χ at `component`, `l` and `m`.
+    """
+
+    def __init__(self, terms: RingTerms, order: float) -> None:
+        self._terms = terms
+        self._order = order
+        symmetry = terms.symmetry
+        self._orders = orders_up_to(terms.lmax2, order, symmetry.fold)
+        self._degrees = np.arange(np.abs(self._orders).min(), terms.lmax2 / 2 + 0.5)
+
+        #: Which modes exist, by component, order and degree.
+        lowest = np.maximum(np.abs(terms.spins2)[:, None] / 2, np.abs(self._orders))
+        self._exists = self._degrees >= lowest[:, :, None]
+        self.component, order_index, degree_index = np.nonzero(self._exists)
+        self.l: Reals = self._degrees[degree_index]
+        self.m: Reals = self._orders[order_index]
+        #: The index of each row's mode, in storage order.
+        self.place: Integers = np.floor(self.l * (self.l + 1) + self.m).astype(int)
+        self.phases: Complexes = np.array([1, 1j])[self.component] * np.exp(-1j * (symmetry.mirror or 0) * self.m)
+        self.masses: Reals = symmetry.mass.constant * np.array([1, -1])[self.component]
+
+        self._minus_rows = int(self._exists[MINUS].sum())
+        # The constant F couples the two components of each mode that has both.
+        has_both = self._exists.all(axis=0)
+        self._minus_partners = np.flatnonzero(has_both[self._exists[MINUS]])
+        self._plus_partners = np.flatnonzero(has_both[self._exists[PLUS]])
+        wavenumbers = eth_prime_factor(self.l[self._minus_partners], terms.spins2[PLUS] / 2)
+        self._round_coupling = symmetry.factor.constant * wavenumbers
+        self._harmonics: _Harmonics | None = None
+
+    def __len__(self) -> int:
+        return len(self.l)
+
+    def _harmonics_to(self, lmax2: int) -> _Harmonics:
+        if self._harmonics is None or 2 * self._harmonics.degrees[-1] != lmax2:
+            self._harmonics = _Harmonics(self._terms, self._order, lmax2)
+        return self._harmonics
+
+    def coupling(self) -> Complexes:
+        """B, with a row for each mode of χ₊ and a column for each of χ₋."""
+        coupling = np.zeros((len(self) - self._minus_rows, self._minus_rows), self._terms.dtype)
+        for term in self._terms.couplings:
+            self._add(term, coupling)
+        coupling[self._plus_partners, self._minus_partners] += self._round_coupling
+        return coupling
+
+    def matrix(self) -> Complexes:
+        """H without the constant parts of V and μ."""
+        matrix = np.zeros((len(self), len(self)), self._terms.dtype)
+        rows_of = (slice(self._minus_rows), slice(self._minus_rows, None))
+        matrix[rows_of[PLUS], rows_of[MINUS]] = self.coupling()
+        matrix[rows_of[MINUS], rows_of[PLUS]] = matrix[rows_of[PLUS], rows_of[MINUS]].conj().T
+        for term in self._terms.diagonals:
+            rows = rows_of[term.bra.component]
+            self._add(term, matrix[rows, rows])
+        return matrix
+
+    def _add(self, term: _Term, target: Complexes) -> None:
+        """Adds a term to its quarter of the matrix, the rows of one order at a time."""
+        harmonics = self._harmonics_to(self._terms.lmax2)
+        bras_exist = self._exists[term.bra.component]
+        kets_exist = self._exists[term.ket.component]
+        kets = np.ascontiguousarray(harmonics.of(term.ket)[kets_exist].T)
+        ket_orders = np.nonzero(kets_exist)[0]
+
+        first_row = 0
+        for index, (bras, exist) in enumerate(zip(harmonics.of(term.bra), bras_exist, strict=True)):
+            rows = slice(first_row, first_row + exist.sum())
+            columns = slice(*np.searchsorted(ket_orders, [index - term.widest, index + term.widest + 1]))
+            products = term.between(index - ket_orders[columns]) * kets[:, columns]
+            target[rows, columns] += _real_times(bras[exist], products)
+            first_row = rows.stop
+
+    def images(self, vectors: Complexes) -> tuple[Complexes, Reals]:
+        """`matrix` times each vector, and the norms of what H takes from it above lmax, in χ₋ and in χ₊."""
+        wide = self._harmonics_to(self._terms.wide_lmax2)
+        first_order = int(np.searchsorted(wide.orders, self._orders[0]))
+        inside = (slice(first_order, first_order + len(self._orders)), slice(len(self._degrees)))
+        steps = np.arange(len(wide.orders))[:, None] - np.arange(len(wide.orders))[inside[0]]
+        terms = [*self._terms.diagonals, *self._terms.couplings, *(term.adjoint() for term in self._terms.couplings)]
+
+        # To the rings, where an array has the axes (rings, orders, vectors).
+        modes = np.zeros((*self._exists.shape, len(vectors)), self._terms.dtype)
+        modes[self._exists] = vectors.T
+        values = {
+            side: _real_times(wide.of(side)[inside].swapaxes(1, 2), modes[side.component]).swapaxes(0, 1)
+            for side in dict.fromkeys(term.ket for term in terms)
+        }
+
+        # There a field mixes the orders, unless the sector has only one. Then back to the modes of the wider band.
+        terms_by_bra = defaultdict(list)
+        for term in terms:
+            terms_by_bra[term.bra].append(term)
+        times = np.multiply if steps.size == 1 else np.matmul
+        images = np.zeros((2, len(wide.orders), len(wide.degrees), len(vectors)), self._terms.dtype)
+        for bra, its_terms in terms_by_bra.items():
+            products = np.zeros((self._terms.rings, len(wide.orders), len(vectors)), self._terms.dtype)
+            for term in its_terms:
+                products += times(term.between(steps), values[term.ket])
+            images[bra.component] += _real_times(wide.of(bra), products.swapaxes(0, 1))
+
+        within = images[:, inside[0], inside[1]][self._exists].T
+        plus_partners = self._minus_rows + self._plus_partners
+        within[:, plus_partners] += self._round_coupling * vectors[:, self._minus_partners]
+        within[:, self._minus_partners] += self._round_coupling * vectors[:, plus_partners]
+        above = np.abs(images[:, :, len(self._degrees) :])
+        return within, np.sqrt(np.einsum("cmlv,cmlv->vc", above, above))
+
+
+def _real_times(real: Reals, other: Complexes) -> Complexes:
+    """real @ other in real arithmetic, which is half the work if the other is complex. Its rows must be unbroken."""
+    if other.strides[-1] != other.itemsize:
+        other = np.ascontiguousarray(other)
+    return np.asarray(real @ other.view(float)).view(other.dtype)

@@ -1,0 +1,125 @@
+"""The levels of a round sphere with constant μ and V, written down at any height.
+
+On the two components of a mode (l, m), with k² = (l + ½)² - q², H is
+
+    V + | μ    -iFk |
+        | iFk  -μ   |
+
+It has two branches, V ± sqrt(F²k² + μ²). At the lowest degree of a monopole only one component exists, and k = 0.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from parswsh.arrays import Complexes, Integers, Reals
+from parswsh.harmonics.modes import eth_prime_factor
+from parswsh.spectrum.hamiltonian import Hamiltonian
+from parswsh.spectrum.levels import Levels, Nearest, SavedState, Selection, State, choose, tie_breaker
+from parswsh.spectrum.space import Space, noise_at
+
+
+class RoundSphere:
+    """H for constant F, μ and V. Branch 0 is the upper one, which turns into χ₋ as the mass grows."""
+
+    def __init__(self, factor: float, mass: float, potential: float, spins2: tuple[int, int]) -> None:
+        self._factor = factor
+        self._mass = mass
+        self._potential = potential
+        self._spins2 = spins2
+
+    def wavenumbers(self, l: Reals) -> Reals:
+        return eth_prime_factor(l, self._spins2[1] / 2)
+
+    def angles(self, l: Reals) -> Reals:
+        """Twice the angle by which the branches are turned from the components."""
+        k = self.wavenumbers(l)
+        return np.where(k > 0, np.arctan2(self._factor * k, self._mass), 0)
+
+    def exists(self, l: Reals) -> Reals:
+        """Whether each branch has a mode of these degrees: (2, len(l))."""
+        return np.asarray(2 * l >= np.abs(self._spins2)[:, None])
+
+    def energies(self, l: Reals) -> Reals:
+        """Of both branches: (2, len(l)). One that does not exist is infinite."""
+        k = self.wavenumbers(l)
+        free = np.where(k > 0, np.hypot(self._factor * k, self._mass), self._mass)
+        return np.where(self.exists(l), self._potential + np.outer([1, -1], free), np.inf)
+
+    def turned(self, space: Space, block: Complexes, sense: int) -> Complexes:
+        """From the amplitudes of the branches to χ∓ for sense = 1, and back for -1."""
+        half = sense * self.angles(space.l) / 2
+        spinors = space.split(block)
+        return space.joined(np.cos(half) * spinors + 1j * np.sin(half) * spinors[:, ::-1])
+
+
+class ClosedForm:
+    """A `Search` for a Hamiltonian in which nothing varies. It has no steps, and so nothing to save."""
+
+    def __init__(self, hamiltonian: Hamiltonian, lmax2: int, selection: Selection, with_modes: bool) -> None:
+        symmetry = hamiltonian.symmetry
+        constants = (symmetry.factor.constant, symmetry.mass.constant, symmetry.potential.constant)
+        self._sphere = RoundSphere(*constants, hamiltonian.spins2)
+        self._hamiltonian = hamiltonian
+        self._lmax2 = lmax2
+        self._selection = selection
+        self._with_modes = with_modes
+        self._tolerance = hamiltonian.tolerance(lmax2)
+
+    def steps(self) -> Iterator[None]:
+        return iter(())
+
+    def progress(self) -> tuple[float, str]:
+        return 1.0, ""
+
+    def state(self) -> State:
+        return State()
+
+    def restore(self, saved: SavedState) -> None:
+        pass
+
+    def _candidates(self) -> tuple[Integers, Reals, Reals]:
+        """The branch, l and m of each mode in the degrees that hold a wanted level."""
+        degrees = np.arange(self._lmax2 % 2 / 2, self._lmax2 / 2 + 0.5)
+        branches, degree_indices = np.nonzero(self._sphere.exists(degrees))
+        l = degrees[degree_indices]
+        energies = self._sphere.energies(degrees)[branches, degree_indices]
+        copies = np.rint(2 * l + 1).astype(int)
+
+        if isinstance(self._selection, Nearest):
+            distances = np.abs(energies - self._selection.near)
+            order = np.argsort(distances)
+            last = order[np.searchsorted(np.cumsum(copies[order]), self._selection.number)]
+            wanted = distances <= distances[last] + 2 * self._tolerance
+        else:
+            low, high = self._selection
+            wanted = (low - 2 * self._tolerance <= energies) & (energies <= high + 2 * self._tolerance)
+
+        m = np.concatenate([np.zeros(0), *(np.arange(-degree, degree + 0.5) for degree in l[wanted])])
+        return np.repeat(branches[wanted], copies[wanted]), np.repeat(l[wanted], copies[wanted]), m
+
+    def levels(self) -> Levels:
+        branch, l, m = self._candidates()
+        modes = np.arange(len(l))
+        half = self._sphere.angles(l) / 2
+        amplitudes = np.where(branch == np.arange(2)[:, None], np.cos(half), 1j * np.sin(half))
+        components = np.arange(2)[:, None]
+        tie_breakers = np.sum(np.abs(amplitudes) ** 2 * tie_breaker(components, l, m), axis=0)
+
+        energies = self._sphere.energies(l)[branch, modes]
+        chosen, energies = choose(energies, tie_breakers, self._selection, self._tolerance)
+        chi = self._modes(l[chosen], m[chosen], amplitudes[:, chosen]) if self._with_modes else None
+        residuals = np.spacing(np.abs(energies))
+        return Levels(energies, residuals, np.zeros((len(chosen), 2)), m[chosen], tie_breakers[chosen], chi)
+
+    def _modes(self, l: Reals, m: Reals, amplitudes: Complexes) -> Complexes:
+        """This rank's part of the modes with these amplitudes of χ₋ and χ₊, given their usual phases."""
+        place = np.floor(l * (l + 1) + m).astype(int)
+        noise = np.array([noise_at(np.array(component), place, 0, 1)[0] for component in (0, 1)])
+        amplitudes = amplitudes * np.exp(-1j * np.angle(np.sum(amplitudes * noise.conj(), axis=0)))
+
+        own_modes = self._hamiltonian.space(self._lmax2).modes
+        chi = np.zeros((len(l), 2, len(own_modes)), dtype=complex)
+        own = np.flatnonzero((own_modes.start <= place) & (place < own_modes.stop))
+        chi[own, :, place[own] - own_modes.start] = amplitudes.T[own]
+        return chi

@@ -1,0 +1,68 @@
+"""What the tests of spectra share."""
+
+import numpy as np
+import pytest
+from helpers import gap
+
+from parswsh import Case, hamiltonian
+from parswsh.drivers import eigen_search
+from parswsh.spectrum import methods, start
+
+coarse = pytest.mark.filterwarnings("ignore:the modes are under-resolved", "ignore:.* still has modes")
+
+LUMPY = {"geometry": {"factor": "1 + 0.3*x + 0.1*y*z"}}
+ELLIPSOID = ["x", "1.2*y", "0.8*z"]
+
+#: LAPACK, and the matrix-free search from LAPACK's low degrees or from random vectors.
+WAYS = ("LAPACK", "matrix-free", "from-noise")
+
+
+def bare(**settings):
+    """A case without maps, which is quicker."""
+    return Case(**{"output": {"density": False}} | settings)
+
+
+def force(monkeypatch, way):
+    """Takes the choice of the method away, except where nothing varies."""
+    name = "LAPACK" if way == "LAPACK" else "matrix-free"
+
+    def only(*arguments):
+        return [method for method in methods.methods_for(*arguments) if method.name in (name, "closed form")]
+
+    monkeypatch.setattr(eigen_search, "methods_for", only)
+    monkeypatch.setattr(start, "MOST_LOW_NUMBERS", 0 if way == "from-noise" else 2600**2)
+
+
+def applied_matrix(case):
+    """H column by column, through the operator of the runs, which shares no code with the matrices of the sectors."""
+    h = hamiltonian(case)
+    matrix = h @ np.eye(h.shape[0])
+    assert gap(matrix, matrix.conj().T) < 1e-13 * np.abs(matrix).max()
+    return matrix
+
+
+def all_levels(case):
+    return np.linalg.eigvalsh(applied_matrix(case))
+
+
+def assert_nearest(modes, levels, near):
+    """They are levels, each at most as often as it occurs, and none that is nearer is left out."""
+    scale = 1e-12 * np.abs(levels).max()
+    count = len(modes.energies)
+    windows = np.lib.stride_tricks.sliding_window_view(levels, count)
+    distances = np.sort(np.abs(modes.energies - near))
+    assert gap(distances, np.sort(np.abs(levels - near))[:count]) < scale + 1e-15 * abs(near)
+    assert np.abs(windows - modes.energies).max(axis=1).min() < scale
+
+
+def spinors(modes):
+    return np.stack([modes.psi_minus, modes.psi_plus], axis=1)
+
+
+def mode_error(modes, exact, index):
+    """The relative distance of a mode from that of a wider band, whatever its phase."""
+    rough, fine = (
+        np.concatenate([field.resized(exact.lmax).coefficients for field in result.fields(index)])
+        for result in (modes, exact)
+    )
+    return np.linalg.norm(fine - rough * np.exp(1j * np.angle(np.vdot(rough, fine)))) / np.linalg.norm(fine)

@@ -1,0 +1,108 @@
+"""The errors that levels state, the warnings when some may be missing, and the choice of lmax."""
+
+import numpy as np
+import pytest
+from helpers import gap
+from spectrum.searching import ELLIPSOID, bare, coarse, force, mode_error
+
+from parswsh import Case, eigenmodes
+from parswsh.spectrum import accuracy
+
+WALL = "10 + 10*(1 + z) - 1000*((1 + z)/2)**20"
+
+
+def test_the_errors_are_estimates_from_above_and_have_their_warning():
+    case = bare(lmax="41/2", geometry={"factor": "exp(0.6*x)"}, potential="y")
+    exact = eigenmodes(case, 2, 1)
+    with pytest.warns(RuntimeWarning, match="under-resolved: their truncation error"):
+        rough = eigenmodes(case.replace(lmax="11/2"), 2, 1)
+    for index in range(2):
+        error = mode_error(rough, exact, index)
+        shift = abs(rough.energies[index] - exact.energies[index])
+        assert shift < error < rough.truncation_error[index] < 30 * error
+        assert shift < rough.energy_error[index] < 100 * shift
+    with pytest.warns(RuntimeWarning, match="nearer levels may lie above lmax"):
+        eigenmodes(Case(lmax="5/2"), 1, near=3.6)
+    eigenmodes(Case(lmax="5/2"), 1, near=3.4)
+
+
+@pytest.mark.parametrize(
+    ("mass", "wanted"), [(WALL, {"count": 1, "near": 10.3}), (WALL.replace("z", "(-z)"), {"between": (-10.1, -9.9)})]
+)
+def test_a_level_that_lmax_displaces_from_a_wall_is_not_missed_in_silence(mass, wanted):
+    with pytest.warns(RuntimeWarning, match="some levels are missing"):
+        eigenmodes(bare(lmax="49/2", mass=mass), **wanted, fields=False)
+
+
+def test_a_wall_that_is_too_costly_to_check_is_reason_enough(monkeypatch):
+    monkeypatch.setattr(accuracy, "_SECONDS_FOR_A_WALL", 0)
+    with pytest.warns(RuntimeWarning, match="a field changes so sharply"):
+        eigenmodes(bare(lmax="49/2", mass=WALL), count=1, near=10.3)
+    eigenmodes(bare(lmax="33/2", mass="4*z"), count=2, near=0.3)
+
+
+def test_a_wall_that_has_no_level_nearby_gets_no_warning():
+    assert eigenmodes(bare(lmax="49/2", mass=WALL), count=1, near=10.956).energies == pytest.approx(
+        [10.95587], abs=1e-5
+    )
+
+
+def test_an_automatic_lmax_finds_the_level_on_the_wall():
+    """The value is from dense blocks in m at a high lmax."""
+    modes = eigenmodes(bare(mass=WALL, accuracy=1e-4), count=1, near=10.3, fields=False)
+    assert modes.energies == pytest.approx([10.02698], abs=1e-5)
+
+
+@pytest.mark.parametrize("way", ["LAPACK", "matrix-free"])
+@coarse
+def test_a_heavy_mass_has_the_levels_of_the_rigid_rotor(way, monkeypatch):
+    """They are μ + k²/2μ + V: in units of 1e-6, the eigenvalues of (l + ½)²/2 + 6z on the harmonics of spin ½."""
+    force(monkeypatch, way)
+    l = np.arange(0.5, 5)
+    coupling = np.diag(3 * np.sqrt(l[1:] ** 2 - 0.25) / l[1:], 1)
+    (up, vectors), (down, _) = (
+        np.linalg.eigh(np.diag((l + 0.5) ** 2 / 2 - 3 * m / (l * (l + 1))) + coupling + coupling.T) for m in (0.5, -0.5)
+    )
+
+    modes = eigenmodes(bare(lmax="9/2", mass=1e6, potential="6e-6*z"), count=2, near=1e6 - 6e-6)
+    assert gap((modes.energies - 1e6) * 1e6, [up[0], down[0]]) < 1e-3
+    assert gap(np.abs(modes.psi_minus[0, modes.m == 0.5]), np.abs(vectors[:, 0])) < (1e-8 if way == "LAPACK" else 1e-3)
+
+
+@pytest.mark.parametrize("settings", [{"potential": "2e-4*z"}, {"geometry": {"factor": "1 + 0.4*z"}}], ids=str)
+def test_the_error_of_a_heavy_mode_follows_its_small_gap(settings):
+    case = bare(lmax="13/2", mass=3e4, **settings)
+    exact = eigenmodes(case.replace(lmax="41/2"), count=2, near=3e4 - 2e-4)
+    with pytest.warns(RuntimeWarning, match="their truncation error"):
+        rough = eigenmodes(case, count=2, near=3e4 - 2e-4)
+    error = mode_error(rough, exact, 0)
+    assert error < rough.truncation_error[0] < 30 * error
+
+
+@pytest.mark.parametrize(
+    ("settings", "wanted"),
+    [
+        ({"geometry": {"factor": "exp(0.5*z)"}}, {"between": (-6, 6)}),
+        ({"geometry": {"shape": ELLIPSOID}, "accuracy": 1e-4}, {"count": 2, "near": 1}),
+        ({"monopole": "7/2", "mass": "2*z", "accuracy": 1e-9}, {"count": 20, "near": 3}),
+        ({"monopole": -2}, {"count": 30}),
+    ],
+)
+@coarse
+def test_an_automatic_lmax_meets_the_accuracy_and_is_not_far_more_than_that_takes(settings, wanted):
+    case = bare(**settings)
+    modes = eigenmodes(case, **wanted)
+
+    def at(lmax):
+        return eigenmodes(bare(**{key: settings[key] for key in settings.keys() - {"accuracy"}}, lmax=lmax), **wanted)
+
+    def true_error(found):
+        if len(found) != len(exact):
+            return np.inf
+        return max(mode_error(found, exact, index) for index in range(len(found)))
+
+    exact = at(modes.lmax + 8)
+    assert true_error(modes) < case.accuracy
+    assert modes.truncation_error.max() < case.accuracy
+    if "count" not in wanted or wanted["count"] < 30:
+        assert true_error(at(modes.lmax - np.ceil(modes.lmax / 3))) > case.accuracy

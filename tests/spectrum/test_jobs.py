@@ -1,0 +1,172 @@
+"""A search as a job: its arguments, its command, its refusals, and stopping and resuming."""
+
+import shutil
+import signal
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+from helpers import DATA, gap
+from spectrum.searching import LUMPY, bare, coarse, force, spinors
+
+import parswsh
+from parswsh import Case, InputError, eigenmodes
+from parswsh.drivers.eigenmodes import Wanted, find_modes
+from parswsh.eigen import main
+from parswsh.evolution.loop import Options
+from parswsh.evolution.progress import Reporter
+from parswsh.evolution.stopping import Alarm
+from parswsh.parallel.team import ALONE, team_of
+from parswsh.spectrum import slices
+
+
+@pytest.fixture(autouse=True)
+def own_signal_handlers():
+    """A command that is called in this process must not keep them."""
+    with Alarm().listening():
+        yield
+
+
+def attempt(case, wanted, team=ALONE):
+    """A job whose time is up before it has begun."""
+    alarm = Alarm()
+    alarm.limit = 0
+    return find_modes(case, wanted, team, Options(Path("modes.h5"), resume=True, alarm=alarm), Reporter())
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        ({"count": 0}, "count must be"),
+        ({"count": 2.5}, "count must be"),
+        ({"count": 25}, "more than the 24 levels"),
+        ({"near": np.nan}, "near must be"),
+        ({"near": 1j}, "near must be"),
+        ({"time": "now"}, "time must be"),
+        ({"between": 3}, "between must be two energies"),
+        ({"between": (1, 2, 3)}, "between must be two energies"),
+        ({"between": (np.nan, 1)}, "between must be a finite"),
+        ({"between": (2, 1)}, "lower energy first"),
+        ({"between": (1, 2), "count": 3}, "in the place of|the place of count"),
+        ({"fields": "no"}, "fields must be true or false"),
+        ({"resume": True, "overwrite": True}, "contradict"),
+    ],
+)
+def test_bad_arguments_are_refused(arguments, words):
+    with pytest.raises(InputError, match=words):
+        eigenmodes(Case(lmax="5/2"), **arguments)
+
+
+@pytest.mark.parametrize(
+    ("settings", "fields", "words"),
+    [
+        ({"potential": "z"}, True, r"needs about [\d.]+ TB of memory.* about 3\d{5} levels at lmax 1025/2.* no fields"),
+        ({"potential": "x + y*z"}, False, r"would take about \d+ days.* 527364 rows, in [\d.]+ TB"),
+    ],
+)
+def test_a_request_that_cannot_fit_is_refused_with_its_size(settings, fields, words):
+    with pytest.raises(InputError, match=words):
+        eigenmodes(Case(lmax="1025/2", **settings), between=(-400, 400), fields=fields)
+
+
+def test_the_command_writes_a_file_and_spares_it(capsys):
+    Path("ball.toml").write_text('lmax = "3/2"\nmass = "m*t"\n[parameters]\nm = 1\n')
+    flags = ["ball.toml", "--lmax", "7/2", "--set", "parameters.m=2", "--count", "2", "--near", "-1.5", "--time", "0.5"]
+    assert main(flags) == 0
+    assert "-1.414213562373" in capsys.readouterr().out
+    modes = parswsh.open_result("ball-modes.h5")
+    assert (modes.kind, modes.lmax, len(modes), modes.finished) == ("eigen", 3.5, 2, True)
+    with pytest.raises(InputError, match=r"exists\. Use --overwrite"):
+        eigenmodes("ball.toml", output="ball-modes.h5")
+    with pytest.raises(InputError, match=r"another case: .*count is 12 here, but 2 in the file"):
+        eigenmodes("ball.toml", output="ball-modes.h5", resume=True)
+    assert main([*flags, "--resume"]) == 0
+    assert "finished already" in capsys.readouterr().out
+    assert len(eigenmodes("ball.toml", 3, output="ball-modes.h5", overwrite=True)) == 3
+
+
+def test_the_command_stops_in_time_and_goes_on(capsys):
+    Path("ball.toml").write_text('lmax = "19/2"\npotential = "0.1*z"\n')
+    flags = ["ball.toml", "--between", "-2.5", "2.5", "--no-fields", "--resume", "--stop-file", "stopped"]
+    assert main([*flags, "--max-walltime", "0:0:0"]) == 75
+    assert Path("stopped").exists()
+    assert not parswsh.open_result("ball-modes.h5").finished
+    assert main(flags) == 0
+    assert not Path("stopped").exists()
+    log = capsys.readouterr().out
+    assert "method:  LAPACK at lmax 19/2: 20 real blocks, by m, of up to 20 rows" in log
+    assert "resuming ball-modes.h5 at block 1/20" in log
+    assert len(parswsh.open_result("ball-modes.h5")) == 12
+
+
+def test_a_signal_stops_a_long_search(monkeypatch):
+    force(monkeypatch, "from-noise")
+    run = parswsh.drivers.eigen_search.LevelSearch.run
+
+    def signalled(search):
+        signal.raise_signal(signal.SIGINT)
+        return run(search)
+
+    monkeypatch.setattr(parswsh.drivers.eigen_search.LevelSearch, "run", signalled)
+    assert main(["static", "--lmax", "33/2", "--near", "10"]) == 75
+    assert not parswsh.open_result("static-modes.h5").finished
+
+
+@pytest.mark.parametrize(
+    ("settings", "wanted", "way", "most_attempts"),
+    [
+        ({"lmax": "5/2", "potential": "z"}, Wanted(count=5, near=1), "LAPACK", 7),
+        ({"lmax": "5/2", "potential": "z"}, Wanted(between=(-2, 2), fields=False), "LAPACK", 7),
+        ({"lmax": "7/2", "potential": "0.1*x"}, Wanted(count=2, near=1), "from-noise", 40),
+        ({"lmax": "5/2", "potential": "0.5*x"}, Wanted(between=(0, 3.5)), "from-noise", 40),
+        ({"potential": "0.2*z", "accuracy": 1e-3}, Wanted(count=2, near=1), "LAPACK", 40),
+    ],
+)
+@coarse
+def test_each_attempt_gets_further_however_short_its_time(settings, wanted, way, most_attempts, monkeypatch):
+    force(monkeypatch, way)
+    monkeypatch.setattr(slices, "LEVELS_IN_SLICE", 6)
+    case = bare(**settings, method="banded")
+    attempts = 1
+    while not (modes := attempt(case, wanted)).finished:
+        attempts += 1
+        assert attempts <= most_attempts
+    assert attempts > 2
+
+    unbroken = find_modes(case, wanted, ALONE, Options(), Reporter())
+    assert gap(modes.energies, unbroken.energies) < (1e-6 if case.automatic else 1e-12)
+    if wanted.fields and not case.automatic:
+        assert gap(spinors(modes), spinors(unbroken)) < 1e-8
+
+
+def test_a_damaged_checkpoint_starts_the_search_again():
+    case = bare(lmax="19/2", potential="0.1*z")
+    attempt(case, Wanted(count=2))
+    with h5py.File("modes.h5", "r+") as file:
+        file["checkpoint/energies"][0] += 1e-3
+    with pytest.warns(RuntimeWarning, match="damaged"):
+        modes = eigenmodes(case, 2, output="modes.h5", resume=True)
+    assert gap(modes.energies, eigenmodes(case, 2).energies) == 0
+
+
+def test_a_released_file_of_the_same_search_is_kept():
+    shutil.copy(DATA / "format-2-eigenmodes.h5", "modes.h5")
+    old = parswsh.open_result("modes.h5")
+    Path("case.toml").write_text(old.case)
+    kept = eigenmodes("case.toml", len(old), old.attributes["near"], output="modes.h5", resume=True)
+    assert kept.format_version == 2
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("way", ["LAPACK", "matrix-free"])
+@coarse
+def test_a_search_goes_on_with_other_ranks(comm, way, monkeypatch):
+    force(monkeypatch, way)
+    case = bare(lmax="9/2", potential="z", method="banded") if way == "LAPACK" else bare(**LUMPY, lmax="9/2")
+    wanted = Wanted(between=(-1, 2.5))
+    team = team_of(comm)
+    assert not team.on_root(lambda: attempt(case, wanted).finished)
+    assert not attempt(case, wanted, team).finished
+    eigenmodes(case, between=wanted.between, comm=comm, output="modes.h5", resume=True)
+    assert gap(spinors(parswsh.open_result("modes.h5")), spinors(eigenmodes(case, between=wanted.between))) < 1e-8
