@@ -109,7 +109,7 @@ class Result(StoredResult):
         if self.kind == "dos":
             return ["width"]
         names = ["area", "theta", "phi"]
-        if self.kind == "eigen" and self.names:
+        if self.kind == "eigen":
             names.append("matrices")
         return names
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import operator
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any, Protocol, Self
 
@@ -15,7 +15,7 @@ from parswsh.arrays import Reals
 from parswsh.errors import InputError
 from parswsh.harmonics.grid import Grid
 from parswsh.harmonics.modes import mode_labels, written
-from parswsh.parallel.layout import even
+from parswsh.parallel.layout import Layout, even
 from parswsh.parallel.team import Team
 from parswsh.storage.contents import Contents
 from parswsh.storage.header import Header
@@ -130,9 +130,7 @@ class StoredResult:
         if name in self.names or name in contents.maps:
             return self._in_snapshots(name, range(len(self)))
         if name in contents.fixed_maps:
-            table = self._header.tables.fixed[name]
-            components = self._own(table, range(table.rows), 0)
-            return components if table.row_axes else components[0]
+            return self._fixed_map(name)
         if contents.grid and name in ("theta", "phi"):
             return self._angles(contents.grid, name)
         if name in contents.arrays:
@@ -160,6 +158,11 @@ class StoredResult:
         table = self._header.tables.snapshots
         components = [self._own(table, rows, index) for index in table.slabs_of(name)]
         return np.stack(components, axis=1) if name in self._header.contents.map_components else components[0]
+
+    def _fixed_map(self, name: str) -> NDArray[Any]:
+        table = self._header.tables.fixed[name]
+        components = self._own(table, range(table.rows), 0)
+        return components if table.row_axes else np.asarray(components[0])
 
     def _array(self, path: str) -> NDArray[Any]:
         shape, _ = self._header.contents.arrays[path]
@@ -286,7 +289,7 @@ class StoredResult:
         """
         tables = self._header.tables
 
-        def read(table: Table, rows: range, layouts: Any) -> None:
+        def read(table: Table, rows: range, layouts: Sequence[Layout]) -> None:
             at_once = max(1, _BYTES_AT_ONCE // max(1, table.row_bytes))
             for index, pieces in enumerate(table.shares(layouts, self._team.rank, self._team.size)):
                 for first in rows[::at_once]:
@@ -309,8 +312,7 @@ def stored_contents(result: StoredResult) -> Contents:
 def map_at(result: StoredResult, name: str, snapshot: int) -> NDArray[Any]:
     """This rank's rings of a map at one snapshot, whether it is stored once or in each. Only that one is read."""
     if name in result._header.contents.fixed_maps:
-        values: NDArray[Any] = getattr(result, name)
-        return values
+        return result._fixed_map(name)
     row = result._row(snapshot)
     return np.asarray(result._in_snapshots(name, range(row, row + 1))[0])
 

@@ -40,7 +40,7 @@ GEOMETRIES = {
 
 def short_run(geometry, density=True, **more):
     """Its potential is a callable, which must not keep a reader from the geometry."""
-    settings = {"lmax": "9/2", "time": {"end": 0.1, "steps": 4}, "initial": {"plus": "Y(3/2, 1/2, 1/2)"}}
+    settings = {"lmax": "9/2", "time": {"end": 0.1, "steps": 4}, "initial": {"plus": "Y(1/2, 3/2, 1/2)"}}
     output = {"snapshots": 1, "density": density}
     return Case(**settings | more, potential=lambda theta, phi: 0.3, geometry=geometry, output=output)
 
@@ -107,7 +107,7 @@ def by_quadrature(modes, result, root_of_jacobians):
 @pytest.mark.parametrize("lmax", [3, 16])
 def test_overlaps_take_each_result_with_its_own_geometry_and_lmax(lmax):
     modes = eigenmodes(Case(lmax=5, monopole="1/2", mass=0.3, geometry={"factor": "2 + 0.4 * x"}), 3)
-    initial = {"plus": "Y(1, 1, 1) + 2j * Y(2, 0, 1)", "minus": "x + 1j"}
+    initial = {"plus": "Y(1, 1, 1) + 2j * Y(1, 2, 0)", "minus": "x + 1j"}
     run = solve(
         short_run({"factor": "1 + (0.2 + t) * z"}, lmax=lmax, monopole="1/2", initial=initial, time={"end": 0.1})
     )
@@ -148,7 +148,7 @@ NEW_NAMES = ("area", "overlaps", "matrices", "total", "error", "local", "width",
 @pytest.mark.parametrize("path", [None, "a.h5"])
 def test_a_field_may_bear_a_name_that_is_new_in_format_3(path):
     fields = [Field.from_coefficients([1 + i], 0, 0) for i in range(len(NEW_NAMES))]
-    result = evolve(lambda t, *f: [0 * u for u in f], fields, 1, steps=1, names=NEW_NAMES, output=path)
+    result = evolve(lambda t, *f: [0 * u for u in f], fields, 1, steps=1, snapshots=1, names=NEW_NAMES, output=path)
     assert [getattr(result, name)[-1, 0] for name in NEW_NAMES] == list(range(1, len(NEW_NAMES) + 1))
 
 

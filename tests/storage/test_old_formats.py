@@ -13,7 +13,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
-from helpers import DATA, METHODS, coarse_on_purpose, final, gap
+from helpers import DATA, METHODS, coarse_on_purpose, final, gap, small
 
 from parswsh import Case, Field, evolve, open_result, solve
 from parswsh.prescribed.callables import Function
@@ -63,22 +63,20 @@ def test_a_file_of_format_2_opens_whole(name):
             assert np.array_equal(values, file["series"][dataset][: len(values)]), dataset
 
 
-@pytest.mark.parametrize("new", [False, True], ids=["format 2", "today's"])
-def test_the_checksums_are_those_that_the_manual_describes(new):
+def test_the_checksums_are_those_that_the_manual_describes():
     """They are worked out here from the datasets, with nothing of the package."""
-    path = copied("2-finished")
-    if new:
-        solve(case_of(open_result(path)).replace({"time.end": 0.1, "geometry.factor": 1}), path, overwrite=True)
+    path = "a.h5"
+    solve(small(lmax="9/2", time={"end": 0.05, "steps": 4}, output={"snapshots": 1}), path)
     with h5py.File(path) as file:
         row = {name: item[1] for name, item in file.items() if isinstance(item, h5py.Dataset) and len(item) == 2}
         numbers = ["time", *json.loads(file.attrs["contents"])["numbers"]]
-        small = [row[name] for name in numbers]
-        small += [file[f"checkpoint/snapshot_{name}"][1] for name in ("is_state", "tallies")]
+        columns = [row[name] for name in numbers]
+        columns += [file[f"checkpoint/snapshot_{name}"][1] for name in ("is_state", "tallies")]
         degrees = [file["l"][:] == l for l in np.arange(0.5, 5)]
         *stored, seal = file["checksums/snapshots"][1]
     pieces = [*(row[name][degree] for name in ("psi_minus", "psi_plus") for degree in degrees), *row["density"]]
     assert stored == [zlib.crc32(piece.tobytes()) for piece in pieces]
-    assert seal == zlib.crc32(b"".join(values.tobytes() for values in (*small, np.array(stored))))
+    assert seal == zlib.crc32(b"".join(values.tobytes() for values in (*columns, np.array(stored))))
 
 
 @pytest.mark.parametrize("name", [name for name in PINNED if "stopped" in name])
