@@ -14,7 +14,6 @@ from parswsh.arrays import Reals, refuse_masked
 from parswsh.errors import InputError, brief
 from parswsh.prescribed import signature
 from parswsh.prescribed.differences import time_derivative
-from parswsh.prescribed.fingerprint import fingerprint
 from parswsh.prescribed.formula.rounding import EPSILON
 from parswsh.prescribed.formula.source import Formula
 from parswsh.prescribed.sources import Source, Values, supplied
@@ -23,7 +22,6 @@ from parswsh.transform.engine.mesh import Mesh
 
 #: Where a callable is first tried. The grid is not square, so that a transposed result shows.
 _TRIAL = (np.array([[0.7], [2.1]]), np.array([0.4, 2.2, 3.9]))
-_RELEASED_PROBE = (np.array([[0.7], [2.1]]), np.array([0.4, 3.9]))
 
 
 def _with_float_results(function: Any) -> Any:
@@ -53,7 +51,6 @@ class Function(Source):
         self.epsilon = EPSILON
         self._function = _with_float_results(function)
         self._fingerprint: str | None = None
-        self._mark: str | None = None
         #: θ and φ of the latest call, with the coordinates there, if those do not move.
         self._latest_points: tuple[Reals, Reals, list[Values]] | None = None
 
@@ -61,7 +58,8 @@ class Function(Source):
         warning = signature.misleading(function, arguments)
         self.warnings = (warning,) if warning else ()
         self._takes_time = "t" in arguments
-        self.static = self.linear = not self._takes_time
+        self.static = not self._takes_time
+        self.linear = self.static
         self.uniform = arguments == ("t",)
         self.degree = 0 if self.uniform else None
         #: The sources of x, y and z, if it takes those.
@@ -161,37 +159,21 @@ class Function(Source):
         placed = copy.copy(self)
         placed._place = list(supplied(geometry, "xyz").values())
         placed._latest_points = None
-        placed.static = placed.linear = self.static and all(source.static for source in placed._place)
+        placed.static = self.static and all(source.static for source in placed._place)
+        placed.linear = placed.static
         return placed
 
     def record(self, start: float, end: float) -> Record:
         """Samples it afresh, since what it reads may have changed. Over its whole span, that gives its fingerprint."""
         record = recorded(self, start, end)
-        if (start, end) == (self.start, self.end):
-            self._mark = fingerprint_of_record(record)
+        if start == self.start and end == self.end:
+            self._fingerprint = fingerprint_of_record(record)
         return record
-
-    def mark(self) -> str:
-        """Digits of its values over the run, by which a resumed run tells it from another."""
-        if self._mark is None:
-            self._mark = (
-                fingerprint_of_static(self)
-                if self.static
-                else fingerprint_of_record(recorded(self, self.start, self.end))
-            )
-        return self._mark
 
     def fingerprint(self) -> str:
         """Digits of its values over the run, by which a resumed run tells it from another."""
+        if self._fingerprint is None and self.static:
+            self._fingerprint = fingerprint_of_static(self)
         if self._fingerprint is None:
-            self._fingerprint = fingerprint(self, self.start, self.end)
+            self._fingerprint = fingerprint_of_record(recorded(self, self.start, self.end))
         return self._fingerprint
-
-    def released_fingerprint(self) -> str:
-        """The weaker mark that a result file of format 1 holds: its name, and a sum over 16 values."""
-        total, angles = 0.0, np.broadcast_arrays(*_RELEASED_PROBE)
-        for t in np.linspace(0, self.end, 4):
-            with np.errstate(all="ignore"):
-                values = np.asarray(self.given(*([] if self.static else [t]), *map(np.array, angles)))
-            total += np.abs((np.broadcast_to(values, (2, 2)) if values.ndim else values) + 1 + 1j).sum()
-        return f"{self.name} {total:.9g}"

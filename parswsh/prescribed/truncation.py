@@ -94,7 +94,10 @@ def _cut(shape: Source, degree: int) -> tuple[Source, float]:
     else:
         # A power of degree n, such as zⁿ, is about 1/sqrt(n) wide, and must not fall between the first samples.
         first = max(_FIRST_BAND, 2 * degree, 4 * math.isqrt(shape.degree or 0))
-        ladder = bands(first, max(_LAST_BAND, 2 * degree))
+        last = max(_LAST_BAND, 2 * degree)
+        if shape.degree is not None and not shape.has_seams:
+            last = min(last, shape.degree)
+        ladder = bands(first, last)
         coefficients = expand(lambda mesh: [(shape.on(mesh, 0.0), 0)], ladder).fields[0].coefficients
     count = count_to(2 * degree)
     loss = float(np.linalg.norm(coefficients[count:])) / math.sqrt(4 * math.pi)

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from helpers import gap
 
+import parswsh
 from parswsh import InputError
 from parswsh.prescribed.callables import Function
 
@@ -51,6 +52,8 @@ def test_vectorize_does_not_take_its_type_from_a_first_integer():
     ("given", "message"),
     [
         (lambda s: s, "must take"),
+        (lambda x, y, z, t: x, "must take"),
+        (lambda t: [t, t], "for one time"),
         (lambda theta, phi: math.cos(theta), "np.vectorize"),
         (lambda theta, phi: theta.T, r"shape \(3, 2\)"),
         (lambda theta, phi: theta[:, 0], r"shape \(2,\)"),
@@ -130,10 +133,62 @@ def test_a_fingerprint_survives_a_rewrite_and_another_machine():
         return 2 * np.sin(t) * np.cos(t) * (1 - 2 * np.sin(theta / 2) ** 2)
 
     first = Function(lambda t, theta, phi: np.sin(2 * t) * np.cos(theta), 0, 1).fingerprint()
-    assert first == Function(rewritten, 0, 1).fingerprint() == "5.452524078e-01 0.007784018 3.865170737 -0.017575779"
+    assert (
+        first == Function(rewritten, 0, 1).fingerprint() == "rms=5.490007642e-01 0.068203583 4.389153886 -0.002782742"
+    )
 
 
-def test_the_fingerprint_of_format_1():
-    assert Function(bump, 0, 2).released_fingerprint() == "bump 22.627417"
-    assert Function(lambda t, theta, phi: t, 0, 2).released_fingerprint() == "<lambda> 9.05873289"
-    assert Function(Drive(), 0, 2).released_fingerprint() == "Drive 29.8854652"
+@pytest.mark.parametrize(
+    ("given", "expected", "static", "uniform"),
+    [
+        (lambda x, y, z: x + 2 * z, np.sin(THETA) * np.cos(PHI) + 2 * Z, True, False),
+        (lambda t, x, y, z: t * y, 0.5 * np.sin(THETA) * np.sin(PHI), False, False),
+        (np.vectorize(lambda x, y, z, scale=3: scale * math.exp(z)), 3 * np.exp(Z), True, False),
+        (partial(lambda a, t, x, y, z: a * t * z, 4), 2 * Z, False, False),
+        (lambda t: math.cos(t), math.cos(0.5), False, True),
+        (lambda a, b, c: a * np.cos(b), Z / 2, False, False),
+        (lambda t, p: np.cos(t), Z, True, False),
+    ],
+)
+def test_arguments_are_bound_by_name_or_else_by_position(given, expected, static, uniform):
+    function = Function(given, 0, 1)
+    assert gap(function.at(0.5, THETA, PHI), expected) < 2e-15
+    assert (function.static, function.uniform, function.warnings) == (static, uniform, ())
+
+
+@pytest.mark.parametrize(
+    ("given", "warning"),
+    [
+        (lambda t, args: 1, "t gets theta"),
+        (lambda time, p: 1, "time gets theta"),
+        (lambda theta, phi, t=0: 1, "t is never given"),
+        (lambda x, y, z, t=0: 1, "t is never given"),
+        (lambda t, theta=0, phi=0: 1, "theta is never given"),
+        (lambda phi, theta: 1, "phi gets theta"),
+        (lambda theta, phi, t: 1, "theta gets t"),
+        (lambda t, x, y: 1, "x gets theta"),
+        (lambda t, ph: 1, None),
+        (lambda t, th, ph, x=2: 1, None),
+        (lambda time, theta, phi: 1, None),
+        (lambda t, _, __: 1, None),
+        (partial(lambda theta, phi, t: 1, t=0.3), None),
+        (np.hypot, None),
+    ],
+)
+def test_a_misleading_signature_gets_a_warning(given, warning):
+    found = Function(given, 0, 1).warnings
+    assert [warning in text for text in found] == [True] if warning else found == ()
+
+
+def test_a_run_gives_that_warning_and_samples_its_callable_once():
+    calls = []
+
+    def drive(t, theta, phi):
+        calls.append(t)
+        return 0.1 * np.cos(t)
+
+    keys = {"lmax": "1/2", "time": {"end": 0.3}, "initial": {"plus": "Y(1/2, 1/2, 1/2)"}}
+    with pytest.warns(RuntimeWarning, match="mass is a callable that gets .* t gets theta"):
+        result = parswsh.solve(parswsh.Case(potential=drive, mass=lambda t, args: 0, **keys))
+    assert "<callable" in result.case
+    assert 1025 < len(calls) - result.evaluations[-1] < 1400

@@ -49,6 +49,32 @@ def test_what_does_not_separate_safely(text):
     assert Formula(text).terms() is None
 
 
+@pytest.mark.parametrize(
+    "text", ["(z*t - 1000*z)**4", "(t + (z - 1000) - z/2)**4 * 16", "(z*t - 1000*z) * (x*t - 1000*x) * (t*y - 1000*y)"]
+)
+def test_nothing_is_multiplied_out_whose_terms_could_cancel(text):
+    assert Formula(text).terms() is None
+    assert Formula(
+        text.replace("1000*z", "x").replace("1000*x", "y").replace("1000*y", "z").replace("1000", "1")
+    ).terms()
+
+
+def test_the_number_of_terms_is_limited():
+    def drive(count):
+        return Formula(" + ".join(f"z**{n} * cos({n}*t)" for n in range(1, count + 1)))
+
+    assert len(drive(24).terms()) == 24
+    assert drive(25).terms() is None
+    assert Blend(drive(12), drive(13), 0, 1).terms() is None
+
+
+def test_fronts():
+    fronts = Formula("heaviside(z - t) * exp(-x) + max(y, 0.5) + tanh(t) + sin(z)").frozen(0.25).fronts()
+    x, y, z = (Formula(name).at(0, THETA, PHI) for name in "xyz")
+    found = sorted((width, u.at(0, THETA, PHI).tolist()) for u, width in fronts)
+    assert found == sorted([(0, (z - 0.25).tolist()), (0, (y - 0.5).tolist()), (1, (-x).tolist())])
+
+
 def test_a_blend_runs_from_its_start():
     blend = Blend(Formula("z"), Formula("t**2"), -1, 3)
     assert gap(blend.at(0, THETA, PHI), 0.75 * np.cos(THETA)) < 1e-16

@@ -22,10 +22,7 @@ from parswsh.prescribed.survey.samples import (
     through_the_run,
 )
 from parswsh.prescribed.survey.sampling import PROBE_DEGREE, ROUND_OFF, probe_mesh
-from parswsh.prescribed.survey.spectra import Band, band, rate_band
 from parswsh.prescribed.survey.timeline import Timeline
-
-__all__ = ["PROBE_DEGREE", "Band", "Bounds", "band", "bounds", "rate_band", "seam_warning"]
 
 _POSITIVE = "F must be finite and positive over the whole run: change it, or end the run sooner"
 _FINITE = "It must be finite over the whole run"

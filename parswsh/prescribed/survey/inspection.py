@@ -1,11 +1,12 @@
 """Judging whether a polynomial resolves a formula in each of some panels of time, at the points that tell most."""
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from parswsh.arrays import Reals
+from parswsh.arrays import Reals, turns
 from parswsh.prescribed.formula.evaluation import Program
 from parswsh.prescribed.formula.expression import Node, in_order
 from parswsh.prescribed.formula.functions import DOMAINS
@@ -32,9 +33,9 @@ _SUDDEN = 1 / 8
 #: of the farthest point.
 _NEARNESS = 100
 
-#: So many panels are judged at once, which keeps their samples in the cache.
+#: So many panels are taken at once. Where each has hundreds of points, fewer are sampled at once, to stay in the cache.
+_AT_ONCE = 1024
 _AT_ONCE_IN_SPACE = 32
-_AT_ONCE_UNIFORM = 4096
 
 #: Times at which two different switches are unlikely to agree.
 _ORDINARY_TIMES = np.array([[0.37], [-1.9], [23.1]])
@@ -55,9 +56,10 @@ class Verdict(NamedTuple):
 class _Samples:
     """The times and points [panel, node, point] of some panels, and the values there of any part of a formula."""
 
-    def __init__(self, root: Node, lows: Reals, highs: Reals) -> None:
+    def __init__(self, lows: Reals, highs: Reals, theta: Reals, phi: Reals) -> None:
+        self.lows = lows
+        self.highs = highs
         self.times = moments(lows, highs)
-        theta, phi = telling_points(root, self.times[:, ::4])
         self.point: Point = (self.times[:, :, None], theta[:, None], phi[:, None])
         self.theta = np.broadcast_to(theta, (len(lows), theta.shape[1]))
         self.phi = np.broadcast_to(phi, self.theta.shape)
@@ -96,17 +98,27 @@ class Inspection:
         self.has_passage = False
 
     def __call__(self, lows: Reals, highs: Reals) -> Verdict:
-        at_once = _AT_ONCE_IN_SPACE if self.root.spatial else _AT_ONCE_UNIFORM
         verdicts = []
-        for first in range(0, len(lows), at_once):
-            verdict = self._judged(lows[first : first + at_once], highs[first : first + at_once])
+        first = 0
+        for samples in self._batches(lows, highs):
+            verdict = self._judged(samples)
             verdicts.append(verdict._replace(panels=verdict.panels + first))
+            first += len(samples.lows)
         hiding, rough, panels, misfits = zip(*verdicts, strict=True)
         windows = Windows(*map(np.concatenate, zip(*rough, strict=True)))
         return Verdict(np.concatenate(hiding), windows, np.concatenate(panels), np.concatenate(misfits))
 
-    def _judged(self, lows: Reals, highs: Reals) -> Verdict:
-        samples = _Samples(self.root, lows, highs)
+    def _batches(self, lows: Reals, highs: Reals) -> Iterator[_Samples]:
+        at_once = _AT_ONCE_IN_SPACE if self.root.spatial else _AT_ONCE
+        for many in turns(len(lows), _AT_ONCE):
+            theta, phi = telling_points(self.root, moments(lows[many], highs[many])[:, ::4])
+            for few in turns(len(lows[many]), at_once):
+                rows = few if len(theta) > 1 else slice(1)  # hot spots that do not move have one row for all
+                yield _Samples(lows[many][few], highs[many][few], theta[rows], phi[rows])
+
+    def _judged(self, samples: _Samples) -> Verdict:
+        lows = samples.lows
+        highs = samples.highs
         shares = (highs - lows) / self._run
 
         # A panel in which the formula is not finite is left to `bounds`, which refuses it with the reason.

@@ -193,7 +193,3 @@ def _expansion(source: Source, samples: Samples) -> Samples:
         return Samples(rates, (samples.t[1:] + samples.t[:-1]) / 2, samples.theta, samples.phi)
     rates = source.rate_at_times(samples.t, samples.theta, samples.phi)
     return Samples(rates / samples.values, samples.t, samples.theta, samples.phi)
-
-
-Band = Degrees
-band = degrees_of

@@ -57,6 +57,21 @@ def test_every_function_and_its_derivative_match_mpmath(name):
         assert gap(formula.rate_at(0.6, THETA, PHI), complex(mpmath.diff(exact, 0.6))) < 2e-15
 
 
+def test_atan2():
+    formula = Formula("atan2(t**2 - 1, t - 2)")
+    for t in (0.5, 1.5, 3.0):
+        assert gap(formula.at(t, THETA, PHI), math.atan2(t**2 - 1, t - 2)) < 1e-15
+        assert (
+            gap(formula.rate_at(t, THETA, PHI), float(mpmath.diff(lambda t: mpmath.atan2(t**2 - 1, t - 2), t))) < 1e-15
+        )
+    assert gap(value("arctan2(y, x)"), (PHI + np.pi) % (2 * np.pi) - np.pi + 0 * THETA) < 1e-15
+
+
+def test_the_tails_of_sech_and_erfc_keep_their_digits():
+    assert value("erfc(t)", 20.0) == pytest.approx(math.erfc(20), rel=1e-13, abs=0)
+    assert value("sech(t)", np.array([-600.0, 1e4])) == pytest.approx([2 * math.exp(-600), 0], rel=1e-14, abs=0)
+
+
 def test_erf_on_arrays():
     t = np.concatenate([np.linspace(-7, 7, 5001), 10.0 ** np.arange(-30, 0)])
     assert np.allclose(value("erf(t)", t), [math.erf(x) for x in t], rtol=5e-16, atol=0)
@@ -130,7 +145,17 @@ def test_degree_bounds(text, degree):
         ("2i", "write 2j"),
         ("(1 + z", "closing bracket"),
         ("sin", "needs brackets"),
-        ("sin(x, y)", "one argument"),
+        ("sin(x, y)", "one argument$"),
+        ("log(8,2)", r"one argument. A logarithm to the base b is log\(a\)/log\(b\)$"),
+        ("heaviside(t-1,1)", "one argument. Its value at 0"),
+        ("sin(0,5*t)", "one argument.*write 0.5"),
+        ("arctan(y, x)", "one argument.*atan2"),
+        ("atan2(y)", "two arguments"),
+        ("atan2(1j, 1)", "needs a real one"),
+        ("cot(0)", "not a finite number"),
+        ("2*(t < 1)", r"write heaviside\(b - a\) for a < b"),
+        ("np.cos(t)", "leave out 'np.'"),
+        ("(1 + z))", "no opening one"),
         ("max(x)", "at least two"),
         ("acos(2)", "outside its domain"),
         ("Y(0, t, 0)", "three constants"),

@@ -7,7 +7,8 @@ from parswsh import InputError
 from parswsh.prescribed.callables import Function
 from parswsh.prescribed.formula.source import Formula
 from parswsh.prescribed.sources import Blend, Modes
-from parswsh.prescribed.survey.bounds import band, bounds, rate_band, seam_warning
+from parswsh.prescribed.survey.bounds import bounds, seam_warning
+from parswsh.prescribed.survey.spectra import degrees_of, rate_band
 from parswsh.prescribed.survey.timeline import timeline
 
 
@@ -72,11 +73,30 @@ def test_refusals_give_the_true_reason(text, positive, message):
     ],
 )
 def test_band(given, degree, measured):
-    assert band(*with_timeline(given))[:2] == (degree, measured)
+    assert degrees_of(*with_timeline(given))[:2] == (degree, measured)
+
+
+@pytest.mark.parametrize(
+    ("text", "is_smooth"),
+    [("exp(200*(x - 1))", True), ("exp(-theta**2/0.01) * cos(t)", True), ("tanh(8*z)", True), ("abs(z)", False),
+     ("heaviside(z - 0.9)", False), ("abs(x)**5", False), ("exp(200*(x - 1)) + 1e-6*abs(z)", False), ("phi", False)],
+)  # fmt: skip
+def test_a_field_with_modes_beyond_the_probe_mesh_is_followed_until_it_proves_smooth_or_not(text, is_smooth):
+    found = degrees_of(*with_timeline(text))
+    assert found.measured > 64
+    assert found.smooth == found.resolved == is_smooth
+
+
+def test_a_callable_is_checked_on_its_whole_grid_at_every_time():
+    def spike(t, theta, phi):
+        return 1 - 2 * np.exp(4000 * (np.sin(theta) * np.cos(phi) - 1)) if 0.301 < t < 0.305 else 1.0
+
+    with pytest.raises(InputError, match=r"F is -1 at t = 0\.30"):
+        bounds("F", *with_timeline(spike), positive=True)
 
 
 def test_couplings():
-    assert band(*with_timeline("1 + sin(theta) * cos(phi - t)")).couplings == 1 + 3 + 3
+    assert degrees_of(*with_timeline("1 + sin(theta) * cos(phi - t)")).couplings == 1 + 3 + 3
 
 
 def test_the_rate_of_a_factor():

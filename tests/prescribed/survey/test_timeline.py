@@ -4,6 +4,7 @@ import pickle
 import numpy as np
 import pytest
 
+import parswsh
 from parswsh import InputError
 from parswsh.prescribed.callables import Function
 from parswsh.prescribed.formula.source import Formula
@@ -127,6 +128,19 @@ def test_what_no_run_could_follow_is_refused(text):
         ("sqrt((t - 1)**2)", [1], [False]),
         ("heaviside(1e-12 - (t - 1.1)**2)", [1.1 - 1e-6, 1.1 + 1e-6], [True, True]),
         ("heaviside(z) + abs(x) * t", [], []),
+        # No switch shows these.
+        ("2 + atan(tan(t))", [np.pi / 2], [True]),
+        ("cos(50*t) + 1e-6 * atan(tan(t))", [np.pi / 2], [True]),
+        ("exp(z * atan(tan(t)))", [np.pi / 2], [True]),
+        ("2 + asin(sin(t))", [np.pi / 2], [False]),
+        ("real(sqrt(exp(1j*pi*t)))", [1], [False]),
+        ("imag(log(exp(3j*t)))", [np.pi / 3], [True]),
+        ("atan2(sin(3*t), cos(3*t))", [np.pi / 3], [True]),
+        ("atan(1/(t - 0.7))", [0.7], [True]),
+        # These only seem to have one.
+        ("tan(atan(t)) + sqrt(1e-12 + (t - 1.1)**2) + 1/(1e-8 + t)", [], []),
+        ("atan(1e9*(t - 1.0013))/(1 + t)", [], []),
+        ("(1 - cos(t - 1))/(t - 1)**2 + sqrt(t)", [], []),
     ],
 )
 def test_breaks(text, times, jumps):
@@ -135,6 +149,89 @@ def test_breaks(text, times, jumps):
     assert found.breaks.mean(axis=1) == pytest.approx(times, abs=1e-14)
     assert (np.diff(found.breaks).ravel() <= 16 * np.spacing(np.maximum(times, 1e-6))).all()
     assert found.jumps.tolist() == jumps
+    assert found.is_smooth("potential") == (not any(0 < t < 2 for t in times))
+
+
+def test_every_tooth_of_a_saw_is_found():
+    found = of("atan(tan(2000*t))", 0, 2)
+    assert found.breaks.mean(axis=1) == pytest.approx((np.arange(1273) + 0.5) * np.pi / 2000, abs=1e-14)
+
+
+def test_the_bracket_of_a_kink_is_on_the_two_sides_of_its_rate():
+    formula = Formula("t + 1e-4 * real(sqrt(exp(3j*t)))")
+    rates = formula.rate_at(timeline({"F": formula}, 0, 2).breaks, *NOWHERE)
+    assert rates.ravel() == pytest.approx([1 - 1.5e-4, 1 + 1.5e-4], abs=1e-12)
+
+
+def test_each_field_is_judged_by_its_own_breaks():
+    texts = {"a": "heaviside(t - pi/2)", "b": "atan(tan(t))", "c": "real(sqrt(exp(2j*t)))", "d": "1/(1 + t)"}
+    found = timeline({name: Formula(text) for name, text in texts.items()}, 0, 2)
+    assert [found.is_smooth(name) for name in texts] == [False, False, False, True]
+
+
+@pytest.mark.parametrize(
+    ("text", "jumps"), [("atan(tan(t + z))", True), ("atan2(y - t, x)", True), ("real(sqrt(exp(2j*(t + z))))", False)]
+)
+def test_a_singularity_that_moves_is_no_break(text, jumps):
+    found = of(text, 0.6, 0.9)
+    assert not len(found.breaks)
+    assert not found.is_smooth("potential")
+    assert found.has_moving_jump("potential") == jumps
+    assert len(found.edges) <= 513
+
+
+def test_moving_kinks_in_a_sum_do_not_multiply_each_others_panels():
+    assert len(of("abs(z - 0.1*t) + 2*abs(z - 0.2*t) - max(z, 0.3*t)", 0, 2).edges) == 513
+
+
+KNOTS = np.linspace(0, 2, 12)
+
+
+@pytest.mark.parametrize(
+    ("given", "times", "jump"),
+    [
+        (lambda t, theta, phi: np.interp(t, KNOTS, np.cos(KNOTS)), KNOTS[1:-1], False),
+        (lambda t: np.sin(np.floor(5 * t)), np.arange(1, 11) / 5, True),
+        (lambda t: abs(t - 1), [1], False),
+        (lambda t: np.sin(3 * t) + 1e-6 * (t > 0.7) - 1e-6 * (t > 0.705), [0.7, 0.705], True),
+        (lambda t, theta, phi: 0.0 if t < 1.9 else np.exp(300 * (np.sin(theta) * np.cos(phi) - 1)), [1.9], True),
+        (lambda t: np.sin(9 * t), [], False),
+    ],
+)
+def test_the_breaks_of_a_callable(given, times, jump):
+    found = timeline({"V": Function(given, 0, 2)}, 0, 2)
+    assert found.breaks.mean(axis=1) == pytest.approx(times, abs=1e-14 if jump else 1e-12)
+    assert (found.jumps == jump).all()
+    assert not len(found.unresolved)
+    assert found.is_smooth("V") == (not len(times))
+    assert len(found.edges) <= len(times) + 17
+
+
+@pytest.mark.parametrize(
+    "given",
+    [lambda t: np.float32(np.sin(t)), lambda t: np.tanh(1e4 * (t - 1.1)), lambda t, theta, phi: theta[:, :1] > t],
+)
+def test_what_is_no_break_of_a_callable_stays_unresolved(given):
+    found = timeline({"V": Function(given, 0, 2)}, 0, 2)
+    assert not len(found.breaks)
+    assert np.isin(found.unresolved, found.edges).all()
+    assert not found.is_smooth("V")
+
+
+@pytest.mark.parametrize(
+    ("factor", "integral"),
+    [
+        ("2 + atan(tan(t))", 4 + (2 - np.pi) ** 2 / 2),
+        (lambda t, theta, phi: np.interp(t, KNOTS, 2 + np.cos(KNOTS)), np.trapezoid(2 + np.cos(KNOTS), KNOTS)),
+    ],
+)
+def test_a_run_steps_across_them_cheaply_and_accurately(factor, integral):
+    """With no mass, χ₊ = ψ₊/F of the lowest mode goes as cos ∫F dt."""
+    case = parswsh.Case(lmax="1/2", geometry={"factor": factor}, initial={"plus": "Y(1/2,1/2,1/2)"}, time={"end": 2})
+    result = parswsh.solve(case)
+    first, last = (case.problem.factor.at(t, *NOWHERE) for t in (0, 2))
+    assert result.psi_plus[-1, 1] / result.psi_plus[0, 1] * first / last == pytest.approx(np.cos(integral), abs=1e-8)
+    assert result.evaluations[-1] < 700
 
 
 def test_a_bracket_is_wholly_on_the_two_sides():
@@ -162,7 +259,7 @@ def test_moving_jumps(text, moves):
     assert Blend(Formula("1"), Formula(text), 0, 1).has_moving_jump == moves
 
 
-def test_callables_are_only_flagged_and_blends_are_looked_into():
+def test_callables_are_flagged_and_blends_are_looked_into():
     driven, still = Function(lambda t, theta, phi: t, 0, 1), Function(lambda theta, phi: 1, 0, 1)
     found = timeline({"factor": Blend(driven, Formula("heaviside(t - 0.5)"), 0, 1)}, 0, 1)
     assert found.opaque
