@@ -30,8 +30,6 @@ _NEAR_ZERO = 1e-12
 #: Across a jump that the timeline lacks, the error is proportional to h, and never fits its share. The shortest step
 #: crosses it anyway if that costs no more than this share of the tolerance.
 _SHARE_FOR_A_JUMP = 1 / 30
-#: A step that errs by this many times its allowance may have met such a jump, or a kink, which is then looked for.
-_SURPRISE = 30
 
 #: Each stage's time is rounded, and then again in a formula: by about half an ulp in all. The method's weights have
 #: a norm of 7.5. So a step errs by about this many ulps, times the explicit change of the rate over the step.
@@ -73,7 +71,7 @@ class Adaptive(Stepper):
         self._stall = StallDetector(self._method, schedule, pace)
         self._shift = central_shift(equation)
         self._first_step = min(_FIRST_STEP * schedule.span, relative(1, equation.frequency - abs(self._shift)))
-        self._contrast = getattr(equation, "contrast", 1.0)
+        self._contrast = equation.contrast
         self._rejected = False
 
     @staticmethod
@@ -89,8 +87,7 @@ class Adaptive(Stepper):
         while position.t < until:
             leg_end, smooth = self._pace.leg(position.t, until)
             if not smooth:
-                position.cut_error += self._equation.jump(position.t, leg_end, position.state)
-                position.t = leg_end
+                self._skip_break(position, leg_end)
                 continue
             if record.break_begin <= position.t < record.break_end:
                 moved = yield from self._cross_break(position, min(leg_end, record.break_end))
@@ -134,7 +131,7 @@ class Adaptive(Stepper):
             accepted = True
         if accepted:
             yield from self._stall.check(position, h, per_time, allowed, attempt)
-        elif self._pace.opaque and _SURPRISE * allowed < error < math.inf:
+        elif self._pace.opaque and math.isfinite(error):
             found = yield from find_break(self._equation, position.state, attempt.size, t, end, share)
             if found:
                 self.record.break_begin, self.record.break_end, self.record.break_error = found
@@ -148,6 +145,14 @@ class Adaptive(Stepper):
         if accepted:
             self._move(position, end, attempt, round_off)
         return accepted
+
+    def _skip_break(self, position: Position, end: float) -> None:
+        """Crosses a break of the timeline. The solution stands still for its few ulps, which counts far from t = 0."""
+        position.cut_error += self._equation.jump(position.t, end, position.state)
+        missed_phase = (end - position.t) * self._equation.frequency
+        position.time_error += missed_phase
+        self.record.tolerance_spent += missed_phase
+        position.t = end
 
     def _cross_break(self, position: Position, end: float) -> Generator[tuple[()], None, bool]:
         """Steps across the hidden break, whose error is known beforehand. Returns whether the position has moved."""

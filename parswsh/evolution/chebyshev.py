@@ -96,7 +96,7 @@ class Chebyshev(Stepper):
         self._shift = central_shift(equation)
         self._frequency = max(equation.frequency - abs(self._shift), _LEAST_PHASE / schedule.span)
         self._highest_frequency = _MOST_RAISED * self._frequency
-        self._share = min(_SHARE_OF_TOLERANCE, _MOST_AMPLIFIED_SHARE / getattr(equation, "contrast", 1.0))
+        self._share = min(_SHARE_OF_TOLERANCE, _MOST_AMPLIFIED_SHARE / equation.contrast)
 
     @staticmethod
     def suits(schedule: Schedule, stationary: bool) -> bool:

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -115,10 +115,6 @@ def integrate(
         under_way = _Run(equation, schedule, contents, options, reporter, resuming=earlier is not None)
         announce()
         return under_way.finish()
-
-
-def run(*arguments: Any) -> tuple[StoredResult, bool]:
-    return integrate(*arguments)[:2]
 
 
 def trial(

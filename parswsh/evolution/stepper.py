@@ -60,5 +60,5 @@ def central_shift(equation: Equation) -> float:
 
     A large constant potential shifts all the frequencies alike. Taking it out pays once that halves the largest.
     """
-    center = getattr(equation, "central_frequency", 0.0)
+    center = equation.central_frequency
     return center if abs(center) > equation.frequency / 2 else 0.0

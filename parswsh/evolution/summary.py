@@ -39,16 +39,20 @@ def budget_lines(result: StoredResult) -> list[str]:
     ]
 
 
-def budget_warnings(result: StoredResult, schedule: Schedule) -> list[str]:
-    """One for the steps and one for the band-limit, each on its own evidence."""
+def budget_warnings(result: StoredResult, schedule: Schedule, measured: float = math.inf) -> list[str]:
+    """One for the steps and one for the band-limit, each on its own evidence.
+
+    A truncation error that has been `measured` overrules a higher estimate.
+    """
     in_time = worst(result.time_error)
     warnings = []
     if schedule.steps and in_time > TOLERATED:
         warnings.append(_too_few_steps(schedule.steps, in_time) + _about_a_late_start(schedule))
     if schedule.tolerance and in_time > schedule.tolerance:
         warnings.append(_tolerance_not_met(schedule, in_time))
-    if worst(result.truncation_error) > float(result.attributes.get("accuracy", TOLERATED)):
-        warnings.append(_under_resolved(result.truncation_error))
+    truncation = min(worst(result.truncation_error), measured)
+    if truncation > float(result.attributes.get("accuracy", TOLERATED)):
+        warnings.append(_under_resolved(truncation, result.truncation_error[0]))
     return warnings
 
 
@@ -86,8 +90,6 @@ def _tolerance_not_met(schedule: Schedule, error: float) -> str:
     )
 
 
-def _under_resolved(estimates: Reals) -> str:
-    error = worst(estimates)
-    initial = estimates[0]
+def _under_resolved(error: float, initial: float) -> str:
     cause = f", of which {initial:.1e} is there in the initial data" if initial > error / 10 else ""
     return f"the run is under-resolved: the error from the band-limit is about {error:.1e}{cause}. Raise lmax."

@@ -21,11 +21,19 @@ def drawn_case(kind, seed, start=0.0):
     def drive():
         when = random.integers(100, 900) / 1024  # exact at any start
         width = 10 ** random.uniform(-2.5, -0.7)
-        drives = ["1", f"sin({random.uniform(1, 25)}*{t})", f"exp(-(({t} - {when})/{width})**2)", f"heaviside({t} - {when})"]
+        drives = [
+            "1",
+            f"sin({random.uniform(1, 25)}*{t})",
+            f"exp(-(({t} - {when})/{width})**2)",
+            f"heaviside({t} - {when})",
+        ]
         return random.choice(drives) if seed % 3 or kind == "late" else "1"
 
     mass = 10 ** random.uniform(1.3, 2.3) if kind == "heavy" else random.uniform(0, 2)
-    fields = {"mass": f"{mass} + {random.uniform(0, 2)}*{pattern()}", "potential": f"{random.uniform(0, 4)}*{pattern()}*{drive()}"}
+    fields = {
+        "mass": f"{mass} + {random.uniform(0, 2)}*{pattern()}",
+        "potential": f"{random.uniform(0, 4)}*{pattern()}*{drive()}",
+    }
     if kind == "shape":
         stretch = f"{random.uniform(0.7, 1.6)} + 0.2*{drive()}"
         fields["geometry.shape"] = ["x", f"y*(1 + {random.uniform(0, 0.15)}*{pattern()})", f"({stretch})*z"]
