@@ -15,7 +15,7 @@ from parswsh.dirac.mesh_fields import MeshFields
 from parswsh.dirac.problem import Problem
 from parswsh.harmonics.modes import count_to, eth_factor, eth_prime_factor, mode_labels
 from parswsh.prescribed.ladder import last_degree_above
-from parswsh.prescribed.sources import Modes, Source, Values
+from parswsh.prescribed.sources import Values
 from parswsh.transform.engine.mesh import Mesh
 from parswsh.transform.field import Field
 
@@ -46,16 +46,6 @@ class Spectrum(NamedTuple):
         kept = self.coefficients[: len(coefficients)]
         coefficients[: len(kept)] = kept
         return coefficients
-
-    def field(self) -> Field:
-        """The same as a `Field`, on one process."""
-        degree = max(self.degree, self.spin)
-        return Field.from_coefficients(self.up_to(degree), self.spin, degree)
-
-    def source(self, most_degree: int) -> Source:
-        """The same as a prescribed field, without its modes above a degree."""
-        degree = min(self.degree, most_degree)
-        return Modes.dense(self.up_to(degree), 2 * self.spin, 2 * degree)
 
     def sizes(self) -> Reals:
         """For each degree, the root mean square of that part of the field."""

@@ -33,7 +33,7 @@ _SNAPSHOT_ARRAYS_PER_FIELD = 1.5
 _OPERATOR_ARRAYS = 4.5
 _OPERATOR_ARRAYS_PER_FIELD = 3
 #: A shape's frame and tangents. Its metric is quadratic in the terms of its motion, and each product has arrays too.
-_SHAPE_ARRAYS = 18
+_SHAPE_ARRAYS = 12
 _SHAPE_ARRAYS_PER_PRODUCT = 4.5
 _MOST_PRODUCTS = 21
 
@@ -71,8 +71,10 @@ def _shape_arrays(setup: Setup) -> float:
         return 0
     if setup.problem.static_geometry:
         return _SHAPE_ARRAYS
-    terms = 1 + sum(len(source.terms() or [source]) for source in shape if not source.static)
-    return _SHAPE_ARRAYS + _SHAPE_ARRAYS_PER_PRODUCT * min(terms * (terms + 1) // 2, _MOST_PRODUCTS)
+    # Terms along different axes have no product.
+    counts = [len(source.terms() or [source]) for source in shape]
+    products = sum(count * (count + 1) // 2 for count in counts)
+    return _SHAPE_ARRAYS + _SHAPE_ARRAYS_PER_PRODUCT * min(products, _MOST_PRODUCTS)
 
 
 def _mesh_bytes(setup: Setup, rank: int, grid: Grid, transformed: int, arrays: float) -> float:

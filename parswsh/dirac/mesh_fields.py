@@ -125,6 +125,3 @@ class MeshFields:
         coefficients = eth_factor(plan.labels[0], 0) * source.project(self.mesh, t, plan.lmax2, 0)
         values: Values = plan.backward(coefficients[None], [2])[0]
         return values
-
-
-Geometry = MeshFields

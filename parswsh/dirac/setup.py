@@ -88,8 +88,6 @@ class Setup:
             return "diagonal"
         return self.problem.method
 
-    form = method
-
     @property
     def process_grid(self) -> ProcessGrid:
         """The numbers of slices in l and of groups in m."""
@@ -199,16 +197,6 @@ class Setup:
     def product_grid(self) -> Grid:
         """The grid of the run's own products."""
         return self.product_mesh(self.problem.lmax2, self.margin).grid
-
-    @property
-    def product_band2(self) -> int:
-        """Twice the degree that the products reach."""
-        return self.problem.lmax2 + 2 * self.margin
-
-    @property
-    def degree(self) -> int:
-        """The highest degree among the fields that are known to be band-limited."""
-        return max(found.degree or 0 for found in self.survey.degrees.values())
 
     @property
     def output_band2(self) -> int:

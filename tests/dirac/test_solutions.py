@@ -11,12 +11,28 @@ pytestmark = coarse_on_purpose
 REFERENCE = json.loads((DATA / "reference.json").read_text())
 
 
-@pytest.mark.parametrize("preset", ["round", "static", "morphing", "collapse"])
-def test_the_presets_match_the_independent_reference(preset, reference):
+@pytest.mark.parametrize(
+    ("preset", "changes"),
+    [
+        ("round", {}),
+        ("static", {"lmax": "59/2"}),
+        ("morphing", {"lmax": "75/2"}),
+        # The modes do not couple, and the whole packet has the charge 1 already.
+        ("collapse", {"lmax": "7/2", "initial.normalize": False}),
+    ],
+    ids=["round", "static", "morphing", "collapse"],
+)
+def test_the_presets_match_the_independent_reference(preset, changes, reference):
+    """The reference has the 20 lowest modes, which converge long before the preset's own lmax."""
     expected = REFERENCE[preset]
-    result = solve(Case.load(preset).replace(time={"steps": expected["steps"]}, output={"snapshots": 2}))
+    settings = {"time.steps": expected["steps"], "output.snapshots": 1, "output.density": False}
+    result = solve(Case.load(preset).replace(settings | changes))
     assert result.time[-1] == expected["time"]
     assert gap(final(result)[:, :20], reference(preset)) < expected["tolerance"]
+    if preset == "morphing":
+        # With the sign that the paper prints, the charge doubles.
+        assert result.charge[0] == pytest.approx(1, abs=1e-14)
+        assert result.charge[-1] - 1 == pytest.approx(-3.0e-8, abs=1e-9)
 
 
 def closed_form(result, kinetic, rest):
@@ -47,13 +63,6 @@ def test_every_case_converges_at_order_four(preset, method):
 def test_a_massless_collapse_is_the_round_sphere_in_conformal_time(method):
     result = solve(small("collapse", method=method, mass=0, time={"end": 0.75, "steps": 3000}))
     assert gap(final(result), 4 * closed_form(result, np.log(4) * (result.l + 0.5), 0)) < 1e-9
-
-
-def test_the_charge_is_conserved_on_a_morphing_sphere():
-    """With the sign that the paper prints, it doubles."""
-    result = solve(Case.load("morphing").replace(lmax="65/2", time={"steps": 1600}))
-    assert result.charge[0] == pytest.approx(1, abs=1e-14)
-    assert result.charge[-1] - 1 == pytest.approx(-3.0e-8, abs=1e-9)
 
 
 def test_charge_and_density_are_what_gauss_quadrature_gives():
