@@ -3,18 +3,21 @@
 from collections.abc import Callable
 from pathlib import Path
 
+import numpy as np
 from matplotlib import animation
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure, SubFigure
+from PIL import Image
 
 from parswsh.errors import InputError
 from parswsh.storage.replacing import replacing
 
-#: matplotlib's writer for each ending.
-ANIMATIONS = {".gif": "pillow", ".mp4": "ffmpeg"}
+#: The endings of the files that hold animations.
+ANIMATIONS = (".gif", ".mp4")
 
 Panel = Figure | SubFigure
 
+_WHITE = 255
 _LONGEST_LABEL = 60
 _DOTS_PER_INCH = 110
 #: With this, a size in fiftieths of an inch is an even number of pixels, as a video's encoder needs.
@@ -48,16 +51,39 @@ def save(figure: Figure, path: Path, dpi: int = _DOTS_PER_INCH) -> None:
 
 def animate(figure: Figure, draw: Callable[[int], object], frames: int, path: Path) -> None:
     """Writes an animation. For each frame it clears the figure, and calls `draw` with the frame's index."""
-    kind = ANIMATIONS.get(path.suffix.lower(), "")
-    if not animation.writers.is_available(kind):
+    rate = min(_MOST_FRAMES_A_SECOND, max(_FEWEST_FRAMES_A_SECOND, frames // _SECONDS))
+    figure.set_dpi(_DOTS_PER_INCH_IN_FRAMES)
+
+    def redraw(frame: int) -> Figure:
+        figure.clear()
+        figure.set_layout_engine("none")  # or the picture would jump about as the colour bar's labels change
+        draw(frame)
+        return figure
+
+    ending = path.suffix.lower()
+    if ending == ".gif":
+        first, *others = (_in_256_colours(redraw(frame)) for frame in range(frames))
+        with replacing(path) as draft:
+            first.save(draft, save_all=True, append_images=others, duration=1000 // rate, loop=0)
+    elif ending == ".mp4" and animation.FFMpegWriter.isAvailable():
+        writer = animation.FFMpegWriter(fps=rate)
+        with replacing(path) as draft, writer.saving(figure, draft, _DOTS_PER_INCH_IN_FRAMES):
+            for frame in range(frames):
+                redraw(frame)
+                writer.grab_frame()
+    else:
         raise InputError(
             f"cannot write an animation as {path}. End its name with .gif, or with .mp4 if you have ffmpeg."
         )
-    rate = min(_MOST_FRAMES_A_SECOND, max(_FEWEST_FRAMES_A_SECOND, frames // _SECONDS))
-    writer = animation.writers[kind](fps=rate)
-    with replacing(path) as draft, writer.saving(figure, draft, dpi=_DOTS_PER_INCH_IN_FRAMES):
-        for frame in range(frames):
-            figure.clear()
-            figure.set_layout_engine("none")  # or the picture would jump about as the colour bar's labels change
-            draw(frame)
-            writer.grab_frame()
+
+
+def _in_256_colours(figure: Figure) -> Image.Image:
+    """A frame for a GIF. It is dithered, since matplotlib's own writer leaves bands in a lit surface."""
+    pixels, size = FigureCanvasAgg(figure).print_to_buffer()  # type: ignore[no-untyped-call]
+    image = Image.frombytes("RGBA", size, pixels).convert("RGB")
+    palette = image.quantize(method=Image.Quantize.FASTOCTREE)
+    # The background's colour has been averaged with those near it, and is made white again.
+    colours = np.reshape(palette.getpalette() or [], (-1, 3))
+    colours[colours.sum(axis=1).argmax()] = _WHITE
+    palette.putpalette(colours.ravel().tolist())
+    return image.quantize(palette=palette)

@@ -18,7 +18,7 @@ _MOST_CHARTS_IN_A_ROW = 3
 
 #: Markers have this size, in points, until there are so many that they would merge.
 _MARKER_SIZE = 5.0
-_SMALLEST_MARKER = 0.8
+_SMALLEST_MARKER = 0.7
 _POINTS_AT_FULL_SIZE = 100
 #: A vector format gets a curve with more points than this as an image, to keep its file small.
 _MOST_VECTOR_POINTS = 5000
@@ -66,15 +66,15 @@ class Chart:
 
 
 def _draw_curve(axes: Axes, curve: Curve, y: Reals) -> None:
-    crowding = math.sqrt(max(1, len(y) / _POINTS_AT_FULL_SIZE))
+    crowding = math.cbrt(max(1, len(y) / _POINTS_AT_FULL_SIZE))
     (line,) = axes.plot(
         curve.x,
         y,
         curve.style,
         label=None if np.isnan(y).all() else curve.label,
         linewidth=1.2,
-        markersize=max(_SMALLEST_MARKER, _MARKER_SIZE / math.sqrt(crowding)),
-        markeredgewidth=1 / crowding,
+        markersize=max(_SMALLEST_MARKER, _MARKER_SIZE / crowding),
+        markeredgewidth=1 / crowding**2,
         rasterized=len(y) > _MOST_VECTOR_POINTS,
     )
     if curve.colour is not None:

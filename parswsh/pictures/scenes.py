@@ -27,11 +27,20 @@ _TALLEST = 2.2
 #: The far side gets a small view of its own if it has values above this share of the largest, this far round.
 _WORTH_SEEING = 0.5
 _WELL_HIDDEN = -0.3
+#: A ring whose values vary by less than this share of the largest looks the same from all sides.
+_EVEN_RING = 0.05
 
 #: In inches: the room for the title above a view, and for the axes and the colour bar below it.
 _TITLE_HEIGHT = 0.45
 _FOOT_HEIGHT = 0.85
-_AXIS_LENGTH = 0.2
+#: In inches too: the left, bottom, width and height of the little axes, and the place of the colour bar and the ruler.
+_AXES_BOX = (0.05, 0.1, 0.6, 0.6)
+_BAR_BOTTOM = 0.5
+_BAR_THICKNESS = 0.08
+_RULER_BELOW_VIEW = 0.08
+#: As shares of a panel's width: the colour bar, and the view of the far side.
+_BAR_LENGTH = 0.36
+_FAR_SIDE_WIDTH = 0.22
 _GREY = "0.4"
 #: The longest ruler, as a share of a view's width.
 _LONGEST_RULER = 0.3
@@ -69,7 +78,7 @@ def staged(
     far_sides = []
     reach = np.zeros(3)
     for body, size, towards in zip(bodies, sizes, directions, strict=True):
-        far_sides.append(bool((size[body.normals @ towards < _WELL_HIDDEN] > _WORTH_SEEING).any()))
+        far_sides.append(_hides_much(body, size, towards))
         reach = np.maximum(reach, np.abs(body.centred @ camera_axes(towards)).max(axis=(0, 1)))
     if animated:  # a view that came and went would distract
         far_sides = [sum(far_sides) > len(far_sides) / 2] * len(far_sides)
@@ -77,6 +86,14 @@ def staged(
     half_width, half_height, _ = _MARGIN * reach
     aspect = float(np.clip(half_height / half_width, _FLATTEST, _TALLEST))
     return Staging(directions, far_sides, max(half_width, half_height / aspect), aspect, has_surface(result))
+
+
+def _hides_much(body: Body, size: Reals, towards: Reals) -> bool:
+    """Whether the far side has large values that one cannot guess, as one can those of a ring about the axis."""
+    is_hidden = body.normals @ towards < _WELL_HIDDEN
+    on_visible_rings = ~is_hidden.all(axis=1, keepdims=True)
+    in_ring = on_visible_rings & (np.ptp(size, axis=1, keepdims=True) < _EVEN_RING)
+    return bool((size[is_hidden & ~in_ring] > _WORTH_SEEING).any())
 
 
 def _relative_size(shown: Sequence[Quantity]) -> Reals:
@@ -106,16 +123,18 @@ def draw_scene(panel: Panel, body: Body, quantity: Quantity, staging: Staging, i
     panel.text(0.5, 1 - _TITLE_HEIGHT / 2 / height, title, ha="center", va="center")
 
     # The foot has the axes on the left, the colour bar in the middle, and the far side on the right.
-    _draw_axes(add_axes(0.05, 0.1, 3 * _AXIS_LENGTH, 3 * _AXIS_LENGTH), camera_axes(towards))
-    bar_axes = add_axes(0.3 * width, 0.5, 0.4 * width, 0.08)
+    _draw_axes(add_axes(*_AXES_BOX), camera_axes(towards))
+    bar_axes = add_axes((1 - _BAR_LENGTH) / 2 * width, _BAR_BOTTOM, _BAR_LENGTH * width, _BAR_THICKNESS)
     bar = panel.colorbar(scale, cax=bar_axes, orientation="horizontal", extend=quantity.passed_ends(fixed))
     bar.outline.set_visible(False)  # type: ignore[operator]
-    bar.set_ticks(scale.get_clim(), labels=[f"{end:.3g}" for end in scale.get_clim()], size="small")
+    bar.set_ticks(scale.get_clim(), labels=[f"{end:.3g}" for end in scale.get_clim()], size="x-small")
     bar_axes.text(0.5, -0.6, quantity.label, ha="center", va="top", transform=bar_axes.transAxes)
     if staging.far_sides[index]:
-        far_side = add_axes(0.74 * width, 0.17, 0.25 * width, _FOOT_HEIGHT - 0.1)
+        far_side = add_axes(
+            (1 - _FAR_SIDE_WIDTH) * width, _FOOT_HEIGHT / 4, _FAR_SIDE_WIDTH * width, 0.75 * _FOOT_HEIGHT
+        )
         add_view(far_side, camera_axes(-towards))
-        panel.text(0.865, 0.05 / height, "far side", ha="center", size="x-small", color=_GREY)
+        far_side.set_title("far side", y=0, pad=-8, size="x-small", color=_GREY)
     if staging.is_own_surface:
         _draw_ruler(view, staging)
 
@@ -126,7 +145,7 @@ def _draw_ruler(view: Axes, staging: Staging) -> None:
     decade = 10.0 ** math.floor(math.log10(most))
     length = max(digit * decade for digit in (1, 2, 5) if digit * decade <= most)
     half = length / staging.half_width / 2
-    below = view.transData + ScaledTranslation(0, -0.08, view.figure.dpi_scale_trans)
+    below = view.transData + ScaledTranslation(0, -_RULER_BELOW_VIEW, view.figure.dpi_scale_trans)
     ends = [-half, half]
     view.plot(
         ends, [-staging.aspect] * 2, "|-", color=_GREY, linewidth=0.8, markersize=3, clip_on=False, transform=below

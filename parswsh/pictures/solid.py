@@ -19,7 +19,7 @@ from parswsh.pictures.samples import Quantity
 
 #: The colours of a density. They grow steadily lighter, from a blue that is still light enough to be shaded.
 GLOW = LinearSegmentedColormap.from_list(
-    "glow", ["#24509e", "#6a45b8", "#c23ca6", "#f7586a", "#ff9a3c", "#ffd95a", "#fffbd6"]
+    "glow", ["#24509e", "#6a45b8", "#c23ca6", "#f7586a", "#ff9a3c", "#ffd24d", "#fff6bd"]
 )
 
 #: The directions to the lights, as (right, up, towards the viewer): the main one, and a weak one from the other side.
@@ -31,16 +31,20 @@ _AMBIENT = 0.3
 _DIFFUSE = 0.8
 _FRONTAL = 0.3
 #: The share of the shading that the highest values lose. They glow, and so keep the colours of the scale.
-_GLOW_SHARE = 0.95
+_GLOW_SHARE = 0.8
+#: What a glowing surface loses of each colour at its outline, as the Sun does. So it keeps its form on white paper.
+_LIMB_DARKENING = np.array([0.2, 0.38, 0.55])
 #: The colours that the main light's sheen and highlight, the weak light, and the edge of the outline add.
 _SHEEN = np.array([0.10, 0.16, 0.20])
 _HIGHLIGHT = np.array([0.30, 0.32, 0.33])
 _FILL = np.array([0.03, 0.17, 0.27])
 _RIM = np.array([0.10, 0.20, 0.30])
 
-#: The lines of θ and φ: how many from pole to pole, and how far their colour is from the surface's towards white.
+#: The lines of θ and φ: how many from pole to pole, and how far their colour is from the surface's towards a tint
+#: that shows on both the dark and the pale.
 _LINES = 12
-_LINE_PALENESS = 0.2
+_LINE_STRENGTH = 0.25
+_LINE_TINT = np.array([0.8, 0.72, 0.8])
 #: In the units of the picture, where a pixel is about 1/200: a line's half width, and how far a line or an arrow
 #: counts as nearer than it is, so that the surface beside it does not cover it.
 _HALF_LINE = 0.0012
@@ -76,7 +80,8 @@ def lit(paint: Reals, normals: Reals, glow: Reals) -> Reals:
     gloss = _SHEEN * mirrored**8 + _HIGHLIGHT * mirrored**90
     gloss += _FILL * facing(_FILL_LIGHT) ** 2 + _RIM * (1 - facing(_TO_VIEWER)) ** 4
     unshaded = _GLOW_SHARE * np.sqrt(glow)[..., np.newaxis]
-    return np.clip(unshaded * paint + (1 - unshaded) * (paint * shading + gloss), 0, 1)
+    glowing = paint * (1 - _LIMB_DARKENING * (1 - facing(_TO_VIEWER)) ** 2)
+    return np.clip(unshaded * glowing + (1 - unshaded) * (paint * shading + gloss), 0, 1)
 
 
 def _node_triangles(rings: int, longitudes: int) -> Integers:
@@ -99,8 +104,8 @@ def _lines(points: Reals, normals: Reals, colours: Reals) -> Triangles:
     corners = np.stack([start - across, start + across, end + across, start - across, end + across, end - across], 2)
     corners[..., 2] += _LINE_LIFT
     seen = normals[:, :-1, 2] > _FACING_MARKS
-    pale = colours[:, :-1] + _LINE_PALENESS * (1 - colours[:, :-1])
-    return Triangles(corners[seen].reshape(-1, 3, 3), np.repeat(pale[seen], 6, axis=0).reshape(-1, 3, 3))
+    tinted = colours[:, :-1] + _LINE_STRENGTH * (_LINE_TINT - colours[:, :-1])
+    return Triangles(corners[seen].reshape(-1, 3, 3), np.repeat(tinted[seen], 6, axis=0).reshape(-1, 3, 3))
 
 
 def _arrows(points: Reals, normals: Reals, vectors: Reals) -> Triangles:

@@ -13,7 +13,9 @@ from helpers import DATA, gap
 import parswsh
 from parswsh import Case, Field, InputError, Result, eigenmodes, evolve, open_result, solve
 
-pytestmark = pytest.mark.filterwarnings("ignore:.* under-resolved")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:.* under-resolved", "ignore:the time step is too long", "ignore:the charge has drifted"
+)
 
 #: A factor whose metric is that of the round unit sphere, in other coordinates.
 BOOST = "cosh(0.2) + sinh(0.2) * (0.6 * x + 0.8 * z)"
@@ -45,7 +47,6 @@ def short_run(geometry, density=True, **more):
     return Case(**settings | more, potential=lambda theta, phi: 0.3, geometry=geometry, output=output)
 
 
-@pytest.mark.filterwarnings("ignore:the time step is too long", "ignore:the charge has drifted")
 @pytest.mark.parametrize("name", GEOMETRIES)
 def test_the_weights_add_up_to_the_area_and_give_the_charge(name):
     geometry, areas = GEOMETRIES[name]

@@ -127,7 +127,14 @@ def test_all_views_have_one_scale_which_holds_the_longest_shape():
     assert staging.aspect > 2
 
 
-@pytest.mark.parametrize(("ring", "far_side"), [(0, False), (1, True)])
-def test_the_far_side_is_shown_only_if_there_is_something_on_it(ring, far_side):
-    result = stretching_rod(lambda theta, phi: np.sin(theta) ** 2 if ring else (1 + np.sin(theta) * np.cos(phi)) ** 2)
-    assert staged(result, [0], animated=False).far_sides == [far_side]
+@pytest.mark.parametrize(
+    ("profile", "far_side"),
+    [
+        (lambda theta, phi: (1 + np.sin(theta) * np.cos(phi)) ** 2, False),
+        (lambda theta, phi: (np.sin(theta) * np.cos(phi)) ** 2, True),
+        (lambda theta, phi: np.sin(theta) ** 2, False),
+    ],
+    ids=["one spot", "two spots", "a ring"],
+)
+def test_the_far_side_is_shown_only_if_there_is_something_new_on_it(profile, far_side):
+    assert staged(stretching_rod(profile), [0], animated=False).far_sides == [far_side]
