@@ -4,6 +4,8 @@
 ∂t χ₊ = (-iV + iμ) χ₊ - ½ [F ð χ₋ + ð (F χ₋)] + i F a χ₋
 """
 
+from collections.abc import Hashable
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -160,7 +162,17 @@ class Banded(Operator):
         for kind, mode in np.argwhere(needed):
             channel_type, crosses = _KINDS[kind]
             channels.append(channel_type(int(l[mode]), int(m[mode]), crosses))
-        self._operator = BandedOperator(self.layout, self._team, channels, self._reduced)
+
+        # The channels of one degree share their reduced elements, whatever their order M.
+        known: dict[Hashable, Reals] = {}
+
+        def reduced(channel: Channel, rise: int, l: Reals) -> Reals:
+            key = (type(channel), channel.crosses, channel.big_l, rise)
+            if key not in known:
+                known[key] = self._reduced(channel, rise, l)
+            return known[key]
+
+        self._operator = BandedOperator(self.layout, self._team, channels, reduced)
         self._in_use = needed
 
     def _reduced(self, channel: Channel, rise: int, l: Reals) -> Reals:

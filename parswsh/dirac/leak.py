@@ -1,5 +1,7 @@
 """The part of the true rate that the run's operator leaves out."""
 
+import math
+
 import numpy as np
 
 from parswsh.arrays import Complexes
@@ -8,7 +10,7 @@ from parswsh.dirac.margins import coupling_degree, leaking_degree, peak_ratio
 from parswsh.dirac.operators import Operator
 from parswsh.dirac.setup import Setup
 from parswsh.evolution.edge import drive_frequency, edge_amplitude, norms_by_degree
-from parswsh.evolution.equation import Leak, norms, relative
+from parswsh.evolution.equation import Leak, norms
 from parswsh.harmonics.coupling import WIDEST_BAND
 from parswsh.harmonics.modes import mode_labels
 from parswsh.parallel.team import Team
@@ -43,7 +45,7 @@ class LeakMeter:
 
         layout = self._wide.layout
         self._l, _ = mode_labels(layout.own_degrees(team.rank), layout.half)
-        self._above = 2 * self._l > lmax2
+        self._within_band = 2 * self._l <= lmax2
         self._wide_lmax = lmax2 / 2 + further
 
     @property
@@ -53,30 +55,30 @@ class LeakMeter:
 
     def __call__(self, t: float, spinor: Complexes) -> Leak:
         """Collective. The leak of a state at a time."""
+        # With a spinor of norm 1, every norm below is relative, and no square overflows.
+        (size,) = norms(self._team, spinor)
+        spinor = spinor * (1 / size)
         wide = self._widened(spinor)
         rate = np.empty_like(wide)
         self._wide(t, wide, rate)
 
-        error = np.zeros(0, dtype=complex)
+        setup = self._setup
+        amplitudes, rates = norms_by_degree(self._team, self._l, self._wide_lmax, wide, rate)
+        kept = setup.layout.degrees
+        above = math.hypot(*rates[kept:])
+
+        # What is out of sight has no known edge, so it adds up as the errors below lmax do.
+        within = setup.shape_error * math.hypot(*rates) + self._out_of_sight(t)
         if self._differs:
             narrow_rate = np.empty_like(spinor)
             self._narrow(t, spinor, narrow_rate)
-            error = (rate - self._widened(narrow_rate))[:, ~self._above]
+            (error,) = norms(self._team, (rate - self._widened(narrow_rate))[:, self._within_band])
+            within += error
 
-        size, speed, above, within = norms(self._team, spinor, rate, rate[:, self._above], error)
-        # What is out of sight has no known edge, so it adds up as the errors below lmax do.
-        within += self._setup.shape_error * speed + size * self._out_of_sight(t)
-        edge = self._edge(t, wide / size, rate / size)
-        return Leak(relative(above, size), relative(within, size), edge)
-
-    def _edge(self, t: float, spinor: Complexes, rate: Complexes) -> float:
-        """The true solution's amplitude just above lmax, from a spinor of norm 1 and its rate on the wider band."""
-        setup = self._setup
-        kept = setup.layout.degrees
-        amplitudes, rates = norms_by_degree(self._team, self._l, self._wide_lmax, spinor, rate)
         lowest, highest = setup.energy_range
         drive = 0.0 if setup.problem.static else drive_frequency(setup.timeline, t)
-        return edge_amplitude(amplitudes[:kept], rates[kept:], setup.reach, (highest - lowest) / 2, drive)
+        edge = edge_amplitude(amplitudes[:kept], rates[kept:], setup.reach, (highest - lowest) / 2, drive)
+        return Leak(above, within, edge)
 
     def _out_of_sight(self, t: float) -> float:
         """A bound on the relative rate from modes of the fields that are too high even for the wider band."""

@@ -22,17 +22,17 @@ def chosen_method(problem: Problem, survey: Survey) -> str:
         _check_banded(problem, survey.degrees)
     if problem.method != "auto":
         return problem.method
-    if survey.form == "chi" and banded_speedup(problem, survey.degrees) > 1:
+    if survey.form == "chi" and banded_speedup(problem, survey) > 1:
         return "banded"
     return "pseudospectral"
 
 
-def banded_speedup(problem: Problem, degrees: dict[str, Degrees]) -> float:
+def banded_speedup(problem: Problem, survey: Survey) -> float:
     """About how many times faster the banded method is, or 0 unless the fields are proven to suit it."""
-    margin = reach(problem, degrees)
+    margin = reach(problem, survey.degrees)
     if problem.uniform or problem.surface or margin is None or margin > WIDEST_BAND:
         return 0.0
-    return cost.pseudospectral_cost(problem, margin) / cost.banded_cost(problem, degrees)
+    return cost.banded_speedup(problem, survey.degrees, margin, survey.factor.highest)
 
 
 def refuse_banded_shape(problem: Problem) -> None:

@@ -120,7 +120,7 @@ class Setup:
     @property
     def banded_speedup(self) -> float:
         """About how many times faster the banded method would be, or 0 if it is no alternative."""
-        return methods.banded_speedup(self.problem, self.degrees) if self.method == "pseudospectral" else 0.0
+        return methods.banded_speedup(self.problem, self.survey) if self.method == "pseudospectral" else 0.0
 
     def spectra_on(self, team: Team) -> FieldSpectra:
         """Collective. The spectra of the fields of H at the start. Unless the operator has them, they are made now."""
