@@ -36,7 +36,7 @@ class Part:
     width: int
 
     @classmethod
-    def contiguous(cls, start: int, rows: int, width: int) -> "Part":
+    def block(cls, start: int, rows: int, width: int) -> "Part":
         """A stretch with no gaps."""
         return cls([range(start, start + width)], rows, width)
 

@@ -16,6 +16,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from parswsh.errors import FAILED, InputError
 from parswsh.parallel.launcher import launched_size, typed_in_srun_shell
+from parswsh.parallel.window import Window, has_room_for_window, windows_allowed
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
@@ -45,6 +46,8 @@ class Team:
         self.rank = comm.Get_rank() if comm else 0
         self.size = comm.Get_size() if comm else 1
         self._parts: dict[Hashable, Team] = {}
+        self._window: Window | None = None
+        self._has_sought_window = False
 
     def __reduce__(self) -> tuple[Callable[[None], Team], tuple[None]]:
         if self.size > 1:
@@ -81,6 +84,17 @@ class Team:
         if "node" not in self._parts:
             self._parts["node"] = Team(mpi().Intracomm(self.comm.Split_type(mpi().COMM_TYPE_SHARED)))
         return self._parts["node"]
+
+    def window(self) -> Window | None:
+        """Memory that all these ranks share, if there are several on one node that has room for it."""
+        if self.size == 1 or not windows_allowed():
+            return None
+        if not self._has_sought_window:
+            self._has_sought_window = True
+            is_possible = self.node().size == self.size and has_room_for_window(self.size)
+            if not self.max(int(not is_possible)):
+                self._window = Window.allocate(self.comm)
+        return self._window
 
     def sum(self, values: ArrayLike) -> NDArray[Any]:
         return self._allreduce(values, "SUM")
@@ -154,6 +168,8 @@ class Team:
     def _free(self) -> None:
         for part in self._parts.values():
             part._free()
+        if self._window:
+            self._window.free()
         self.comm.Free()
 
 

@@ -36,5 +36,8 @@ class Unplugged(Team):
         members = np.flatnonzero(colours == colours[self.rank]).tolist()
         return Unplugged(members.index(self.rank), len(members))
 
+    def window(self):
+        return None
+
     def on_root(self, action):
         return action()

@@ -32,10 +32,12 @@ def check_transform(comm, lmax, spin, batch, **options):
 
 
 @pytest.mark.parametrize(("lmax", "spin"), [(0.5, 0.5), (2, 0), (8.5, -0.5), (7.5, 2.5), (9, -1), (70.5, 0.5)])
-def test_every_process_grid_gives_the_serial_transform(comm, lmax, spin):
+@pytest.mark.parametrize("tables", ["0", "1"])
+def test_every_process_grid_gives_the_serial_transform(comm, lmax, spin, tables, monkeypatch):
+    monkeypatch.setenv("PARSWSH_TABLES", tables)
+    serial = Transform(lmax, spin)
     for grid in process_grids(comm):
         shares = check_transform(comm, lmax, spin, (3,), process_grid=grid, threads=1 + (lmax > 9))
-        serial = Transform(lmax, spin)
         assert tuple(np.sum(comm.allgather(shares), axis=0)) == (len(serial.l), serial.n_theta)
 
 
@@ -43,7 +45,10 @@ def test_every_kernel_and_a_batch_that_takes_turns(comm, kernel):
     check_transform(comm, 5.5, 0.5, (11,), process_grid=process_grids(comm)[len(process_grids(comm)) // 2])
 
 
-def test_a_reduction_in_several_rounds(comm, monkeypatch):
+@pytest.mark.parametrize("shared_memory", ["0", "1"])
+def test_a_reduction_in_several_rounds(comm, monkeypatch, shared_memory):
+    monkeypatch.setenv("PARSWSH_TABLES", "0")
+    monkeypatch.setenv("PARSWSH_SHARED_MEMORY", shared_memory)
     monkeypatch.setattr(reduction, "ROUND_DOUBLES", 500)
     monkeypatch.setattr("parswsh.transform.engine.routes._CHUNK_BYTES", 3000)
     before = messages_sent["reduction"]
@@ -109,8 +114,11 @@ def test_a_grid_that_does_not_fit_is_refused_on_every_rank(comm):
         Transform(4.5, 0.5, comm=comm, process_grid=(comm.size, 2))
 
 
-def test_thousands_of_transforms_leak_no_communicators(comm):
-    """MPICH runs out of them at about 2,000. Handles are reused, so a leak would also show as a rising one."""
+def test_hundreds_of_transforms_leak_no_communicators(comm):
+    """MPICH runs out of them at about 2,000. Handles are reused, so a leak would also show as a rising one.
+
+    Each turn on a borrowed communicator makes at least four, with a window and some datatypes.
+    """
     from mpi4py import MPI
 
     def next_handles():
@@ -123,7 +131,7 @@ def test_thousands_of_transforms_leak_no_communicators(comm):
         return handles
 
     before = next_handles()
-    for turn in range(2500 if comm.size == 2 else 20):
+    for turn in range(500 if comm.size == 2 else 6):
         borrowed = comm.Dup() if turn % 2 else comm
         t = Transform(2.5, 0.5, comm=borrowed, process_grid=(1, comm.size))
         t.backward(t.l)

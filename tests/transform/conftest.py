@@ -1,10 +1,18 @@
 import pytest
 
 from parswsh.transform.kernels import compiled as compiled_kernel
+from parswsh.transform.kernels import ffts
+
+
+@pytest.fixture(autouse=True)
+def brief_tuning(monkeypatch):
+    """The tests meet dozens of lengths, and no result depends on how fast their FFTs are."""
+    monkeypatch.setattr(ffts, "_TUNING_SECONDS", 0.002)
 
 
 @pytest.fixture
 def kernel(kernel, monkeypatch):
-    """As elsewhere, but AVX-512 does small sums too, since the edge cases are there."""
+    """As elsewhere, but small sums are not left to tables or to AVX2, since the edge cases are there."""
+    monkeypatch.setenv("PARSWSH_TABLES", "0")
     monkeypatch.setattr(compiled_kernel, "LEAST_LMAX2_FOR_AVX512", 0)
     return kernel

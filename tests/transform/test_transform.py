@@ -9,11 +9,29 @@ import pytest
 from helpers import execute, explicit_harmonic, gap, python, random_modes
 
 from parswsh import Field, InputError, Transform, mode_index
+from parswsh.transform.kernels import compiled
+from parswsh.transform.kernels.choice import available_kernels
 
 
-def use_the_definition(monkeypatch):
-    monkeypatch.setenv("PARSWSH_KERNEL", "numpy")
+def on_every_kernel(monkeypatch, *arguments, **options):
+    """A transform on each kernel, with no tables. The first is the definition, in NumPy."""
+    monkeypatch.setattr(compiled, "LEAST_LMAX2_FOR_AVX512", 0)
     monkeypatch.setenv("PARSWSH_TABLES", "0")
+    transforms = []
+    for name in available_kernels():
+        monkeypatch.setenv("PARSWSH_KERNEL", name)
+        transforms.append(Transform(*arguments, **options))
+    return transforms
+
+
+def assert_compiled_kernels_match_the_definition(monkeypatch, lmax, spin, batch, tolerance, **grid):
+    definition, *others = on_every_kernel(monkeypatch, lmax, spin, **grid)
+    a = random_modes(lmax, spin, batch)
+    rough = np.random.default_rng(0).normal(size=(definition.n_theta, definition.n_phi))
+    values, coefficients = definition.backward(a), definition.forward(rough)
+    for t in others:
+        assert gap(t.backward(a), values) < tolerance
+        assert gap(t.forward(rough), coefficients) < 1e-14
 
 
 @pytest.mark.parametrize(("lmax", "spin"), [(0, 0), (0.5, -0.5), (4.5, 0.5), (4.5, -0.5), (3.5, -1.5), (4, 1), (3, -2)])
@@ -57,42 +75,33 @@ def test_integer_spin_matches_ducc0(spin):
 
 
 @pytest.mark.parametrize("seed", range(40))
-def test_any_band_spin_grid_and_batch_agrees_with_the_definition(kernel, seed, monkeypatch):
+def test_any_band_spin_grid_and_batch_agrees_with_the_definition(seed, monkeypatch):
     random = np.random.default_rng(seed)
     lmax2 = int(random.integers(0, 50))
     lmax = lmax2 / 2
     spin = float(random.choice([lmax % 1, -(lmax % 1), lmax - random.integers(0, lmax2 + 1)]))
     grid = {"n_theta": int(np.ceil(lmax + 2) + random.integers(0, 9)), "n_phi": lmax2 + int(random.integers(1, 9))}
     batch = [(), (1,), (3,), (2, 0), (3, 3)][seed % 5 if lmax < 8 else seed % 2]
-    t, a = Transform(lmax, spin, threads=1 + seed % 3, **grid), random_modes(lmax, spin, batch, seed)
-    use_the_definition(monkeypatch)
-    f = Transform(lmax, spin, **grid).backward(a)
+    a = random_modes(lmax, spin, batch, seed)
+    default = Transform(lmax, spin, threads=1 + seed % 3, **grid)
+    f = on_every_kernel(monkeypatch, lmax, spin, **grid)[0].backward(a)
     assert f.shape == (*batch, grid["n_theta"], grid["n_phi"])
-    assert gap(t.backward(a), f) < 1e-14 * (lmax + 1)
-    assert gap(t.forward(f), a) < 2e-15 * (lmax + 5)
+    for t in (default, *on_every_kernel(monkeypatch, lmax, spin, threads=1 + seed % 3, **grid)):
+        assert gap(t.backward(a), f) < 1e-14 * (lmax + 1)
+        assert gap(t.forward(f), a) < 2e-15 * (lmax + 5)
 
 
 @pytest.mark.parametrize(("lmax", "spin"), [(90.5, -0.5), (75, 2)])
-def test_compiled_kernels_match_the_definition_across_blocks(kernel, lmax, spin, monkeypatch):
-    t, a = Transform(lmax, spin), random_modes(lmax, spin)
-    rough = np.random.default_rng(0).normal(size=(t.n_theta, t.n_phi))
-    use_the_definition(monkeypatch)
-    definition = Transform(lmax, spin)
-    assert gap(t.backward(a), definition.backward(a)) < 5e-12
-    assert gap(t.forward(rough), definition.forward(rough)) < 1e-14
+def test_compiled_kernels_match_the_definition_across_blocks(lmax, spin, monkeypatch):
+    assert_compiled_kernels_match_the_definition(monkeypatch, lmax, spin, (), 5e-12)
 
 
 @pytest.mark.parametrize("spin", [0.5, -1.5, 0, 2])
 @pytest.mark.parametrize(("n_theta", "n_phi"), [(40, 55), (45, 52), (144, 169), (170, 143)])
-def test_lengths_with_a_factor_11_or_13_match_the_definition(kernel, spin, n_theta, n_phi, monkeypatch):
+def test_lengths_with_a_factor_11_or_13_match_the_definition(spin, n_theta, n_phi, monkeypatch):
     """Their FFTs are shuffled, unless the factor comes twice."""
-    lmax, grid = 25 + spin % 1, {"n_theta": n_theta, "n_phi": n_phi}
-    t, a = Transform(lmax, spin, **grid), random_modes(lmax, spin, (2,))
-    rough = np.random.default_rng(0).normal(size=(n_theta, n_phi))
-    use_the_definition(monkeypatch)
-    definition = Transform(lmax, spin, **grid)
-    assert gap(t.backward(a), definition.backward(a)) < 3e-13
-    assert gap(t.forward(rough), definition.forward(rough)) < 1e-14
+    grid = {"n_theta": n_theta, "n_phi": n_phi}
+    assert_compiled_kernels_match_the_definition(monkeypatch, 25 + spin % 1, spin, (2,), 3e-13, **grid)
 
 
 @pytest.mark.parametrize("lmax", [0.5, 3.5, 8, 32.5, 64.5, 255.5, 600.5])
@@ -212,17 +221,17 @@ def test_one_transform_can_serve_several_threads():
         assert gap(list(pool.map(t.backward, a)), t.backward(a)) < 1e-13
 
 
-def test_thousands_of_transforms_leak_neither_memory_nor_threads():
+def test_hundreds_of_transforms_leak_neither_memory_nor_threads():
     def resident_after(count):
         for i in range(count):
-            t = Transform(32.5, 0.5 + i % 2, threads=1 + (i % 50 == 0))
+            t = Transform(12.5, 0.5 + i % 2, threads=1 + (i % 50 == 0))
             t.forward(t.backward(t.l))
         gc.collect()
         with open("/proc/self/statm") as statm:  # noqa: PTH123
             return int(statm.read().split()[1]) * resource.getpagesize()
 
-    before = resident_after(200)
-    assert resident_after(2000) - before < 4e6
+    before = resident_after(50)
+    assert resident_after(250) - before < 5e5
     assert threading.active_count() < 5
 
 

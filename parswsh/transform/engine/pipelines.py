@@ -21,7 +21,6 @@ from parswsh.transform.engine.steps import Pipeline, Step, fixed, on_fields, run
 from parswsh.transform.engine.threads import WorkerPool
 from parswsh.transform.engine.transposition import RingRoute
 from parswsh.transform.engine.worker import Spins, Wanted, Worker
-from parswsh.transform.kernels.stages import Rings
 
 
 class Pipelines(ABC):
@@ -62,21 +61,23 @@ class TablePipelines(Pipelines):
     """With tables. Each slice gives its part of the columns on all rings, and the stage in φ adds the parts up."""
 
     def backward(self, spins2: Spins, adjoint: bool) -> Pipeline:
-        on_modes, rings = self._to_rings(spins2, _all_of(spins2), adjoint)
-        on_values = self._pool.steps(Worker.azimuthal_backward, rings, spins2, adjoint)
+        on_modes, there = self._to_rings(spins2, _all_of(spins2), adjoint)
+        on_values = self._pool.steps(Worker.azimuthal_backward, there.rings, spins2, adjoint)
         return Pipeline(self._after_fetching(on_modes, len(spins2)), [], on_values)
 
     def forward(self, spins2: Spins, adjoint: bool) -> Pipeline:
         route = self._routes.from_rings(self._routes.after_tables, spins2, adjoint)
-        on_values = self._pool.steps(Worker.azimuthal_forward, route.rings, spins2, adjoint)
+        on_values = route.claim + self._pool.steps(Worker.azimuthal_forward, route.rings, spins2, adjoint)
         on_modes = self._from_rings(route, spins2, adjoint)
         return Pipeline(on_values, [], self._before_handing_back(on_modes, len(spins2)))
 
     def multiply(self, spins2: Spins, wanted: Wanted, vectors: int, in_patch: bool) -> Pipeline:
         all_spins2 = spins2 * vectors
-        on_modes, rings = self._to_rings(all_spins2, _for_each_vector(wanted, len(spins2), vectors))
+        on_modes, there = self._to_rings(all_spins2, _for_each_vector(wanted, len(spins2), vectors))
         back = self._routes.from_rings(self._routes.after_tables, all_spins2, spare=True)
-        on_products = self._pool.steps(Worker.multiply, rings, _spins_of(wanted, spins2), back.rings, spins2)
+        on_products = _claim_way_back(there, back) + self._pool.steps(
+            Worker.multiply, there.rings, _spins_of(wanted, spins2), back.rings, spins2
+        )
         on_result = self._from_rings(back, all_spins2)
         return Pipeline(
             self._after_fetching(on_modes, len(all_spins2), in_patch),
@@ -84,10 +85,10 @@ class TablePipelines(Pipelines):
             self._before_handing_back(on_result, len(all_spins2), in_patch),
         )
 
-    def _to_rings(self, spins2: Spins, wanted: Wanted, adjoint: bool = False) -> tuple[list[Step], Rings]:
+    def _to_rings(self, spins2: Spins, wanted: Wanted, adjoint: bool = False) -> tuple[list[Step], RingRoute]:
         route = self._routes.to_rings(self._routes.after_tables, _spins_of(wanted, spins2), adjoint)
         steps = self._pool.steps(Worker.tabulated, route.sheets, spins2, wanted, forward=False, adjoint=adjoint)
-        return steps + route.there, route.rings
+        return route.claim + steps + route.there, route
 
     def _from_rings(self, route: RingRoute, spins2: Spins, adjoint: bool = False) -> list[Step]:
         wanted = _all_of(spins2)
@@ -106,8 +107,8 @@ class SeriesPipelines(Pipelines):
         route = self._routes.series(len(spins2))
         on_values = []
         for part in turns(len(spins2), self._together):
-            steps, rings = self._to_rings(route.series, spins2, _all_of(spins2)[part], adjoint)
-            steps += self._pool.steps(Worker.azimuthal_backward, rings, spins2[part], adjoint)
+            steps, there = self._to_rings(route.series, spins2, _all_of(spins2)[part], adjoint)
+            steps += self._pool.steps(Worker.azimuthal_backward, there.rings, spins2[part], adjoint)
             on_values += on_fields(part, len(spins2), steps)
         return Pipeline(self._to_series(route, spins2), [], on_values)
 
@@ -116,7 +117,7 @@ class SeriesPipelines(Pipelines):
         on_values = []
         for part in turns(len(spins2), self._together):
             back = self._routes.from_rings(self._routes.after_ffts, spins2[part], adjoint)
-            steps = self._pool.steps(Worker.azimuthal_forward, back.rings, spins2[part], adjoint)
+            steps = back.claim + self._pool.steps(Worker.azimuthal_forward, back.rings, spins2[part], adjoint)
             steps += self._from_rings(back, route.series[:, part], spins2[part], adjoint)
             on_values += on_fields(part, len(spins2), steps)
         return Pipeline(on_values, [], self._from_series(route, spins2))
@@ -125,9 +126,11 @@ class SeriesPipelines(Pipelines):
         all_spins2 = spins2 * vectors
         route = self._routes.series(len(all_spins2))
         on_modes = self._to_series(route, all_spins2, in_patch, for_eth=True)
-        on_products, rings = self._to_rings(route.series, all_spins2, _for_each_vector(wanted, len(spins2), vectors))
+        on_products, there = self._to_rings(route.series, all_spins2, _for_each_vector(wanted, len(spins2), vectors))
         back = self._routes.from_rings(self._routes.after_ffts, all_spins2, spare=True)
-        on_products += self._pool.steps(Worker.multiply, rings, _spins_of(wanted, spins2), back.rings, spins2)
+        on_products += _claim_way_back(there, back) + self._pool.steps(
+            Worker.multiply, there.rings, _spins_of(wanted, spins2), back.rings, spins2
+        )
         on_products += self._from_rings(back, route.series, all_spins2)
         # The forward sums are `for_eth` only so that both directions share their start values of Δ.
         on_result = self._from_series(route, all_spins2, in_patch, for_eth=True)
@@ -141,10 +144,10 @@ class SeriesPipelines(Pipelines):
 
     def _to_rings(
         self, series: Reals, spins2: Spins, wanted: Wanted, adjoint: bool = False
-    ) -> tuple[list[Step], Rings]:
+    ) -> tuple[list[Step], RingRoute]:
         route = self._routes.to_rings(self._routes.after_ffts, _spins_of(wanted, spins2), adjoint)
         steps = self._pool.steps(Worker.polar_backward, series, route.sheets, spins2, wanted, adjoint)
-        return steps + route.there, route.rings
+        return route.claim + steps + route.there, route
 
     def _from_rings(self, route: RingRoute, series: Reals, spins2: Spins, adjoint: bool = False) -> list[Step]:
         return route.back + self._pool.steps(Worker.polar_forward, route.sheets, series, spins2, adjoint)
@@ -154,6 +157,11 @@ class SeriesPipelines(Pipelines):
     ) -> list[Step]:
         steps = self._pool.steps(Worker.sum_forward, route.series, spins2, for_eth)
         return route.share + self._before_handing_back(steps, len(spins2), in_patch)
+
+
+def _claim_way_back(there: RingRoute, back: RingRoute) -> list[Step]:
+    """Ranks that have met on the way to the rings need not meet again before they fill the route back."""
+    return [] if there.claim else back.claim
 
 
 def _all_of(spins2: Spins) -> Wanted:

@@ -44,7 +44,7 @@ class Plan:
     that for users. Its `rings` are one run, unless they may be `interleaved`.
 
     A plan that is `tuned` will be used often. For a small band it makes tables at once, and otherwise it has FFTW
-    search for the fastest FFTs. Any other plan makes tables only when its calls so far would have repaid them.
+    search for the fastest FFTs. Any other plan does either only when its calls so far would have repaid it.
     """
 
     def __init__(
@@ -70,7 +70,7 @@ class Plan:
         self.phi.flags.writeable = False
         self.shape = (len(self.theta), len(self.phi))
 
-        # FFTs short enough for a table gain too little from FFTW's search to repay it.
+        # A whole run on a small band may take less time than FFTW's search, so there it always waits.
         is_small = can_tabulate(lmax2, self.grid)
         task = Task(self.kernel, lmax2, self.grid, self.theta, tuned_ffts=tuned and not is_small)
         self._routes = Routes(self.layout, team, self.grid, self.kernel.series_width(lmax2), interleaved)

@@ -17,8 +17,9 @@ import numpy as np
 from parswsh.arrays import Complexes, Integers, Reals, aligned_zeros
 from parswsh.harmonics.grid import Grid
 from parswsh.parallel.layout import Layout, runs
-from parswsh.parallel.reduction import Chunk, Reduction
+from parswsh.parallel.reduction import Chunk, reduction_of
 from parswsh.parallel.team import Team
+from parswsh.parallel.window import SEGMENT_DOUBLES
 from parswsh.transform.engine.patches import PatchModes
 from parswsh.transform.engine.steps import Step, fixed
 from parswsh.transform.engine.transposition import RingRoute, Transposition
@@ -28,6 +29,10 @@ from parswsh.transform.kernels.reach import backward_reach, forward_reach, serie
 _CHUNK_BYTES = 256 * 1024
 #: The real and the imaginary part, of +m and of -m.
 _DOUBLES_IN_FREQUENCY = 4
+#: The complex numbers of a rank's segment of a window that the two routes of a product take. Up to three times as many
+#: fields go to the grid as come back.
+_MAIN_PART = range(3 * SEGMENT_DOUBLES // 8)
+_SPARE_PART = range(_MAIN_PART.stop, SEGMENT_DOUBLES // 2)
 
 
 @dataclass(frozen=True)
@@ -89,16 +94,15 @@ class Routes:
         series = self._buffer("series", len(self.patch.orders), fields, self._width)
         if self.layout.slices == 1:
             return SeriesRoute(series, add_up=[], share=[])
-        reduction = Reduction(self._group_team, series, self._chunks(fields))
-        share = reduction.share if self.after_ffts.trims else reduction.share_whole_rows
-        return SeriesRoute(series, [fixed(reduction.add_up)], [fixed(share)])
+        reduction = reduction_of(self._group_team, series, self._chunks(fields), whole_rows=not self.after_ffts.trims)
+        return SeriesRoute(series, [fixed(reduction.add_up)], [fixed(reduction.share)])
 
     def to_rings(self, transposition: Transposition, spins2: Sequence[int], adjoint: bool = False) -> RingRoute:
         """The route to the grid, which may leave out what fields of these spins cannot hold."""
         reach = None
         if self._may_trim(transposition, adjoint):
             reach = backward_reach(self._lmax2, self._grid.theta, max(map(abs, spins2)))
-        return self._ring_route(transposition, len(spins2), reach, "rings")
+        return self._ring_route(transposition, len(spins2), reach, forward=False, spare=False)
 
     def from_rings(
         self, transposition: Transposition, spins2: Sequence[int], adjoint: bool = False, spare: bool = False
@@ -110,12 +114,19 @@ class Routes:
         reach = None
         if self._may_trim(transposition, adjoint):
             reach = forward_reach(self._lmax2, self._grid.n_theta, max(map(abs, spins2)))
-        return self._ring_route(transposition, len(spins2), reach, "spare rings" if spare else "rings")
+        return self._ring_route(transposition, len(spins2), reach, forward=True, spare=spare)
 
     def _may_trim(self, transposition: Transposition, adjoint: bool) -> bool:
         return transposition.trims and self._grid.kind == "CC" and not adjoint
 
-    def _ring_route(self, transposition: Transposition, fields: int, reach: Integers | None, name: str) -> RingRoute:
+    def _ring_route(
+        self, transposition: Transposition, fields: int, reach: Integers | None, forward: bool, spare: bool
+    ) -> RingRoute:
+        """In the memory of the node where that is possible, and otherwise by messages."""
+        shared = transposition.shared_route(fields, _SPARE_PART if spare else _MAIN_PART, forward)
+        if shared:
+            return shared
+        name = "spare rings" if spare else "rings"
         return transposition.route(fields, reach, lambda size: self._buffer(name, 2 * size).view(complex))
 
     def _buffer(self, name: str, *shape: int) -> Reals:

@@ -14,6 +14,7 @@ Several slices of the degrees may each hold a part of the same order. The owner 
 adds them up, so this one exchange is also their reduction.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -22,7 +23,7 @@ import numpy as np
 
 from parswsh.arrays import Complexes, Integers
 from parswsh.parallel import layout as layouts
-from parswsh.parallel.exchange import Part, all_to_all
+from parswsh.parallel.exchange import Part, all_to_all, bytes_sent
 from parswsh.parallel.layout import ring_share, runs
 from parswsh.parallel.team import Team
 from parswsh.transform.engine.steps import Step, fixed
@@ -40,12 +41,16 @@ class RingRoute:
 
     `rings` says where each order is, so nothing is unpacked. Where this rank's rings are one run, it points into the
     own sheets too, and these are not moved at all.
+
+    In the shared memory of a node it points into the sheets of all ranks, and `there` and `back` only wait for them.
+    The steps `claim` must then come before anything is written, as others may still be reading.
     """
 
     sheets: list[Complexes]
     rings: Rings
     there: list[Step]
     back: list[Step]
+    claim: list[Step]
 
 
 class _Sheet(NamedTuple):
@@ -73,7 +78,7 @@ class Transposition:
 
     A rank keeps its columns in sheets, each of which travels whole or not at all to a ring: one sheet for each run of
     its orders where messages are trimmed, and otherwise a single one. Where ranks have an order in common, the last of
-    them must have all the orders that the others have.
+    them must begin with all the orders that the others have.
     """
 
     def __init__(self, team: Team, n_theta: int, interleaved: bool, orders: Sequence[Integers]) -> None:
@@ -82,11 +87,13 @@ class Transposition:
         self._n_theta = n_theta
         self._orders = np.concatenate(orders)
         self._rings = [range(n_theta)[ring_share(n_theta, team.size, rank, interleaved)] for rank in range(team.size)]
-        last_holder = {order: rank for rank, own in enumerate(orders) for order in own.tolist()}
+        self._last_holder = {order: rank for rank, own in enumerate(orders) for order in own.tolist()}
         self._sheets: list[list[_Sheet]] = []
         for rank, own in enumerate(map(runs, orders)):
             sheets = [[run] for run in own] if self.trims else [own]
-            self._sheets.append([_Sheet(held, last_holder[held[0].start] != rank) for held in sheets if held])
+            self._sheets.append([_Sheet(held, self._last_holder[held[0].start] != rank) for held in sheets if held])
+        is_reduction = any(sheet.adds for own in self._sheets for sheet in own)
+        self._name = "reduction" if is_reduction else "rings"
 
     def place_of(self, orders: range) -> tuple[int, slice]:
         """The sheet and the columns of a run of this rank's own orders."""
@@ -98,6 +105,43 @@ class Transposition:
                     return index, slice(2 * before, 2 * (before + len(orders)))
                 before += len(run)
         raise ValueError(f"the orders {orders} belong to another rank")
+
+    def shared_route(self, fields: int, part: range, forward: bool) -> RingRoute | None:
+        """The route on which nothing moves, if a few ranks can all keep their sheets in this part of their segments.
+
+        It serves one direction only: going `forward`, the lower slices read the top slice's sheet, and not a copy.
+        """
+        widest = max(sheet.width for own in self._sheets for sheet in own)
+        if self.trims or self._n_theta * fields * widest > len(part):
+            return None
+        window = self._team.window()
+        if window is None:
+            return None
+        segments = window.segments.view(complex)
+        own_rings = self._rings[self._team.rank]
+
+        # As nothing is trimmed, a rank has at most one sheet.
+        sheets = {rank: own[0] for rank, own in enumerate(self._sheets) if own and not (forward and own[0].adds)}
+        pieces = []
+        for rank, sheet in sheets.items():
+            pieces += sheet.pieces(rank * segments.shape[1] + part.start + own_rings.start * fields * sheet.width)
+
+        own_sheets = []
+        for own in self._sheets[self._team.rank]:
+            holder = self._last_holder[own.orders[0].start] if forward else self._team.rank
+            shape = (self._n_theta, fields, sheets[holder].width)
+            whole = segments[holder, part.start : part.start + math.prod(shape)].reshape(shape)
+            own_sheets.append(whole[:, :, : own.width])
+
+        name = self._name
+        others_width = sum(own[0].width for rank, own in enumerate(self._sheets) if own and rank != self._team.rank)
+
+        def hand_over(_: object) -> None:
+            window.fence()
+            bytes_sent[name] += 16 * len(own_rings) * fields * others_width
+
+        rings = _as_rings(segments.reshape(-1), pieces, fields)
+        return RingRoute(own_sheets, rings, there=[hand_over], back=[hand_over], claim=[fixed(window.fence)])
 
     def route(self, fields: int, reach: Integers | None, allocate: Callable[[int], Complexes]) -> RingRoute:
         """The route that carries at least the first `reach[j]` orders of each ring j, or else all of them."""
@@ -137,7 +181,7 @@ class Transposition:
                     continue
                 rings = carried(sheet, sender, rank)
                 skipped = (rings.start - own_rings.start) // own_rings.step
-                parts.append(Part.contiguous(end - arrivals_start + skipped * row, len(rings), row))
+                parts.append(Part.block(end - arrivals_start + skipped * row, len(rings), row))
                 pieces += sheet.pieces(end)
                 end += len(own_rings) * row
 
@@ -145,7 +189,7 @@ class Transposition:
         sheets = [sheet.reshape(self._n_theta, fields, -1) for sheet in np.split(memory, starts[1:])[:-1]]
         all_rings = _as_rings(memory, pieces, fields)
         if self._team.size == 1:
-            return RingRoute(sheets, all_rings, there=[], back=[])
+            return RingRoute(sheets, all_rings, there=[], back=[], claim=[])
 
         def size(sender: int, receiver: int) -> int:
             return fields * sum(sheet.width * len(carried(sheet, sender, receiver)) for sheet in self._sheets[sender])
@@ -154,14 +198,12 @@ class Transposition:
             return np.array([[size(sender, receiver) for receiver in receivers] for sender in senders])
 
         total = 2 * fields * int(np.sum((end_ring - first_ring)[self._orders]))
-        is_reduction = any(sheet.adds for own in self._sheets for sheet in own)
-        name = "reduction" if is_reduction else "rings"
-        exchange = all_to_all(self._team, name, departures, arrivals, sizes, total, partners=self._team.size)
+        exchange = all_to_all(self._team, self._name, departures, arrivals, sizes, total, partners=self._team.size)
         departing = memory[:arrivals_start]
         arriving = memory[arrivals_start:]
         there = fixed(exchange.there, departing, arriving)
         back = fixed(exchange.back, arriving, departing)
-        return RingRoute(sheets, all_rings, [there], [back])
+        return RingRoute(sheets, all_rings, [there], [back], claim=[])
 
     def _rings_reached(self, reach: Integers | None) -> tuple[Integers, Integers]:
         """For each order, the first ring that holds it, and the end of those that do."""

@@ -3,14 +3,18 @@
 import sys
 from importlib import import_module
 from types import ModuleType
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from parswsh.arrays import Complexes, Integers, Reals
 from parswsh.harmonics.grid import fast_length
 
+#: The longest that FFTW may search for a plan.
 _TUNING_SECONDS = 0.5
+#: At 2 ns a point, these take as long as a usual search.
+_POINTS_BEFORE_TUNING = 50_000_000
+#: Complex numbers in a cache line of 64 bytes.
 _POINTS_IN_A_LINE = 4
 
 
@@ -24,7 +28,8 @@ def _import_pyfftw() -> ModuleType:
             raise AttributeError(f"module 'pyfftw' has no attribute {name!r}")
         return import_module("pyfftw.interfaces")
 
-    stand_in = sys.modules["pyfftw.interfaces"] = ModuleType("pyfftw.interfaces")
+    stand_in = ModuleType("pyfftw.interfaces")
+    sys.modules["pyfftw.interfaces"] = stand_in
     try:
         module = import_module("pyfftw")
     except ImportError:  # a version that needs them at once
@@ -60,6 +65,7 @@ def row_buffer(rows: int, points: int) -> Complexes:
 
 
 def aligned_rows(*rows: Reals | Complexes) -> Complexes:
+    """A copy of some equally long rows, in a `row_buffer`."""
     buffer = row_buffer(len(rows), len(rows[0]))
     buffer[:] = rows
     return buffer
@@ -88,30 +94,51 @@ def fastest_shuffle(points: int) -> Shuffle | None:
     prime = next((prime for prime in (13, 11) if points % prime == 0 and points % prime**2), None)
     if prime is None:
         return None
-    rest, k = points // prime, np.arange(points)
+    rest = points // prime
+    k = np.arange(points)
     frequencies = (rest * (k // rest) + prime * (k % rest)) % points
     return Shuffle((prime, rest), np.argsort(frequencies), k % prime * rest + k % rest)
 
 
 class Fft:
-    """Unnormalised FFTs along the rows of one buffer, into another. The source is kept. Planning overwrites both."""
+    """Unnormalised FFTs along the rows of one buffer, into another. The source is kept. Planning overwrites both.
+
+    FFTW's search for the fastest plan takes about 0.1 s, once for each length, and gains a fifth or for some lengths
+    a half. It is made at once if the FFTs are to be `tuned`, and otherwise when they have taken about that long.
+    """
 
     def __init__(
         self, source: Complexes, target: Complexes, forward: bool, tuned: bool, shuffle: Shuffle | None = None
     ) -> None:
-        # Tuning takes about 0.1 s, once for each length, and gains a fifth. For an awkward length it takes seconds.
         points = source.shape[1]
-        shape = shuffle.shape if shuffle else (points,)
-        self._plan = pyfftw.FFTW(
-            source.reshape(len(source), *shape),
-            target.reshape(len(target), *shape),
-            axes=range(1, len(shape) + 1),
-            direction="FFTW_FORWARD" if forward else "FFTW_BACKWARD",
-            flags=("FFTW_MEASURE" if tuned and points == fast_length(points) else "FFTW_ESTIMATE",),
+        shape = (len(source), *shuffle.shape) if shuffle else source.shape
+        self._source = source.reshape(shape)
+        self._target = target.reshape(shape)
+        self._forward = forward
+        can_tune = points == fast_length(points)  # for an awkward length the search takes seconds
+        self._plan = self._planned(tuned and can_tune)
+        self._calls_until_tuned = 1 + _POINTS_BEFORE_TUNING // source.size if can_tune and not tuned else 0
+
+    def _planned(self, tuned: bool) -> Any:
+        return pyfftw.FFTW(
+            self._source,
+            self._target,
+            axes=range(1, self._source.ndim),
+            direction="FFTW_FORWARD" if self._forward else "FFTW_BACKWARD",
+            flags=("FFTW_MEASURE" if tuned else "FFTW_ESTIMATE",),
             threads=1,
             planning_timelimit=_TUNING_SECONDS,
         )
 
+    def _count_call(self) -> None:
+        self._calls_until_tuned -= 1
+        if not self._calls_until_tuned:
+            kept = self._source.copy()
+            self._plan = self._planned(tuned=True)
+            self._source[:] = kept
+
     def execute(self) -> None:
         """What the C loops call back, and where a profiler finds the time of the FFTs."""
+        if self._calls_until_tuned:
+            self._count_call()
         self._plan.execute()

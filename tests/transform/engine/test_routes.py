@@ -16,9 +16,11 @@ pytestmark = pytest.mark.mpi
 WANTED = ((0, 0), (0, 1), (1, 0), (1, -1))
 
 
-@pytest.fixture(params=["direct", "trimmed", "relayed"])
+@pytest.fixture(params=["shared", "direct", "trimmed", "relayed"])
 def route(request, monkeypatch):
-    if request.param != "direct":
+    if request.param != "shared":
+        monkeypatch.setenv("PARSWSH_SHARED_MEMORY", "0")
+    if request.param in ("trimmed", "relayed"):
         monkeypatch.setattr(layout, "FEWEST_RANKS_TO_TRIM", 2)
     if request.param == "relayed":
         monkeypatch.setattr(exchange, "FEWEST_RANKS_TO_RELAY", 0)
@@ -42,14 +44,18 @@ def multiplied(plan, modes, spins2, **options):
     return out
 
 
-@pytest.mark.parametrize(("lmax2", "spins2"), [(2, (-2, 0)), (257, (-1, 1)), (200, (30, 32))])
-def test_every_route_gives_the_one_rank_answer(comm, route, lmax2, spins2):
+@pytest.mark.parametrize(
+    ("lmax2", "spins2", "tables"),
+    [(2, (-2, 0), False), (257, (-1, 1), False), (200, (30, 32), False), (2, (-2, 0), True), (93, (1, 3), True)],
+)
+def test_every_route_gives_the_one_rank_answer(comm, route, lmax2, spins2, tables):
     serial = Mesh(lmax2 + 20).plan(lmax2)
     modes = np.array([random_modes(lmax2 / 2, abs(spin2) / 2, seed=i) for i, spin2 in enumerate(spins2)])
     values = noise(2, *serial.shape)
     expected = serial.backward(modes, spins2), serial.forward(values, spins2), multiplied(serial, modes, spins2)
     for turn, grid in enumerate(process_grids(comm.size)):
-        plan = Mesh(lmax2 + 20, team_of(comm), grid, interleaved=turn != 1).plan(lmax2)
+        plan = Mesh(lmax2 + 20, team_of(comm), grid, interleaved=turn != 1).plan(lmax2, tuned=tables)
+        assert plan.is_tabulated == tables
         own = modes[:, plan.modes].copy()
         multiplied(plan, np.full_like(own, np.nan), spins2)  # what is left in the buffers must not matter
         found = (
@@ -62,7 +68,28 @@ def test_every_route_gives_the_one_rank_answer(comm, route, lmax2, spins2):
         assert gap(multiplied(plan, own, spins2), found[2]) == 0
 
 
+@pytest.mark.parametrize("tables", [False, True])
+def test_a_block_of_vectors_travels_in_the_messages_of_one(comm, route, tables):
+    plan = Mesh(21, team_of(comm), process_grids(comm.size)[comm.size // 4]).plan(13, tuned=tables)
+    block = noise(5, 2, len(plan.modes))
+    before = messages_sent.total()
+    singly = [multiplied(plan, vector, (-1, 1)) for vector in block]
+    between = messages_sent.total()
+    assert gap(multiplied(plan, block, (-1, 1)), singly) < 1e-13
+    assert 5 * (messages_sent.total() - between) == between - before
+
+
+def test_the_numpy_kernel_reads_nothing_that_a_trimmed_route_leaves_out(comm, monkeypatch):
+    monkeypatch.setattr(layout, "FEWEST_RANKS_TO_TRIM", 2)
+    monkeypatch.setenv("PARSWSH_KERNEL", "numpy")
+    plan = Mesh(15, team_of(comm), (1, comm.size)).plan(15)
+    modes = noise(1, len(plan.modes))
+    plan.forward(noise(1, *plan.shape), [1])  # fills the buffers
+    assert gap(plan.forward(plan.backward(modes, [1]), [1]), modes) < 1e-14
+
+
 @pytest.mark.parametrize("lmax2", [0, 1, 24, 25])
+@pytest.mark.parametrize("route", ["direct", "relayed"], indirect=True)
 def test_a_patch_holds_the_modes_that_its_labels_name(comm, route, lmax2):
     for grid in process_grids(comm.size):
         plan = Mesh(lmax2, team_of(comm), grid).plan(lmax2)
@@ -75,7 +102,7 @@ def test_a_patch_holds_the_modes_that_its_labels_name(comm, route, lmax2):
 def test_a_relayed_exchange_delivers_what_a_direct_one_does_in_fewer_messages(comm):
     team, sizes = team_of(comm), np.random.default_rng(2).integers(0, 4, (comm.size, comm.size))
     near = [Part([range(4 * r, 4 * r + size)], 2, 4 * comm.size) for r, size in enumerate(sizes[comm.rank])]
-    far = [Part.contiguous(8 * r, 2, size) for r, size in enumerate(sizes[:, comm.rank])]
+    far = [Part.block(8 * r, 2, size) for r, size in enumerate(sizes[:, comm.rank])]
     relayed = RelayedExchange(team, "test", near, far, lambda a, b: 2 * sizes[np.ix_(a, b)])
     source = np.arange(8 * comm.size) + 1j * comm.rank
     for way in ("there", "back"):

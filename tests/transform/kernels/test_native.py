@@ -8,7 +8,7 @@ import pytest
 from helpers import coarse_on_purpose, execute, gap, python, random_modes, small
 
 import parswsh
-from parswsh.transform.kernels import _native
+from parswsh.transform.kernels import _native, ffts
 from parswsh.transform.kernels import compiled as compiled_kernel
 from parswsh.transform.kernels.choice import available_kernels
 
@@ -45,9 +45,14 @@ def test_a_missing_extension_is_announced_and_numpy_steps_in():
     assert "kernel numpy" in done.stdout
 
 
-@pytest.fixture
-def real_calls(monkeypatch):
+@pytest.fixture(scope="module")
+def real_calls():
     """Arguments that each function has had in earnest."""
+    with pytest.MonkeyPatch.context() as monkeypatch:
+        return recorded_calls(monkeypatch)
+
+
+def recorded_calls(monkeypatch):
     calls = {name: [] for name in FUNCTIONS}
 
     class Recorder:
@@ -60,6 +65,7 @@ def real_calls(monkeypatch):
 
     monkeypatch.setattr(compiled_kernel, "_native", Recorder())
     monkeypatch.setattr(compiled_kernel, "LEAST_LMAX2_FOR_AVX512", 0)
+    monkeypatch.setattr(ffts, "_TUNING_SECONDS", 0.002)
     for lmax, spin in ((20.5, 0.5), (9.5, -2.5), (18, 0), (161, 1), (161.5, -1.5), (162, 2)):
         t, a = parswsh.Transform(lmax, spin, threads=2), random_modes(lmax, spin, (2,))
         assert gap(t.forward(t.backward(a)), a) < 1e-13

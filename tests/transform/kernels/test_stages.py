@@ -145,6 +145,7 @@ def test_the_adjoint_stages_are_the_conjugate_transpose_of_backward(kernel, spin
 
 @pytest.mark.parametrize(("lmax2", "spins2"), [(81, (-1, 1)), (81, (1, 3)), (80, (-2, 0)), (80, (2, 4))])
 def test_products_of_fields_and_derivatives_match_the_same_on_the_grid(kernel, lmax2, spins2):
+    lmax2 -= 60 * (kernel == "numpy")  # it has no blocks to cross
     plan = Plan(lmax2, Grid(47, 141), threads=1 + lmax2 % 2, tuned=False)
     l, _ = plan.labels
     modes = np.array([random_modes(lmax2 / 2, spin2 / 2, seed=i) for i, spin2 in enumerate(spins2)])

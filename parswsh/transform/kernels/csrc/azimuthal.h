@@ -27,7 +27,7 @@ INLINE Index row_origin(const Azimuthal *stage, const Piece *piece, Index row)
 }
 
 /* Adds the orders from k up to `end` of a row, which holds order 0 at in[at], to a spectrum. */
-INLINE void add_piece(const Azimuthal *stage, Index at, Index k, Index end, Complex *out)
+INLINE void add_piece(const Azimuthal *stage, Index at, Index k, Index end, Index next_row, Complex *out)
 {
     const Complex *in = stage->memory;
     const int64_t *place = stage->frequency_at;
@@ -35,6 +35,12 @@ INLINE void add_piece(const Azimuthal *stage, Index at, Index k, Index end, Comp
 
     if (k + stage->half == 0 && k++ < end)
         out[0] += in[at];
+    for (; !place && k + 1 < end; k += 2) {
+        const Complex *z = in + (at + 2 * k);
+        LATER(z, next_row);
+        *(Both *)(out + k) += both(z[0], z[2]);
+        *(Both *)(out + down - k - 1) += both(z[3], z[1]);
+    }
     for (; k < end; k++) {
         out[place ? place[k] : k] += in[at + 2 * k];
         out[place ? place[down - k] : down - k] += in[at + 2 * k + 1];
@@ -58,7 +64,7 @@ static TARGET void gather(const Azimuthal *stage, Index first, Index count)
             Index at = row_origin(stage, piece, first + r), k = piece->first, end = smaller(piece->end, kept);
             Index next_row = piece->width * sizeof(Complex);
             if (piece->adds) {
-                add_piece(stage, at, k, end, out);
+                add_piece(stage, at, k, end, next_row, out);
                 continue;
             }
             if (k + half == 0 && k++ < end)
@@ -99,7 +105,7 @@ static TARGET void scatter(const Azimuthal *stage, Index first, Index count)
             if (k + half == 0 && k++ < end)
                 *(Both *)(out + at) = both(in[0], (Complex){0});
             for (; k < end; k++) {
-                LATER(out + (at + 2 * k), next_row);
+                TO_WRITE(out + (at + 2 * k), next_row);
                 Index plus = place ? place[k] : k, minus = place ? place[down - k] : down - k;
                 *(Both *)(out + (at + 2 * k)) = both(in[plus], in[minus]);
             }

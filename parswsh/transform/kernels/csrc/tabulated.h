@@ -107,6 +107,7 @@ INLINE void order_backward(const Table *table, const double *entries, OrderShape
             if (r == left)
                 break;
             UNROLLED for (int f = 0; f < count; f++) {
+                TO_WRITE(at[f].plus, LINE); /* the next two orders, which another rank may have read last */
                 *at[f].plus = plus_of(sums[r][f]);
                 *at[f].minus = minus_of(sums[r][f]);
                 advance(at + f, 1);
@@ -129,6 +130,7 @@ INLINE void order_forward(const Table *table, const double *entries, OrderShape 
     }
     for (Index ring = 0; ring < shape.rings; ring++)
         UNROLLED for (int f = 0; f < count; f++) {
+            LATER(at[f].plus, LINE);
             in[ring * count + f] = both(*at[f].plus, *at[f].minus);
             advance(at + f, 1);
         }

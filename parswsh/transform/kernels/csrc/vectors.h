@@ -97,6 +97,7 @@ INLINE void multiply_row(Complex *out, const Complex *factor, const Complex *z, 
 /* Asks for memory that the hardware would not guess, and that will be needed soon, or later. It need not exist. */
 #define SOON(address, bytes) __builtin_prefetch((const void *)((uintptr_t)(address) + (bytes)), 0, 3)
 #define LATER(address, bytes) __builtin_prefetch((const void *)((uintptr_t)(address) + (bytes)), 0, 2)
+#define TO_WRITE(address, bytes) __builtin_prefetch((const void *)((uintptr_t)(address) + (bytes)), 1, 3)
 enum { LINE = 64 };
 
 #endif

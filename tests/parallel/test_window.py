@@ -1,0 +1,75 @@
+"""When ranks share memory, when they must not, and that it is given back."""
+
+import os
+from pathlib import Path
+from types import SimpleNamespace
+
+import pytest
+from helpers import gap
+
+from parswsh import InputError, Transform
+from parswsh.parallel.team import Team, team_of
+
+pytestmark = pytest.mark.mpi
+
+
+@pytest.fixture
+def fresh(comm):
+    """A communicator that has no window yet."""
+    if comm.size == 1:
+        pytest.skip("one rank shares nothing")
+    duplicate = comm.Dup()
+    yield duplicate
+    if duplicate:
+        duplicate.Free()
+
+
+def report_free_bytes(monkeypatch, count):
+    monkeypatch.setattr(os, "statvfs", lambda _: SimpleNamespace(f_bavail=count, f_frsize=1))
+
+
+def round_trip(comm):
+    t = Transform(6.5, 0.5, comm=comm, process_grid=(comm.size, 1))
+    assert gap(t.forward(t.backward(t.l + 1j * t.m)), t.l + 1j * t.m) < 1e-13
+    return t
+
+
+def shared_mappings():
+    return sum(line.split()[1].endswith("s") for line in Path("/proc/self/maps").read_text().splitlines())
+
+
+def test_the_ranks_of_a_node_see_what_the_others_write(fresh, monkeypatch):
+    report_free_bytes(monkeypatch, 2**31)
+    window = team_of(fresh).window()
+    window.segments[fresh.rank, 0] = fresh.rank
+    window.fence()
+    assert window.segments[:, 0].tolist() == list(range(fresh.size))
+    assert team_of(fresh).window() is window
+
+
+@pytest.mark.parametrize("obstacle", ["one rank sees a small /dev/shm", "two nodes", "switched off"])
+def test_messages_step_in_where_memory_cannot_be_shared(fresh, monkeypatch, obstacle):
+    report_free_bytes(monkeypatch, 64 * 2**20 if "small" in obstacle and fresh.rank == 1 else 2**31)
+    if obstacle == "two nodes":
+        monkeypatch.setattr(Team, "node", lambda team: team.split("node", team.rank % 2))
+    if obstacle == "switched off":
+        monkeypatch.setenv("PARSWSH_SHARED_MEMORY", "0")
+    round_trip(fresh)
+    assert team_of(fresh).window() is None
+
+
+def test_a_window_goes_with_its_communicator_and_is_not_touched_afterwards(fresh, monkeypatch):
+    report_free_bytes(monkeypatch, 2**31)
+    team_of(fresh).window()
+    t = round_trip(fresh)
+    before = shared_mappings()
+    fresh.Free()
+    assert shared_mappings() < before
+    with pytest.raises(RuntimeError, match="has been freed"):
+        t._plan.backward(t.l[None] + 0j, [1])
+
+
+def test_a_setting_that_is_not_understood_is_refused(fresh, monkeypatch):
+    monkeypatch.setenv("PARSWSH_SHARED_MEMORY", "no")
+    with pytest.raises(InputError, match="set it to 0"):
+        round_trip(fresh)
