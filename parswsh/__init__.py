@@ -6,6 +6,7 @@ _limit_library_threads()  # before NumPy loads its BLAS
 
 from parswsh._version import __version__
 from parswsh.cases.case import Case
+from parswsh.drivers.density import density_of_states
 from parswsh.drivers.eigenmodes import eigenmodes
 from parswsh.drivers.evolve import evolve
 from parswsh.drivers.matrix import hamiltonian
@@ -28,6 +29,7 @@ __all__ = [
     "Transform",
     "__version__",
     "clebsch_gordan",
+    "density_of_states",
     "eigenmodes",
     "evolve",
     "hamiltonian",

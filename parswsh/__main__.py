@@ -1,4 +1,4 @@
-"""`parswsh run`, `parswsh eigen`, `parswsh sweep` and `parswsh plot`."""
+"""`parswsh run`, `parswsh eigen`, `parswsh dos`, `parswsh sweep` and `parswsh plot`."""
 
 import sys
 from importlib import import_module
@@ -9,7 +9,8 @@ from parswsh.errors import BAD_INPUT, FINISHED, brief, suggestion
 from parswsh.parallel.launcher import launched_rank
 from parswsh.parallel.team import srun_plugin
 
-_COMMANDS = ("run", "eigen", "sweep", "plot")
+_COMMANDS = ("run", "eigen", "dos", "sweep", "plot")
+_QUESTIONS = ("-h", "--help", "--version", "--srun-mpi")
 _USAGE = f"""usage: parswsh {{{",".join(_COMMANDS)}}} ...
 
 Each command has its own --help.
@@ -22,17 +23,24 @@ def main() -> int:
     command, *arguments = sys.argv[1:] or ["--help"]
     if command in _COMMANDS:
         return int(import_module(f"parswsh.{command}").main(arguments))
-    asked = command in ("-h", "--help", "--version", "--srun-mpi")
-    if launched_rank() == 0:
-        if command == "--version":
-            print(f"parswsh {__version__}")
-        elif command == "--srun-mpi":
-            print(srun_plugin())
-        elif asked:
-            print(_USAGE)
-        else:
+
+    # Under a launcher, only its first process answers.
+    speaks = launched_rank() == 0
+    if command not in _QUESTIONS:
+        if speaks:
             say_error(f"{brief(command)} is not a command. {suggestion(command, _COMMANDS)}")
-    return FINISHED if asked else BAD_INPUT
+        return BAD_INPUT
+    if speaks:
+        print(_answer(command))
+    return FINISHED
+
+
+def _answer(question: str) -> str:
+    if question == "--version":
+        return f"parswsh {__version__}"
+    if question == "--srun-mpi":
+        return srun_plugin()
+    return _USAGE
 
 
 if __name__ == "__main__":
