@@ -1,21 +1,24 @@
-"""Run every combination of a sweep file, and report how the runs converge, or how the levels move."""
+"""Run every combination of a sweep file, and report how the runs converge, or their levels or densities of states."""
 
 import argparse
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from parswsh.campaign import report
-from parswsh.campaign.convergence import Row, analyse
 from parswsh.campaign.dispatch import Dispatcher
-from parswsh.campaign.members import Member, check_members, read_members, unused_parameters
-from parswsh.campaign.records import source_troubles, with_former_names
-from parswsh.command import Parser, execute, load_figures
+from parswsh.campaign.members import Member, check_members, unused_parameters
+from parswsh.campaign.records import Standing, source_troubles, with_former_names
+from parswsh.campaign.report import report_on, write_csv
+from parswsh.campaign.rows import Row, read_rows
+from parswsh.campaign.sweep_file import read_members
+from parswsh.case_arguments import warn_of_unused
+from parswsh.command import Parser, execute, load_figures, say_error
 from parswsh.errors import FAILED, FINISHED, STOPPED, InputError
 from parswsh.evolution.progress import LogReporter, Reporter
 from parswsh.evolution.stopping import Alarm
 from parswsh.parallel.team import Team
+from parswsh.storage.replacing import replacing
 from parswsh.transform.transform import checked_threads
 
 
@@ -24,12 +27,7 @@ def _parser() -> Parser:
     add = parser.add_argument
     add("sweep", type=Path, metavar="SWEEP.toml")
     add("--output", type=Path, metavar="DIR", help="the folder for the results (default: the sweep's name)")
-    add(
-        "--ranks-per-run",
-        type=int,
-        metavar="R",
-        help="ranks that share one run (default 1, or all with --task)",
-    )
+    add("--ranks-per-run", type=int, metavar="R", help="ranks that share one run (default 1, or all with --task)")
     parser.add_running_options()
     only = parser.add_mutually_exclusive_group().add_argument
     only("--task", type=int, metavar="I", help="run only member I, counted from 0, for a job array")
@@ -38,55 +36,55 @@ def _parser() -> Parser:
     return parser
 
 
+def _sweep(arguments: argparse.Namespace, team: Team, alarm: Alarm) -> int:
+    reporter = LogReporter() if team.is_root else Reporter()
+    folder = arguments.output or Path(arguments.sweep.stem)
+    threads = checked_threads(arguments.threads)
+    # Cases hold compiled formulas, so each rank gets bare copies of the members, and makes its own.
+    members = team.on_root(lambda: [replace(member) for member in _members(arguments, folder, reporter)])
+    if arguments.dry_run:
+        reporter.say("\n".join(f"{member.index} {member.name}" for member in members))
+        return FINISHED
+
+    outcomes: dict[str, Standing] = {}
+    if not arguments.report:
+        outcomes = Dispatcher(folder, team, _ranks_per_run(arguments, team), threads, alarm, reporter).run(members)
+    if any(outcome.status in ("stopped", "busy") for outcome in outcomes.values()):
+        reporter.say("the sweep is not finished. Run the same command again to continue it.")
+        return STOPPED
+
+    failures = {name: outcome for name, outcome in outcomes.items() if outcome.status != "finished"}
+    has_failed = any(failure.status == "failed" for failure in failures.values())
+    if arguments.task is None:
+        has_failed |= team.on_root(lambda: _report(members, folder, failures, reporter)) == FAILED
+    return FAILED if has_failed else FINISHED
+
+
 def _members(arguments: argparse.Namespace, folder: Path, reporter: Reporter) -> list[Member]:
     """Those that this command concerns, with a warning for each thing that is seen to be amiss."""
     members = with_former_names(folder, read_members(arguments.sweep))
     if arguments.task is None:
         check_members(members)
-        for name in unused_parameters(members):
-            reporter.warn(f"parameters.{name} is in no formula, and so has no effect. Check its spelling.")
+        warn_of_unused(unused_parameters(members), reporter)
     elif 0 <= arguments.task < len(members):
         members = [members[arguments.task]]
     else:
         raise InputError(f"--task {arguments.task} is not a member of this sweep: use 0 to {len(members) - 1}")
-    if not arguments.report:
-        troubles = [(member, member.case) for member in members if isinstance(member.case, InputError)]
-        found = [*troubles, *source_troubles(folder, members)] if arguments.dry_run else troubles
-        errors = [trouble for _, trouble in found if isinstance(trouble, InputError)]
-        if arguments.dry_run and len(errors) == len(members):
+    if arguments.report:
+        return members
+
+    troubles: list[tuple[Member, InputError | str]] = [
+        (member, member.case) for member in members if isinstance(member.case, InputError)
+    ]
+    if arguments.dry_run:
+        troubles += source_troubles(folder, members)
+        errors = [trouble for _, trouble in troubles if isinstance(trouble, InputError)]
+        if len(errors) == len(members):
             raise errors[-1]
-        for member, trouble in found:
-            reporter.warn(f"{member.name}{' will fail' * isinstance(trouble, InputError)}: {trouble}")
+    for member, trouble in troubles:
+        verdict = " will fail" if isinstance(trouble, InputError) else ""
+        reporter.warn(f"{member.name}{verdict}: {trouble}")
     return members
-
-
-def _draw(rows: list[Row], path: Path, reporter: Reporter) -> None:
-    try:
-        load_figures()
-    except InputError as error:
-        reporter.warn(str(error))
-        return
-    from parswsh.campaign import charts
-
-    (charts.draw_convergence if rows[0].member.search is None else charts.draw_levels)(rows, path)
-    reporter.say(f"plots:   {path}")
-
-
-def _report(members: list[Member], folder: Path, reporter: Reporter) -> set[str]:
-    """Returns the members' statuses."""
-    if not folder.is_dir():
-        raise InputError(f"there is no folder {folder} to report on. Run the sweep first, or check --output.")
-    rows, evolves = analyse(members, folder), members[0].search is None
-    path = folder / ("convergence.csv" if evolves else "levels.csv")
-    reporter.say(report.convergence_table(rows) if evolves else report.level_table(rows))
-    report.write_csv(report.convergence_lines(rows) if evolves else report.level_lines(rows), path)
-    reporter.say(f"table:   {path}")
-    _draw(rows, path.with_suffix(".png"), reporter)
-    if failed := [row for row in rows if row.status == "failed"]:
-        reporter.warn(f"{len(failed)} member(s) failed. The first is {failed[0].member.name}: {failed[0].note}")
-    if warned := [row for row in rows if row.result and row.note]:
-        reporter.warn(f"{len(warned)} finished member(s) have warnings: see the column `note` of the table.")
-    return {row.status for row in rows}
 
 
 def _ranks_per_run(arguments: argparse.Namespace, team: Team) -> int:
@@ -100,24 +98,48 @@ def _ranks_per_run(arguments: argparse.Namespace, team: Team) -> int:
     return ranks
 
 
-def _sweep(arguments: argparse.Namespace, team: Team, alarm: Alarm) -> int:
-    reporter = LogReporter() if team.is_root else Reporter()
-    folder, threads = arguments.output or Path(arguments.sweep.stem), checked_threads(arguments.threads)
-    # Cases hold compiled formulas, so each rank gets bare copies, and makes its own from their settings.
-    members = team.on_root(lambda: [replace(member) for member in _members(arguments, folder, reporter)])
-    if arguments.dry_run:
-        reporter.say("\n".join(f"{member.index} {member.name}" for member in members))
-        return FINISHED
+def _report(members: list[Member], folder: Path, failures: Mapping[str, Standing], reporter: Reporter) -> int:
+    """Shows the table, and writes it and its picture. Returns the exit status."""
+    if not folder.is_dir():
+        raise InputError(f"there is no folder {folder} to report on. Run the sweep first, or check --output.")
+    rows = read_rows(members, folder, failures)
+    report = report_on(rows)
+    reporter.say(report.screen)
 
-    statuses: set[str] = set()
-    if not arguments.report:
-        statuses = Dispatcher(folder, team, _ranks_per_run(arguments, team), threads, alarm, reporter).run(members)
-    if statuses & {"stopped", "busy"}:
-        reporter.say("the sweep is not finished. Run the same command again to continue it.")
-        return STOPPED
-    if arguments.task is None:
-        statuses |= team.on_root(lambda: _report(members, folder, reporter))
-    return FAILED if "failed" in statuses else FINISHED
+    failed = [row for row in rows if row.status == "failed"]
+    if failed:
+        reporter.warn(f"{len(failed)} member(s) failed. The first is {failed[0].member.name}: {failed[0].note}")
+    warned = [row for row in rows if row.is_finished and row.note]
+    if warned:
+        reporter.warn(f"{len(warned)} finished member(s) have warnings: see the column `note` of the table.")
+
+    path = folder / f"{report.name}.csv"
+    try:
+        with replacing(path) as draft:
+            write_csv(report.lines, draft)
+        reporter.say(f"table:   {path}")
+        path = path.with_suffix(".png")
+        _draw(rows, path, reporter)
+    except OSError as error:
+        kept = " The earlier one is kept." if path.is_file() else ""
+        say_error(
+            f"cannot write {path}: {error.strerror or error}.{kept} The results are safe: "
+            "make room, or make the folder writeable, and run the sweep again."
+        )
+        return FAILED
+    return FAILED if failed else FINISHED
+
+
+def _draw(rows: list[Row], path: Path, reporter: Reporter) -> None:
+    try:
+        load_figures()
+    except InputError as error:
+        reporter.warn(str(error))
+        return
+    from parswsh.campaign import charts
+
+    charts.draw(rows, path)
+    reporter.say(f"plots:   {path}")
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -1,103 +1,66 @@
-"""Errors and observed orders among the finished members of a sweep."""
+"""Errors and observed orders among the finished runs of a sweep."""
 
-import contextlib
 import math
-from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
 from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
 
-from parswsh.campaign.members import Member, shown
-from parswsh.campaign.records import standing
-from parswsh.cases.case import Case
-from parswsh.cases.values import number
+from parswsh.campaign.members import Member
+from parswsh.campaign.rows import STEPS, TOLERANCE, Row, families, finished_families, read_rows
+from parswsh.cases.case import decided
 from parswsh.dirac.exact import exact_solution, has_exact_solution
 from parswsh.dirac.setup import Setup
-from parswsh.errors import InputError
-from parswsh.harmonics.modes import doubled_lmax
 from parswsh.parallel.team import ALONE
-from parswsh.storage.result import Result
 from parswsh.transform.field import Field
 
 Spinor = Sequence[Field]
 
-STEPS, TOLERANCE = "time.steps", "time.tolerance"
-
 #: Runs whose time steps differ have an lmax_error only where it is so many times their time errors.
 _CLEAR_OF_TIME_ERRORS = 10
+#: An error within so many times the round-off of a run is noise.
+_CLEAR_OF_ROUND_OFF = 30
+#: Below this share of its peak, a field counts as zero.
+_ZERO_SHARE = 1e-11
+#: The orders that are looked among. The ends are lopsided, so that bisection never lands on the order 0.
+_LOWEST_ORDER = -15.0
+_HIGHEST_ORDER = 20.3
+_BISECTIONS = 50
 
 
-@dataclass
-class Row:
-    """One member. What is undefined is None."""
-
-    member: Member
-    status: str
-    note: str
-    result: Result | None
-    #: "exact", "self" for the run with the next more steps, or "tightest" for that with the lowest tolerance.
-    reference: str | None = None
-    error: float | None = None
-    order: float | None = None
-    epsilon_minus: float | None = None
-    epsilon_plus: float | None = None
-    lmax_error: float | None = None
-    #: Why there is no lmax_error, or why to doubt it.
-    lmax_note: str = ""
-
-    @property
-    def finished(self) -> Result:
-        assert self.result is not None
-        return self.result
-
-    @property
-    def case(self) -> Case:
-        assert isinstance(self.member.case, Case)
-        return self.member.case
-
-    @property
-    def steps(self) -> int:
-        return int(self.finished.step[-1])
-
-    def final(self, name: str) -> float | None:
-        """One of the result's numbers at the end time, unless it is unknown."""
-        value = math.nan if self.result is None else float(getattr(self.result, name)[-1])
-        return None if math.isnan(value) else value
+def analyse(members: Sequence[Member], folder: Path) -> list[Row]:
+    """A row for each run, with its errors."""
+    rows = read_rows(members, folder)
+    measure_errors(rows)
+    return rows
 
 
-def _fineness(row: Row, along: str) -> float:
-    """It grows towards the reference. A value that makes no sense might have been meant for that, and so is last."""
-    given = row.member.varied.get(along)
-    with contextlib.suppress(InputError):
-        if along == "lmax":
-            return doubled_lmax(given, along)
-        value = row.member.values[row.member.columns[along]] if given is not None else 0
-        return -number(value) if along == TOLERANCE else number(value)
-    return math.inf
-
-
-def _families(rows: Iterable[Row], along: str) -> list[list[Row]]:
-    """The members, finished or not, that differ only in one key, from coarse to fine."""
-    groups = defaultdict(list)
+def measure_errors(rows: Sequence[Row]) -> None:
+    """Fills in the errors of each run, against the best reference that the sweep has for it."""
     for row in rows:
-        groups[shown([value for key, value in row.member.varied.items() if key != along])].append(row)
-    return [sorted(group, key=lambda row: _fineness(row, along)) for group in groups.values()]
-
-
-def series(rows: Iterable[Row], along: str) -> dict[str, list[Row]]:
-    """The finished members that differ only in one key, under a label made of the other values."""
-    families = ([row for row in family if row.result] for family in _families(rows, along))
-    return {family[0].member.label(without=[along]): family for family in families if family}
+        if row.is_finished and has_exact_solution(row.case.problem):
+            _compare(row, _exact(row), "exact")
+    for family in finished_families(rows, STEPS).values():
+        _compare_in_steps(family)
+    for *looser, tightest in families(rows, TOLERANCE):
+        for row in looser:
+            if row.is_finished and tightest.is_finished and not row.reference:
+                _compare(row, tightest.finished.fields(), "tightest")
+    for *lower, highest in families(rows, "lmax"):
+        for row in lower:
+            if row.is_finished:
+                _compare_in_lmax(row, highest)
 
 
 def relative_l2(psi: Spinor, reference: Spinor) -> float:
-    def squared(fields: Iterable[Field]) -> float:
+    """The distance of a spinor from another, over the norm of that."""
+
+    def squared_norm(fields: Iterable[Field]) -> float:
         return sum(field.inner(field).real for field in fields)
 
-    return math.sqrt(squared(a - b for a, b in zip(psi, reference, strict=True)) / squared(reference))
+    difference = [a - b for a, b in zip(psi, reference, strict=True)]
+    return math.sqrt(squared_norm(difference) / squared_norm(reference))
 
 
 def epsilon_r(field: Field, reference: Field) -> float | None:
@@ -105,103 +68,104 @@ def epsilon_r(field: Field, reference: Field) -> float | None:
 
     Nodes where ψ is zero to round-off are left out: a symmetric solution may have its zeros exactly on them.
     """
-    grid = (round(2 * field.lmax) + 4, round(2 * field.lmax) + 3)
-    gap, size = np.abs((reference - field).values(*grid)), np.abs(reference.values(*grid))
-    counted = size > 1e-11 * size.max()
-    return float((gap[counted] / size[counted]).max()) if counted.any() else None
+    lmax2 = round(2 * max(field.lmax, reference.lmax))
+    grid = (lmax2 + 4, lmax2 + 3)
+    gap = np.abs((reference - field).values(*grid))
+    size = np.abs(reference.values(*grid))
+    counted = size > _ZERO_SHARE * size.max()
+    if not counted.any():
+        return None
+    return float((gap[counted] / size[counted]).max())
 
 
 def self_consistent_order(steps: Sequence[int], ratio: float) -> float | None:
     """The p for which (h₀^p - h₁^p) / (h₁^p - h₂^p) is the ratio of two successive differences."""
-    coarse, fine = math.log(steps[1] / steps[0]), math.log(steps[2] / steps[1])
+    first_refinement = math.log(steps[1] / steps[0])
+    second_refinement = math.log(steps[2] / steps[1])
 
     def predicted(p: float) -> float:
-        return math.expm1(p * coarse) / -math.expm1(-p * fine)
+        return math.expm1(p * first_refinement) / -math.expm1(-p * second_refinement)
 
-    low, high = -15.0, 20.3  # lopsided, so that bisection never lands on p = 0
+    low = _LOWEST_ORDER
+    high = _HIGHEST_ORDER
     if not predicted(low) < ratio < predicted(high):
         return None
-    for _ in range(50):
+    for _ in range(_BISECTIONS):
         middle = (low + high) / 2
-        low, high = (middle, high) if predicted(middle) < ratio else (low, middle)
+        if predicted(middle) < ratio:
+            low = middle
+        else:
+            high = middle
     return low
 
 
 def _exact(row: Row) -> Spinor:
-    result, start = row.finished, row.finished.fields(0)
-    final = exact_solution(row.case.problem, result.l, np.array([f.coefficients for f in start]), result.time[-1])
-    return [Field.from_coefficients(a, f.spin, f.lmax) for a, f in zip(final, start, strict=True)]
+    """The closed form at the end time, from the run's own initial data."""
+    result = row.finished
+    start = result.fields(0)
+    coefficients = np.array([field.coefficients for field in start])
+    final = exact_solution(row.case.problem, result.l, coefficients, result.time[-1])
+    return [Field.from_coefficients(modes, field.spin, field.lmax) for modes, field in zip(final, start, strict=True)]
 
 
-def _measure(row: Row, reference: Spinor, kind: str) -> None:
+def _compare(row: Row, reference: Spinor, kind: str) -> None:
     psi = row.finished.fields()
-    row.reference, row.error = kind, relative_l2(psi, reference)
-    row.epsilon_minus, row.epsilon_plus = map(epsilon_r, psi, reference)
+    row.reference = kind
+    row.error = relative_l2(psi, reference)
+    row.epsilon_minus = epsilon_r(psi[0], reference[0])
+    row.epsilon_plus = epsilon_r(psi[1], reference[1])
 
 
-def _round_off(steps: int) -> float:
-    """It adds up like a random walk. An error within a few dozen times of it is noise."""
-    return 30 * math.ulp(1) * math.sqrt(steps)
+def _noise(steps: int) -> float:
+    """An error below this says nothing. Round-off adds up like a random walk."""
+    return _CLEAR_OF_ROUND_OFF * math.ulp(1) * math.sqrt(steps)
 
 
-def _in_steps(rows: list[Row]) -> None:
-    """Fills in a series in the number of steps. An order stands on the row with the smaller of its two errors."""
-    exact = rows[0].reference == "exact"
-    for row, finer in pairwise(() if exact else rows):
-        _measure(row, finer.finished.fields(), "self")
-    for i, (coarse, fine) in enumerate(pairwise(rows)):
-        steps = [row.steps for row in rows[i : i + (2 if exact else 3)]]
-        if coarse.error and fine.error and min(coarse.error, fine.error) > _round_off(steps[-1]):
-            ratio = coarse.error / fine.error
-            fine.order = math.log(ratio, steps[1] / steps[0]) if exact else self_consistent_order(steps, ratio)
+def _compare_in_steps(family: list[Row]) -> None:
+    """An order stands on the row with the smaller of its two errors."""
+    is_exact = family[0].reference == "exact"
+    if not is_exact:
+        for row, finer in pairwise(family):
+            _compare(row, finer.finished.fields(), "self")
+
+    # Without an exact solution, two errors come from three runs.
+    runs_for_order = 2 if is_exact else 3
+    for index, (coarse, fine) in enumerate(pairwise(family)):
+        steps = [row.steps for row in family[index : index + runs_for_order]]
+        if not (coarse.error and fine.error) or min(coarse.error, fine.error) <= _noise(steps[-1]):
+            continue
+        ratio = coarse.error / fine.error
+        if is_exact:
+            fine.order = math.log(ratio, steps[1] / steps[0])
+        else:
+            fine.order = self_consistent_order(steps, ratio)
 
 
-def _in_tolerance(looser: list[Row], tightest: Row) -> None:
-    for row in looser:
-        if row.result and tightest.result and not row.reference:
-            _measure(row, tightest.result.fields(), "tightest")
-
-
-def _error_at_lmax(row: Row) -> float:
+def _rk4_error_at_lmax(row: Row) -> float:
     """The relative error that RK4 makes over the run in a mode of the highest frequency: (ω δt)⁵ / 120 a step."""
-    turn = Setup.decide(row.case.problem, ALONE).frequency * row.case.schedule.span / row.steps
-    return row.steps * turn**5 / 120
+    problem = decided(row.case, lmax2=round(2 * row.finished.lmax)).problem
+    phase_of_step = Setup.decide(problem, ALONE).frequency * row.case.schedule.span / row.steps
+    return row.steps * phase_of_step**5 / 120
 
 
-def _in_lmax(row: Row, highest: Row) -> None:
+def _compare_in_lmax(row: Row, highest: Row) -> None:
     """Runs with the same RK4 steps make the same time error in the modes that they share, so that cancels."""
-    if not highest.result:
+    if not highest.is_finished:
         row.lmax_note = f"its reference, {highest.member.name}, is {highest.status}"
         return
-    gap = relative_l2(row.finished.fields(), highest.result.fields())
-    own, other = (float(run.finished.time_error[-1]) for run in (row, highest))
+    gap = relative_l2(row.finished.fields(), highest.finished.fields())
+    own_error = row.final("time_error")
+    other_error = highest.final("time_error")
     # Only runs that began in format 1 lack a time error, and those all have RK4 steps.
-    if row.case.steps or (math.isnan(own) and math.isnan(other) and row.steps == highest.steps):
+    both_in_format_1 = own_error is None and other_error is None
+
+    if row.case.steps or (both_in_format_1 and row.steps == highest.steps):
         row.lmax_error = gap
-        if gap > _round_off(row.steps) and _error_at_lmax(row) > 1 / _CLEAR_OF_TIME_ERRORS:
+        if gap > _noise(row.steps) and _rk4_error_at_lmax(row) > 1 / _CLEAR_OF_TIME_ERRORS:
             row.lmax_note = "the steps are too long for the modes above this lmax, so it may be off"
-    elif gap > _CLEAR_OF_TIME_ERRORS * (own + other):
-        row.lmax_error = gap
-    elif math.isnan(own + other):
+    elif own_error is None or other_error is None:
         row.lmax_note = "format 1 chose steps for each lmax, and kept no time errors. Give time.steps."
+    elif gap > _CLEAR_OF_TIME_ERRORS * (own_error + other_error):
+        row.lmax_error = gap
     else:
-        row.lmax_note = f"it is below {gap + own + other:.0e}, where the time errors hide it"
-
-
-def analyse(members: Sequence[Member], folder: Path) -> list[Row]:
-    """A row for each member. Those of a search for eigenmodes have no errors to be measured."""
-    rows = [Row(member, *standing(folder, member)) for member in members]
-    if members[0].search is not None:
-        return rows
-    for row in rows:
-        if row.result and has_exact_solution(row.case.problem):
-            _measure(row, _exact(row), "exact")
-    for family in series(rows, STEPS).values():
-        _in_steps(family)
-    for *looser, tightest in _families(rows, TOLERANCE):
-        _in_tolerance(looser, tightest)
-    for *lower, highest in _families(rows, "lmax"):
-        for row in lower:
-            if row.result:
-                _in_lmax(row, highest)
-    return rows
+        row.lmax_note = f"it is below {gap + own_error + other_error:.0e}, where the time errors hide it"

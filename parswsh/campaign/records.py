@@ -7,22 +7,22 @@ from pathlib import Path
 from typing import NamedTuple
 
 from parswsh.campaign.members import Member, file_name
+from parswsh.campaign.tasks import Evolution
 from parswsh.cases.case import Case
 from parswsh.drivers.earlier import EarlierSnapshot
-from parswsh.drivers.eigenmodes import mode_warnings, search_differences
-from parswsh.drivers.identity import case_differences, stored_settings
-from parswsh.drivers.log import accuracy_warnings
+from parswsh.drivers.identity import stored_settings
+from parswsh.drivers.result import Result
 from parswsh.errors import InputError
 from parswsh.evolution.output import is_whole, peek
-from parswsh.storage.result import Result
+from parswsh.storage.replacing import replacing
 
 _SOURCE = "initial.file"
 
 
 class Standing(NamedTuple):
-    """Only a finished member has a result, and its note holds the warnings of its run."""
+    """How far a member has got. Only a finished one has a result, and its note holds the warnings of its run."""
 
-    #: "finished", "stopped", "pending", "unstable" or "failed".
+    #: "finished", "stopped", "pending", "unstable" or "failed"; or "busy" while another job has it.
     status: str
     note: str = ""
     result: Result | None = None
@@ -36,34 +36,16 @@ def note_path(folder: Path, member: Member) -> Path:
     return folder / f"{member.name}.txt"
 
 
-def record(folder: Path, member: Member, status: str, cause: object) -> None:
-    note_path(folder, member).write_text(f"{status}: {cause}\n", encoding="utf-8")
+def write_note(folder: Path, member: Member, failure: Standing) -> None:
+    """On a full disk there is no note, and the log and this job's report give the reason."""
+    with contextlib.suppress(OSError), replacing(note_path(folder, member)) as draft:
+        draft.write_text(f"{failure.status}: {failure.note}\n", encoding="utf-8")
 
 
-def _differences(result: Result, member: Member, case: Case) -> list[str]:
-    return search_differences(result, case, member.wanted) if member.wanted else case_differences(result, case)
-
-
-def _warnings(result: Result, case: Case) -> list[str]:
-    said = str(result.attributes.get("warnings", "")).splitlines()
-    if result.kind == "eigen":
-        return [*said, *mode_warnings(result)]
-    steps = stored_settings(result).get("time.steps")  # which format 1 may have chosen for the case
-    schedule = replace(case.schedule, steps=steps, tolerance=None) if steps else case.schedule
-    return [*said, *accuracy_warnings(result, schedule)]
-
-
-def _of_file(path: Path, member: Member, case: Case) -> Standing:
-    if not path.exists():
-        return Standing("pending")
-    result = peek(path)
-    if changes := _differences(result, member, case):
-        raise InputError(f"its file holds another case: {'; '.join(changes)}. Remove it, or choose another --output.")
-    if not member.wanted and (end := result.planned_times[-1]) < case.schedule.end:
-        return Standing("stopped", f"its file ends at t = {end:g}. Run the sweep again to make it longer.")
-    if is_whole(result):
-        return Standing("finished", " ".join(_warnings(result, case)), result)
-    return Standing("stopped", "its file is damaged. Run the sweep again to mend it." if result.finished else "")
+def _read_note(path: Path) -> Standing:
+    status, _, note = path.read_text(encoding="utf-8", errors="replace").partition(": ")
+    reason = note.strip() or f"its note {path.name} is empty. Run the sweep again to see why."
+    return Standing("unstable" if status == "unstable" else "failed", reason)
 
 
 def standing(folder: Path, member: Member) -> Standing:
@@ -71,50 +53,74 @@ def standing(folder: Path, member: Member) -> Standing:
     if not isinstance(member.case, Case):
         return Standing("failed", str(member.case))
     try:
-        found = _of_file(result_path(folder, member), member, member.case)
+        found = _standing_of_file(result_path(folder, member), member, member.case)
     except InputError as error:
         return Standing("failed", str(error))
-    if found.status != "finished" and note_path(folder, member).exists():
-        status, _, note = note_path(folder, member).read_text(encoding="utf-8", errors="replace").partition(": ")
-        return Standing("unstable" if status == "unstable" else "failed", note.strip())
+    if found.status != "finished":
+        with contextlib.suppress(FileNotFoundError):
+            return _read_note(note_path(folder, member))
     return found
+
+
+def _standing_of_file(path: Path, member: Member, case: Case) -> Standing:
+    if not path.exists():
+        return Standing("pending")
+    result = Result(peek(path))
+    changes = member.task.differences(result, case)
+    if changes:
+        raise InputError(f"its file holds another case: {'; '.join(changes)}. Remove it, or choose another --output.")
+    if isinstance(member.task, Evolution) and result.planned_times[-1] < case.schedule.end:
+        end = result.planned_times[-1]
+        return Standing("stopped", f"its file ends at t = {end:g}. Run the sweep again to make it longer.")
+    if not result.finished:
+        return Standing("stopped")
+    if not is_whole(result):
+        return Standing("stopped", "its file is damaged. Run the sweep again to mend it.")
+    early_warnings = str(result.attributes.get("warnings", "")).splitlines()
+    return Standing("finished", " ".join([*early_warnings, *member.task.warnings(result, case)]), result)
 
 
 def source_troubles(folder: Path, members: Sequence[Member]) -> Iterator[tuple[Member, InputError | str]]:
     """For the members that have yet to read their initial.file: why they cannot, or a warning about it."""
     for member in members:
-        if isinstance(member.case, Case) and not member.wanted and not result_path(folder, member).exists():
-            try:
-                source = EarlierSnapshot.of(member.case)
-            except InputError as error:
-                yield member, error
-            else:
-                yield from ((member, warning) for warning in (source.warnings if source else ()))
+        has_begun = result_path(folder, member).exists()
+        if has_begun or not isinstance(member.case, Case) or not isinstance(member.task, Evolution):
+            continue
+        try:
+            source = EarlierSnapshot.of(member.case)
+        except InputError as error:
+            yield member, error
+            continue
+        if source:
+            for warning in source.warnings:
+                yield member, warning
 
 
 def with_former_names(folder: Path, members: list[Member]) -> list[Member]:
     """A varied initial.file puts its whole path in a member's name. This finds the files again after a move."""
     if _SOURCE not in members[0].varied:
         return members
-    found, column = list(members), members[0].columns[_SOURCE]
-    lacking = [i for i, member in enumerate(members) if not result_path(folder, member).exists()]
+    found = list(members)
+    lacking = [member for member in members if not result_path(folder, member).exists()]
     strays = set(folder.glob("*.h5")) - {result_path(folder, member) for member in members}
     for path in sorted(strays):
         with contextlib.suppress(InputError):
-            source = stored_settings(result := peek(path)).get(_SOURCE, "")
-            for i in lacking:
-                case = (member := members[i]).case
-                if (
-                    isinstance(case, Case)
-                    and path.stem == file_name(member.values | {column: source})
-                    and _ends_alike(Path(source), Path(member.varied[_SOURCE]))
-                    and not _differences(result, member, case)
-                ):
-                    found[i] = replace(member, former_name=path.stem)
+            result = Result(peek(path))
+            for member in lacking:
+                if _was_made_by(member, path, result):
+                    found[member.index] = replace(member, former_name=path.stem)
                     break
     return found
 
 
-def _ends_alike(stored: Path, written: Path) -> bool:
-    parts = tuple(part for part in written.parts if part != "..")
-    return stored.parts[-len(parts) :] == parts
+def _was_made_by(member: Member, path: Path, result: Result) -> bool:
+    """Whether a file is the member's, named after the place where its initial.file then was."""
+    if not isinstance(member.case, Case):
+        return False
+    source = stored_settings(result).get(_SOURCE, "")
+    if path.stem != file_name(member.values | {member.columns[_SOURCE]: source}):
+        return False
+    written_parts = tuple(part for part in Path(member.varied[_SOURCE]).parts if part != "..")
+    if Path(source).parts[-len(written_parts) :] != written_parts:
+        return False
+    return not member.task.differences(result, member.case)

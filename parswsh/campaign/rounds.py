@@ -4,7 +4,6 @@ The groups of ranks that work in a round are every one, or every second, and so 
 of a stride. That spreads them over the nodes. A member runs in the round of the least stride that it fits.
 """
 
-import contextlib
 from collections.abc import Sequence
 
 import numpy as np
@@ -12,50 +11,58 @@ import numpy as np
 from parswsh.arrays import Reals
 from parswsh.campaign.members import Member
 from parswsh.cases.case import Case
-from parswsh.dirac.memory import INTERPRETER_BYTES, memory_needed
+from parswsh.dirac.memory import INTERPRETER_BYTES
 from parswsh.dirac.setup import Setup
-from parswsh.drivers.eigenmodes import memory_for_modes
 from parswsh.errors import InputError
-from parswsh.evolution.resources import available_memory, in_bytes
+from parswsh.evolution.resources import available_memory
+from parswsh.machine import in_bytes
 from parswsh.parallel.team import ALONE, Team
 
 
 def working_memory(member: Member, ranks: int) -> float:
-    """The bytes that a member takes on so many ranks together, beyond what they hold when idle."""
-    with contextlib.suppress(Exception):  # its run will fail in the same way, and say so, before it takes any
-        if isinstance(member.case, Case):
-            setup, wanted = Setup.decide(member.case.problem, ALONE, ranks=ranks), member.wanted
-            needs = [
-                memory_for_modes(setup, r, wanted.count) if wanted else memory_needed(setup, r) for r in range(ranks)
-            ]
-            return ranks * (max(needs) - INTERPRETER_BYTES)
-    return 0.0
+    """The bytes that a member takes on so many ranks together, beyond what they hold when idle.
+
+    It is 0 where that is not known yet, as with an lmax that is still to be chosen.
+    """
+    if not isinstance(member.case, Case) or member.case.automatic:
+        return 0.0
+    try:
+        setup = Setup.decide(member.case.problem, ALONE, ranks=ranks)
+        largest = max(member.task.memory(setup, rank) for rank in range(ranks))
+    except Exception:
+        return 0.0  # its run will fail in the same way, and say so, before it takes any
+    return ranks * (largest - INTERPRETER_BYTES)
 
 
 class Nodes:
     """Which node and which group each rank of the job belongs to, and what memory each node can give."""
 
     def __init__(self, node_of_rank: Sequence[int], available: Sequence[int], ranks_per_run: int) -> None:
-        _, first, self._node = np.unique(node_of_rank, return_index=True, return_inverse=True)
-        self._available = np.array(available, dtype=float)[first]
+        """For each rank, any number that names its node, and the bytes of that node."""
+        _, first_ranks, self._node = np.unique(node_of_rank, return_index=True, return_inverse=True)
+        self._available = np.array(available, dtype=float)[first_ranks]
         self._group = np.arange(len(node_of_rank)) // ranks_per_run
         self.groups = int(self._group[-1]) + 1
 
     @classmethod
     def of(cls, team: Team, ranks_per_run: int) -> "Nodes":
         """Collective."""
-        nodes, available = zip(*team.gather((team.node().gather(team.rank)[0], available_memory())), strict=True)
-        return cls(nodes, available, ranks_per_run)
+        first_rank_on_node = team.node().gather(team.rank)[0]
+        return cls(team.gather(first_rank_on_node), team.gather(available_memory()), ranks_per_run)
 
     def _needs(self, working: float, stride: int) -> Reals:
-        shares = (self._group % stride == 0) / np.bincount(self._group)[self._group]
-        return np.bincount(self._node, INTERPRETER_BYTES + working * shares).astype(float)
+        """The bytes on each node, while each group of a round holds one member."""
+        is_working = self._group % stride == 0
+        group_size = np.bincount(self._group)[self._group]
+        of_rank = INTERPRETER_BYTES + np.where(is_working, working / group_size, 0)
+        return np.bincount(self._node, of_rank).astype(float)
 
     def stride_for(self, working: float) -> int | InputError:
         """The least stride at which members with this working memory fit, or why even one alone does not."""
         for stride in range(1, self.groups + 1):
-            if ((needs := self._needs(working, stride)) <= self._available).all():
+            if np.all(self._needs(working, stride) <= self._available):
                 return stride
+        needs = self._needs(working, self.groups)
         node = int((needs - self._available).argmax())
         return InputError(
             f"even with one member at a time, the sweep needs about {in_bytes(needs[node])} of memory on a node with "

@@ -1,12 +1,12 @@
-"""Ways to write a sweep, to run it in this process or under mpirun, and to read its table."""
+"""Ways to write a sweep, to run it in this process, and to read its table."""
 
 import csv
-import signal
 from pathlib import Path
 
-from helpers import run, small
+from helpers import small
 
 from parswsh import sweep as command
+from parswsh.evolution.stopping import Alarm
 
 ARGUMENTS = ("study/sweep.toml", "--output", "out")
 
@@ -20,16 +20,8 @@ def write_sweep(case, vary, encoding="utf-8", **changes):
 
 
 def sweep(*arguments, status=0):
-    handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1)}
-    try:
+    with Alarm().listening():  # which puts this process's handlers of signals back
         assert command.main([*ARGUMENTS, *map(str, arguments)]) == status
-    finally:
-        for number, handler in handlers.items():
-            signal.signal(number, signal.SIG_DFL if handler is None else handler)
-
-
-def launch(*arguments, **options):
-    return run(*ARGUMENTS, *arguments, module="sweep", **options)
 
 
 def column(name, table="convergence"):

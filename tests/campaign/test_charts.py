@@ -21,7 +21,9 @@ def test_a_sweep_in_the_tolerance_is_drawn_against_it_and_against_the_work(monke
     assert Path("out/convergence.png").exists()
 
 
-@pytest.mark.parametrize(("table", "name"), [("", "convergence"), ("[eigen]", "levels")])
+@pytest.mark.parametrize(
+    ("table", "name"), [("", "convergence"), ("[eigen]", "levels"), ("[dos]\nbetween = [0, 1]", "dos")]
+)
 def test_a_sweep_with_nothing_finished_is_reported(table, name):
     write_sweep(CASE, f'lmax = ["7/2"]\n"time.steps" = [1, 2]\n{table}')
     Path("out").mkdir()

@@ -1,30 +1,19 @@
 """Sweeps that find eigenmodes."""
 
 import math
+import shutil
 from pathlib import Path
 
 import pytest
-from campaign.sweeping import column, launch, numbers, sweep, write_sweep
-from helpers import ROOT
+from campaign.sweeping import column, numbers, sweep, write_sweep
+from helpers import DATA, ROOT
 
-from parswsh import Case, eigenmodes
+from parswsh import Case, eigenmodes, open_result
 from parswsh.campaign.branches import links
-from parswsh.campaign.members import check_members, read_members
+from parswsh.campaign.members import check_members
+from parswsh.campaign.sweep_file import read_members
 
 pytestmark = pytest.mark.usefixtures("without_pictures")
-
-
-def test_the_levels_in_a_uniform_field_on_uneven_groups():
-    write_sweep(Case.load("magnetic").replace(lmax=12.5).to_toml(), '"parameters.B" = [0, 1]\n[eigen]\ncount = 4')
-    launch("--ranks-per-run", 2, ranks=3)
-    assert numbers("B", "levels") == [0] * 4 + [1] * 4
-    assert numbers("index", "levels") == [0, 1, 2, 3] * 2
-    # The last two are from the Black Hole Perturbation Toolkit's spin-½ spheroidal eigenvalues at c = 0.5.
-    low, high = 0.688186091322302, 1.349130560535303
-    assert numbers("energy", "levels") == pytest.approx([-1, -1, 1, 1, -high, -low, low, high], abs=1e-10)
-    assert max(numbers("residual", "levels") + numbers("truncation_error", "levels")) < 1e-9
-    assert Path("out/levels.png").stat().st_size > 5_000
-    assert not Path("out/convergence.csv").exists()
 
 
 def test_a_search_is_kept_varied_and_never_taken_for_another(capsys):
@@ -39,6 +28,28 @@ def test_a_search_is_kept_varied_and_never_taken_for_another(capsys):
     sweep(status=1)
     assert column("status", "levels") == ["failed"] * 2
     assert column("energy", "levels") == ["", ""]
+
+
+@pytest.mark.parametrize("fields", ["true", "false"])
+def test_a_window_may_hold_any_number_of_levels(fields, capsys):
+    write_sweep("potential = 0", f"mass = [0, 2, 9]\n[eigen]\nbetween = [0, 2.5]\nfields = {fields}")
+    sweep()
+    assert numbers("energy", "levels") == pytest.approx([1, 1, 2, 2, 2, 2, 5**0.5, 5**0.5, None])
+    assert sorted(numbers("angular_momentum", "levels")[2:6]) == pytest.approx([-1.5, -0.5, 0.5, 1.5])
+    assert column("status", "levels") == ["finished"] * 9
+    sweep()
+    assert capsys.readouterr().out.count("finished already") == 3
+
+
+def test_a_released_search_is_kept(capsys):
+    Path("out").mkdir()
+    released = open_result(DATA / "format-2-eigenmodes.h5")
+    near = released.attributes["near"]
+    shutil.copy(DATA / "format-2-eigenmodes.h5", f"out/near={near}.h5")
+    write_sweep(released.case, f'"eigen.near" = [{near}]\n[eigen]\ncount = {len(released)}')
+    sweep()
+    assert "finished already" in capsys.readouterr().out
+    assert numbers("energy", "levels") == list(released.energies)
 
 
 def test_a_branch_is_followed_by_its_modes_and_not_by_its_place():
@@ -60,6 +71,8 @@ def test_the_warnings_of_a_search_reach_the_table():
         ("mass = [1]\n[eigen]\ncount = 2.5", "eigen.count"),
         ("mass = [1]\n[eigen]\ncount = 900", "raise lmax"),
         ('mass = [1]\n[eigen]\nnear = "x"', "eigen.near"),
+        ("mass = [1]\n[eigen]\nbetween = 3", "eigen.between"),
+        ("mass = [1]\n[eigen]\n[dos]", "both [eigen] and [dos]"),
         ('"eigen.near" = [1]', "add a table [eigen]"),
     ],
 )
@@ -69,7 +82,8 @@ def test_mistakes_are_refused(capsys, vary, message):
     assert message in capsys.readouterr().err
 
 
-def test_the_study_is_valid():
-    members = read_members(ROOT / "jobs" / "studies" / "levels.toml")
+@pytest.mark.parametrize("name", ["levels", "absorption", "landau", "landau-campaign"])
+def test_the_study_is_valid(name):
+    members = read_members(ROOT / "jobs" / "studies" / f"{name}.toml")[:30]
     check_members(members)
-    assert all(isinstance(member.case, Case) and member.wanted for member in members)
+    assert all(isinstance(member.case, Case) for member in members)

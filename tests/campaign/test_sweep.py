@@ -6,14 +6,15 @@ from pathlib import Path
 
 import h5py
 import pytest
-from campaign.sweeping import column, launch, numbers, sweep, write_sweep
-from helpers import DATA, ROOT, assert_same_result, coarse_on_purpose, final, gap, small
+from campaign.sweeping import column, numbers, sweep, write_sweep
+from helpers import DATA, ROOT, coarse_on_purpose, final, gap, small
 
 from parswsh import Case, open_result, solve
-from parswsh.campaign import dispatch
+from parswsh.campaign import tasks
 from parswsh.campaign.columns import column_names
-from parswsh.campaign.members import check_members, read_members
-from parswsh.campaign.rounds import Nodes, working_memory
+from parswsh.campaign.members import check_members
+from parswsh.campaign.rounds import Nodes
+from parswsh.campaign.sweep_file import read_members
 from parswsh.dirac.memory import INTERPRETER_BYTES
 from parswsh.errors import InputError
 
@@ -26,21 +27,6 @@ SEEDED = 'lmax = "9/2"\ntime = { end = 0.1, steps = 10 }\ninitial = { file = "se
 def seed(path, mass=0):
     Path(path).parent.mkdir(exist_ok=True, parents=True)
     solve(small("round", lmax=4.5, mass=mass, output={"snapshots": 1}), path, overwrite=True)
-
-
-def test_a_sweep_in_uneven_groups_measures_order_four_for_any_ratio_of_steps():
-    write_sweep("static", 'lmax = ["9/2", "17/2"]\n"time.steps" = [2, 20, 30, 70]', encoding="utf-16")
-    done = launch("--ranks-per-run", 2, ranks=3)
-    assert numbers("lmax") == [4.5] * 4 + [8.5] * 4
-    assert column("status") == ["finished"] * 4 + ["unstable"] + ["finished"] * 3
-    assert column("reference")[5:] == ["self", "self", ""]
-    assert numbers("order")[5:] == [None, pytest.approx(4, abs=0.1), None]
-    assert 1e-4 < numbers("lmax_error")[3] < 1e-1
-    assert all(a > b for a, b in zip(numbers("epsilon_plus")[5:7], numbers("error")[5:7], strict=True))
-    assert done.stdout.count("charge_drift") == 1
-    assert Path("out/convergence.png").stat().st_size > 20_000
-    solve(small(time={"steps": 70}, output={"snapshots": 2}), "alone.h5")
-    assert_same_result("out/lmax=8.5_steps=70.h5", "alone.h5")
 
 
 def test_tasks_reports_and_running_again(capsys):
@@ -81,8 +67,8 @@ def test_failures_do_not_stop_the_rest_and_text_stays_text():
 
 
 def test_the_threads_reach_each_run(monkeypatch):
-    seen, simulate = [], dispatch.simulate
-    monkeypatch.setattr(dispatch, "simulate", lambda *a, threads: seen.append(threads) or simulate(*a, threads=threads))
+    seen, simulate = [], tasks.simulate
+    monkeypatch.setattr(tasks, "simulate", lambda *a, threads: seen.append(threads) or simulate(*a, threads=threads))
     write_sweep(f"{ONE_MODE}time = {{ end = 1 }}", "mass = [1]")
     sweep("--threads", 0, status=2)
     sweep("--threads", 2)
@@ -171,6 +157,53 @@ def test_parameters_are_varied_whatever_their_names(capsys):
     assert re.findall(r"(\S+) is in no formula", capsys.readouterr().err) == ["parameters.idle"]
 
 
+def test_many_unused_parameters_get_one_warning(capsys):
+    write_sweep(f"{ONE_MODE}time = {{ end = 1 }}\nparameters = {{ a = 1, b = 2, c = 3 }}", "mass = [1]")
+    sweep("--dry-run")
+    assert capsys.readouterr().err.count("warning") == 1
+
+
+@pytest.mark.parametrize(
+    ("written", "expected"),
+    [
+        ("{ from = 1, to = 4 }", [1, 2, 3, 4]),
+        ("{ from = -0.3, to = 0.3, step = 0.1 }", [-0.3, -0.2, -0.1, 0, 0.1, 0.2, 0.3]),
+        ("{ from = 0, to = 1e-9, step = 4e-10 }", [0, 4e-10, 8e-10]),
+    ],
+)
+def test_a_range_names_its_members_as_a_list_does(written, expected):
+    names = []
+    for values in (written, expected):
+        write_sweep(f'{ONE_MODE}potential = "v"\ntime = {{ end = 1 }}', f'"parameters.v" = {values}')
+        names.append([member.name for member in read_members(Path("study/sweep.toml"))])
+    assert names[0] == names[1]
+
+
+@pytest.mark.parametrize(
+    "written", ["{ from = 2, to = 1 }", "{ to = 3 }", '{ from = 0, to = 1, step = "a" }', "{ from = 0, to = 1e30 }"]
+)
+def test_a_bad_range_is_refused(capsys, written):
+    write_sweep(ONE_MODE, f"mass = {written}")
+    sweep(status=2)
+    assert re.search("must be rising numbers|the limit is", capsys.readouterr().err)
+
+
+def test_each_member_chooses_its_own_lmax_also_on_a_shape():
+    case = (
+        'geometry.shape = ["x", "y", "c * z"]\ninitial.plus = "Y(1/2, 1/2, 1/2)"\ntime.end = 0.3\noutput.snapshots = 1'
+    )
+    write_sweep(case, '"parameters.c" = [1.05, 1.6]\nlmax = ["auto", "41/2"]')
+    sweep()
+    assert column("result")[0] == "c=1.05_lmax=auto.h5"
+    nearly_round, given, long, _ = numbers("chosen_lmax")
+    assert given is None
+    assert nearly_round < long < 20.5
+    assert numbers("lmax_error")[2] < 1e-6
+    assert column("reference") == [""] * 4
+    sweep("--report")
+    assert column("status") == ["finished"] * 4
+
+
 def test_a_key_of_the_case_keeps_its_name_in_a_clash():
     keys = ["time.end", "parameters.end", "time.steps", "parameters.a", "output.observe.a"]
     assert list(column_names(keys).values()) == ["end", "parameters.end", "steps", "parameters.a", "output.observe.a"]
@@ -218,16 +251,6 @@ def test_memory_is_counted_by_the_node():
     assert isinstance(nodes.stride_for(1001), InputError)
     # The odd rank is a group of its own, and holds a whole member.
     assert [Nodes([0, 0, 2], [2 * idle + 99, 0, idle + room], 2).stride_for(99) for room in (99, 98)] == [1, 2]
-
-
-def test_a_sweep_runs_fewer_at_once_or_is_refused_for_lack_of_memory():
-    write_sweep(f"{ONE_MODE}time = {{ end = 1 }}", "mass = [1, 2, 3]")
-    working = working_memory(read_members(Path("study/sweep.toml"))[0], 1)
-    megabytes = [str(int((3 * INTERPRETER_BYTES + share * working) / 2**20)) for share in (0.9, 1.9)]
-    assert "even with one member at a time" in launch(ranks=3, status=2, SLURM_MEM_PER_NODE=megabytes[0]).stderr
-    assert not Path("out").exists()
-    assert "3 member(s) run 1 at a time" in launch(ranks=3, SLURM_MEM_PER_NODE=megabytes[1]).stdout
-    assert column("status") == ["finished"] * 3
 
 
 @pytest.mark.parametrize("name", ["round", "static", "morphing", "collapse"])

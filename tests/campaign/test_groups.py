@@ -1,0 +1,68 @@
+"""Sweeps on several ranks, which form uneven groups."""
+
+from pathlib import Path
+
+import pytest
+from campaign.sweeping import column, numbers, sweep, write_sweep
+from helpers import assert_same_result, coarse_on_purpose, small
+
+from parswsh import Case, solve
+from parswsh.campaign import rounds
+from parswsh.campaign.sweep_file import read_members
+from parswsh.dirac.memory import INTERPRETER_BYTES
+
+pytestmark = [pytest.mark.mpi(min_size=2), coarse_on_purpose]
+
+
+def write_once(comm, *arguments, **options):
+    if comm.rank == 0:
+        write_sweep(*arguments, **options)
+    comm.Barrier()
+
+
+def test_order_four_is_measured_for_any_ratio_of_steps(comm, capsys):
+    write_once(comm, "static", 'lmax = ["9/2", "17/2"]\n"time.steps" = [2, 20, 30, 70]', encoding="utf-16")
+    sweep("--ranks-per-run", 2)
+    assert numbers("lmax") == [4.5] * 4 + [8.5] * 4
+    assert column("status") == ["finished"] * 4 + ["unstable"] + ["finished"] * 3
+    assert column("reference")[5:] == ["self", "self", ""]
+    assert numbers("order")[5:] == [None, pytest.approx(4, abs=0.1), None]
+    assert 1e-4 < numbers("lmax_error")[3] < 1e-1
+    assert all(a > b for a, b in zip(numbers("epsilon_plus")[5:7], numbers("error")[5:7], strict=True))
+    assert comm.allreduce(capsys.readouterr().out.count("charge_drift")) == 1
+    assert Path("out/convergence.png").stat().st_size > 20_000
+    if comm.rank == 0:
+        solve(small(time={"steps": 70}, output={"snapshots": 2}), "alone.h5")
+        assert_same_result("out/lmax=8.5_steps=70.h5", "alone.h5")
+
+
+def test_the_levels_in_a_uniform_field(comm):
+    case = Case.load("magnetic").replace(lmax=12.5).to_toml()
+    write_once(comm, case, '"parameters.B" = [0, 1]\n[eigen]\ncount = 4')
+    sweep("--ranks-per-run", 2)
+    assert numbers("B", "levels") == [0] * 4 + [1] * 4
+    assert numbers("index", "levels") == [0, 1, 2, 3] * 2
+    # These are from the Black Hole Perturbation Toolkit's spin-½ spheroidal eigenvalues at c = 0.5.
+    low = 0.688186091322302
+    high = 1.349130560535303
+    assert numbers("energy", "levels") == pytest.approx([-1, -1, 1, 1, -high, -low, low, high], abs=1e-10)
+    assert max(numbers("residual", "levels") + numbers("truncation_error", "levels")) < 1e-9
+    assert Path("out/levels.png").stat().st_size > 5_000
+    assert not Path("out/convergence.csv").exists()
+
+
+@pytest.mark.usefixtures("without_pictures")
+def test_a_sweep_runs_fewer_at_once_or_is_refused_for_lack_of_memory(comm, monkeypatch, capsys):
+    write_once(comm, 'lmax = "9/2"\ninitial.plus = [["1/2", "1/2", 1]]\ntime.end = 1', "mass = [1, 2, 3]")
+    working = rounds.working_memory(read_members(Path("study/sweep.toml"))[0], 1)
+
+    monkeypatch.setattr(rounds, "available_memory", lambda: comm.size * INTERPRETER_BYTES + 0.9 * working)
+    sweep(status=2)
+    assert "even with one member at a time" in comm.bcast(capsys.readouterr().err)
+    assert not Path("out").exists()
+    comm.Barrier()
+
+    monkeypatch.setattr(rounds, "available_memory", lambda: comm.size * INTERPRETER_BYTES + 1.9 * working)
+    sweep()
+    assert "3 member(s) run 1 at a time" in comm.bcast(capsys.readouterr().out)
+    assert column("status") == ["finished"] * 3
