@@ -19,15 +19,14 @@ import numpy as np
 HOPELESS = 0.3
 
 #: A prediction aims this far below the accuracy, since a real run that falls short has to be repeated.
-_SAFETY = 4
-#: The most by which one trial outgrows the last, and by which the real run may. Cost goes as the third power.
+_SAFETY = 3
+#: The most by which one trial outgrows the last. Cost goes as about the third power.
 _LONGEST_STRIDE = 2.0
-_LONGEST_LAST_STRIDE = 1.8
 #: A rough trial stays this far below the prediction, and so costs about a quarter of the real run.
 _ROUGH_SHARE = 0.62
 #: After a near miss, the next trial still has so much more, or it could miss again by a hair.
 _SHORTEST_STRIDE = 1.12
-#: A success is accepted with at most so much more than is known to be needed. The promise is 1.5, and the rest is
+#: A success is accepted with at most so much more than seems to be needed. The promise is 1.5, and the rest is
 #: room for estimates that are too high.
 _MOST_EXCESS = 1.3
 
@@ -64,7 +63,16 @@ class Ladder:
     @property
     def settled(self) -> bool:
         """Whether `enough` is not wastefully many."""
-        return self.enough is not None and self.enough <= _MOST_EXCESS * self.least
+        return self.enough is not None and self.enough <= _MOST_EXCESS * self._needed(self.enough)
+
+    def _needed(self, enough: int) -> float:
+        """Where the error crosses the accuracy, between the last trial that fell short and one that did not."""
+        below = [(n, error) for n, error in self._failures if n < enough]
+        if not below or self.errors[enough] == 0:
+            return self.least
+        last, error = below[-1]
+        share = math.log(error / self.accuracy) / math.log(error / self.errors[enough])
+        return max(self.least, last + share * (enough - last))
 
     @property
     def _failures(self) -> list[tuple[int, float]]:
@@ -97,7 +105,8 @@ class Ladder:
     def next_rung(self) -> Rung:
         """What to try now. There must have been a trial, and the ladder must not be settled."""
         if self.enough is not None:  # with too many, so go back to the most that would be accepted
-            return Rung(min(math.floor(_MOST_EXCESS * self.least), self.enough - 1), likely=True)
+            accepted = math.floor(_MOST_EXCESS * self._needed(self.enough))
+            return Rung(min(accepted, self.enough - 1), likely=True)
 
         last = max(self.errors)
         farthest = math.ceil(_LONGEST_STRIDE * last)
@@ -106,7 +115,7 @@ class Ladder:
         nearest = math.ceil(_SHORTEST_STRIDE * last)
         for degrees in range(nearest, math.ceil(farthest / _ROUGH_SHARE)):
             if self.predicted_error(degrees) <= self.accuracy / _SAFETY:
-                if degrees <= _LONGEST_LAST_STRIDE * last:
+                if degrees <= farthest:
                     return Rung(degrees, likely=True)
-                return Rung(max(math.ceil(_ROUGH_SHARE * degrees), nearest), likely=False)
+                return Rung(math.ceil(_ROUGH_SHARE * degrees), likely=False)
         return Rung(farthest, likely=False)
