@@ -1,5 +1,7 @@
 """What the log says of a Dirac run, before it and after it."""
 
+import math
+
 from parswsh._version import __version__
 from parswsh.dirac.diagnostics import top_degrees
 from parswsh.dirac.memory import memory_needed
@@ -74,11 +76,11 @@ def summary(result: StoredResult) -> list[str]:
     ]
 
 
-def accuracy_warnings(result: StoredResult, schedule: Schedule) -> list[str]:
+def accuracy_warnings(result: StoredResult, schedule: Schedule, measured: float = math.inf) -> list[str]:
     """Those of the error budget, and one if the charge drifts, with the remedy that the budget points to."""
-    warnings = budget_warnings(result, schedule)
+    warnings = budget_warnings(result, schedule, measured)
     accuracy = float(result.attributes.get("accuracy", TOLERATED))
-    if worst(result.truncation_error) > accuracy:  # the budget's last warning says so
+    if min(worst(result.truncation_error), measured) > accuracy:  # the budget's last warning says so
         warnings[-1] += _more_remedies(result)
 
     drift = result.charge_drift

@@ -1,11 +1,13 @@
 """One run of a case at a known lmax: Case (what was asked), Setup (what was decided), DiracEquation (what runs)."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
-from parswsh.cases.case import Case
+import numpy as np
+
+from parswsh.cases.case import Case, decided
 from parswsh.dirac.equation import DiracEquation
 from parswsh.dirac.memory import memory_needed
 from parswsh.dirac.setup import Setup
@@ -13,12 +15,14 @@ from parswsh.drivers import log
 from parswsh.drivers.contents import contents_of_run
 from parswsh.drivers.earlier import EarlierSnapshot
 from parswsh.drivers.identity import case_differences, refuse_another
+from parswsh.drivers.remeasuring import measured_truncation
 from parswsh.errors import UnstableStepError
-from parswsh.evolution.loop import Options, RunOutcome, integrate
+from parswsh.evolution.loop import Options, RunOutcome, integrate, planned, trial
 from parswsh.evolution.progress import Reporter
 from parswsh.evolution.resources import check_memory
 from parswsh.evolution.rk4 import STABILITY_LIMIT
 from parswsh.evolution.schedule import Schedule
+from parswsh.evolution.stopping import Alarm
 from parswsh.parallel.layout import ProcessGrid
 from parswsh.parallel.team import Team
 from parswsh.storage.result import StoredResult
@@ -87,7 +91,23 @@ class Simulation:
                 reporter.warn(warning)
 
         found = integrate(equation, case.schedule, contents, check_same, options, reporter, announce)
-        return Outcome(found, [*equation.warnings(), *log.accuracy_warnings(found.result, case.schedule)])
+        warnings = list(equation.warnings())
+        measured = math.inf
+        if self.source or not case.initial_file:  # a resumed run may have lost its initial data
+            measured = measured_truncation(case, setup, found.result, partial(self.trial, alarm=options.alarm))
+        if math.isfinite(measured):
+            reporter.say(f"checked: a run at a higher lmax puts the truncation error below {measured:.2e}")
+        return Outcome(found, [*warnings, *log.accuracy_warnings(found.result, case.schedule, measured)])
+
+    def trial(self, case: Case, schedule: Schedule, alarm: Alarm, give_up_above: float = math.inf) -> RunOutcome:
+        """A silent run in memory, on another schedule that has a tolerance, and with no output but its fields."""
+        schedule = replace(schedule, series=0)
+        case = decided(case, maps=(), observed={}, probes=(), to_tolerance=True)
+        setup = Setup.decide(case.problem, self.team, self.process_grid)
+        check_memory(memory_needed(setup, self.team.rank), self.team)
+        contents = contents_of_run(case, setup, self.team)
+        contents = planned(replace(contents, times=np.zeros(0), series_times=np.zeros(0), series={}), schedule)
+        return trial(self.equation(setup), schedule, contents, alarm, give_up_above)
 
 
 def _check_stability(schedule: Schedule, frequency: float) -> None:

@@ -3,19 +3,14 @@
 import math
 from dataclasses import replace
 
-import numpy as np
-
 from parswsh.cases.case import Case, decided
-from parswsh.dirac.memory import memory_needed
 from parswsh.dirac.setup import Setup
-from parswsh.drivers.contents import contents_of_run
 from parswsh.drivers.ladder import HOPELESS
 from parswsh.drivers.resolution import Start, Trial, choose_lmax, needed_lmax2
 from parswsh.drivers.simulation import Outcome, Simulation
 from parswsh.errors import NothingToEvolveError
-from parswsh.evolution.loop import Options, planned, trial
+from parswsh.evolution.loop import Options
 from parswsh.evolution.progress import Reporter
-from parswsh.evolution.resources import check_memory
 from parswsh.transform.engine.plan import layout_for
 from parswsh.transform.engine.reuse import relaid
 from parswsh.transform.field import Field
@@ -139,18 +134,10 @@ class _Trials:
 
     def _rough_trial(self, case: Case) -> Trial | None:
         """A silent run in memory, to a loose tolerance and with hardly any output."""
-        simulation = self._simulation
         accuracy = case.accuracy or 0.0
         tolerance = min(_ROUGH_TOLERANCE_OVER_ACCURACY * accuracy, _LOOSEST_TOLERANCE)
-        schedule = replace(
-            case.schedule, steps=None, tolerance=tolerance, snapshots=_ROUGH_SNAPSHOTS, times=None, series=0
-        )
-        case = decided(_without_output(case), to_tolerance=True)
-        setup = Setup.decide(case.problem, self._team, simulation.process_grid)
-        check_memory(memory_needed(setup, self._team.rank), self._team)
-        contents = contents_of_run(case, setup, self._team)
-        contents = planned(replace(contents, times=np.zeros(0), series_times=np.zeros(0), series={}), schedule)
-        found = trial(simulation.equation(setup), schedule, contents, self._options.alarm, give_up_above=HOPELESS)
+        schedule = replace(case.schedule, steps=None, tolerance=tolerance, snapshots=_ROUGH_SNAPSHOTS, times=None)
+        found = self._simulation.trial(case, schedule, self._options.alarm, give_up_above=HOPELESS)
         if found.stop:
             return None
         if found.truncation_error <= accuracy:
