@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from parswsh.cases.case import Case, decided
+from parswsh.dirac.packet import Packet
 from parswsh.dirac.problem import Problem
 from parswsh.drivers.ladder import HOPELESS, Ladder, Rung
 from parswsh.errors import InputError
@@ -187,6 +188,8 @@ def _roughness(problem: Problem) -> str | None:
     """What in a problem no affordable lmax resolves, if anything. It works on one process."""
     if problem.surface:
         return "the conformal coordinates of geometry.surface"
+    if isinstance(problem.initial, Packet) and math.exp(-problem.initial.kappa) > (problem.accuracy or 0):
+        return "a packet so broad that it is not smooth at its antipode, where its size is exp(-kappa)"
     fields = [(name, source, 0) for name, source in problem.coefficients.items()]
     fields += [("geometry.shape", source, 0) for source in problem.shape]
     if isinstance(problem.initial, tuple):

@@ -10,6 +10,7 @@ from parswsh import Case, Field, InputError, solve
 from parswsh.cases.keys import KEYS, PRESETS
 from parswsh.dirac.setup import Setup
 from parswsh.parallel.team import ALONE
+from parswsh.run import main
 
 pytestmark = coarse_on_purpose
 
@@ -139,3 +140,64 @@ def test_any_value_of_any_key_gives_a_case_or_a_clean_refusal():
             except InputError:
                 continue
     assert 30 < accepted < 200
+
+
+def test_an_accuracy_and_a_given_lmax_displace_each_other():
+    automatic = small(accuracy=1e-4)
+    assert (automatic.settings["lmax"], automatic.settings["method"], automatic.accuracy) == ("auto", "auto", 1e-4)
+    stored = Case(**tomllib.loads(automatic.to_toml()))
+    assert stored.replace(lmax=8.5).settings == small().settings
+    with pytest.raises(InputError, match="accuracy serves only to choose lmax"):
+        Case(lmax=8.5, accuracy=1e-4)
+
+
+def test_a_parameter_may_still_be_called_accuracy():
+    assert Case(lmax=0.5, mass="2 * accuracy", parameters={"accuracy": 3}).settings["mass"] == 6
+
+
+def test_three_rows_are_a_radius_and_three_lists_of_rows_are_a_point():
+    rows = [[0, 0, 4], [1, 0, 0.1], [2, 0, 0.1]]
+    shapes = (rows, np.array(rows), "1 + z / 9", [rows, rows, rows], ["x", rows, []])
+    assert [len(Case(geometry={"shape": shape}).problem.shape) for shape in shapes] == [1, 1, 1, 3, 3]
+
+
+def test_sympys_numbers_are_numbers():
+    import sympy
+
+    half = sympy.Rational(1, 2)
+    case = Case(lmax=3 * half, monopole=sympy.Integer(1), mass=half, potential=sympy.pi, time={"end": sympy.sqrt(4)})
+    assert case.settings == Case(lmax=1.5, monopole=1, mass=0.5, potential=np.pi, time={"end": 2}).settings
+    with pytest.raises(InputError, match=r"with str\(\)"):
+        Case(mass=sympy.Symbol("z"))
+
+
+def test_a_time_that_round_off_puts_past_the_end_is_the_end():
+    case = small(time={"end": 0.3}, output={"times": [0.1 * i for i in range(4)]})
+    assert case.schedule.snapshot_times.tolist() == [0, 0.1, 0.2, 0.3]
+    with pytest.raises(InputError, match=r"0\.3000001 lies outside"):
+        case.replace(output={"times": [0.3000001]})
+
+
+def test_the_advice_on_going_backwards_works():
+    def case(sign, time, initial):
+        fields = {
+            "mass": f"{sign} * (1 + z)",
+            "potential": f"{sign} * x * ({sign} * t)",
+            "vector_potential": [0, "z", 0],
+        }
+        return Case(lmax=4.5, method="banded", time=time, initial=initial | {"normalize": False}, **fields)
+
+    with pytest.raises(InputError, match="negate the mass, the potential and ψ₊, and run from -1 to 0"):
+        Case(time={"start": 1, "end": 0})
+    forwards = solve(case(1, {"end": 1}, {"plus": "Y(1/2, 1/2, 1/2)"}))
+    minus, plus = forwards.fields()
+    backwards = solve(case(-1, {"start": -1, "end": 0}, {"minus": minus, "plus": -plus}))
+    assert gap(-backwards.psi_plus[-1], forwards.psi_plus[0]) < 2e-8
+
+
+def test_many_unused_parameters_get_one_warning(capsys):
+    Path("many.toml").write_text(small().to_toml() + "[parameters]\n" + "".join(f"p{i} = 1\n" for i in range(10_000)))
+    assert main(["many.toml", "--dry-run", "--set", "mass=p0"]) == 0
+    (warning,) = capsys.readouterr().err.splitlines()
+    assert "parameters.p1, " in warning
+    assert "and 9994 more" in warning
