@@ -97,8 +97,6 @@ def choose_lmax(
         lmax2 = _lmax2(rung.degrees, lowest2)
         found = trial(decided(case, lmax2=lmax2), rung.likely)
         if found is None:
-            if not rung.likely:
-                reporter.say(f"stopped while lmax was being chosen, at lmax {written(lmax2)}: nothing is saved.")
             return None
         ladder.record(rung.degrees, found.error, _degrees(found.needed_lmax2))
         if ladder.settled:

@@ -139,6 +139,7 @@ class _Trials:
         schedule = replace(case.schedule, steps=None, tolerance=tolerance, snapshots=_ROUGH_SNAPSHOTS, times=None)
         found = self._simulation.trial(case, schedule, self._options.alarm, give_up_above=HOPELESS)
         if found.stop:
+            self._reporter.say("stopped while lmax was being chosen: nothing is saved. Allow more time, or give lmax.")
             return None
         if found.truncation_error <= accuracy:
             return Trial(found.truncation_error, needed_lmax2(found.result.fields(), accuracy))

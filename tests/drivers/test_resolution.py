@@ -99,7 +99,7 @@ def test_the_log_and_the_file_give_the_choice_and_a_resume_keeps_it(capsys, monk
             raise StopIteration
 
     assert not solve(case, "a.h5", callback=stop).finished
-    monkeypatch.delattr(Simulation, "trial")
+    monkeypatch.setattr(Simulation, "trial", lambda *_, **__: pytest.fail("there was a trial"))
     assert gap(final(solve(case, "a.h5", resume=True)), final(whole)) < 1e-9
     with pytest.raises(InputError, match="accuracy is 1e-07 here"):
         solve(case.replace(accuracy=1e-7), "a.h5", resume=True)
@@ -166,7 +166,7 @@ def test_a_sharp_but_smooth_field_is_not_refused(monkeypatch):
 
 
 def test_a_dry_run_makes_no_trials(capsys, monkeypatch):
-    monkeypatch.delattr(Simulation, "trial")
+    monkeypatch.setattr(Simulation, "trial", lambda *_, **__: pytest.fail("there was a trial"))
     assert command.main(["collapse", "--accuracy", "1e-8", "--dry-run"]) == 0
     assert 'lmax = "auto"\naccuracy = 1e-08' in capsys.readouterr().out
 
