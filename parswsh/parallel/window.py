@@ -8,6 +8,7 @@ next, and what does not fit travels in messages.
 from __future__ import annotations
 
 import os
+from functools import cache
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -69,7 +70,9 @@ class Window:
         except (MPI.Exception, NotImplementedError):  # as where Open MPI is told to use another component than `sm`
             return None
         window.Lock_all(MPI.MODE_NOCHECK)
-        return cls(comm, window)
+        made = cls(comm, window)
+        _open_windows().append(made)
+        return made
 
     def fence(self) -> None:
         """Waits for all ranks. What any has written before is then seen by all, and none is still reading."""
@@ -85,9 +88,27 @@ class Window:
         return self._halves_taken % 2
 
     def free(self) -> None:
-        self._window.Unlock_all()
-        self._window.Free()
+        """Gives the memory back, unless that has been done."""
+        if self._window:
+            self._window.Unlock_all()
+            self._window.Free()
+            _open_windows().remove(self)
 
     def _check_open(self) -> None:
         if not self._window:
             raise RuntimeError("the communicator has been freed: keep it while its transforms and fields are in use")
+
+
+@cache
+def _open_windows() -> list[Window]:
+    """Those that `MPI.Finalize` must free first of all: Open MPI crashes if they wait for their communicators."""
+    from mpi4py import MPI
+
+    windows: list[Window] = []
+
+    def free_all(*_: object) -> None:
+        while windows:
+            windows[-1].free()
+
+    MPI.COMM_SELF.Set_attr(MPI.Comm.Create_keyval(delete_fn=free_all), None)
+    return windows

@@ -5,12 +5,21 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
-from helpers import gap
+from helpers import execute, gap, python
 
 from parswsh import InputError, Transform
 from parswsh.parallel.team import Team, team_of
 
-pytestmark = pytest.mark.mpi
+FINALIZED_BY_HAND = """
+from mpi4py import MPI
+from parswsh.parallel import window
+from parswsh.parallel.team import team_of
+
+window._SPARE_BYTES = 0
+assert team_of(MPI.COMM_WORLD).window()
+MPI.Finalize()
+assert not window._open_windows()
+"""
 
 
 @pytest.fixture
@@ -38,6 +47,7 @@ def shared_mappings():
     return sum(line.split()[1].endswith("s") for line in Path("/proc/self/maps").read_text().splitlines())
 
 
+@pytest.mark.mpi
 def test_the_ranks_of_a_node_see_what_the_others_write(fresh, monkeypatch):
     report_free_bytes(monkeypatch, 2**31)
     window = team_of(fresh).window()
@@ -48,6 +58,7 @@ def test_the_ranks_of_a_node_see_what_the_others_write(fresh, monkeypatch):
 
 
 @pytest.mark.parametrize("obstacle", ["one rank sees a small /dev/shm", "two nodes", "switched off"])
+@pytest.mark.mpi
 def test_messages_step_in_where_memory_cannot_be_shared(fresh, monkeypatch, obstacle):
     report_free_bytes(monkeypatch, 64 * 2**20 if "small" in obstacle and fresh.rank == 1 else 2**31)
     if obstacle == "two nodes":
@@ -58,6 +69,7 @@ def test_messages_step_in_where_memory_cannot_be_shared(fresh, monkeypatch, obst
     assert team_of(fresh).window() is None
 
 
+@pytest.mark.mpi
 def test_a_window_goes_with_its_communicator_and_is_not_touched_afterwards(fresh, monkeypatch):
     report_free_bytes(monkeypatch, 2**31)
     team_of(fresh).window()
@@ -69,7 +81,12 @@ def test_a_window_goes_with_its_communicator_and_is_not_touched_afterwards(fresh
         t._plan.backward(t.l[None] + 0j, [1])
 
 
+@pytest.mark.mpi
 def test_a_setting_that_is_not_understood_is_refused(fresh, monkeypatch):
     monkeypatch.setenv("PARSWSH_SHARED_MEMORY", "no")
     with pytest.raises(InputError, match="set it to 0"):
         round_trip(fresh)
+
+
+def test_a_program_may_finalize_mpi_while_a_window_is_open():
+    execute(python("-c", FINALIZED_BY_HAND, ranks=2))
