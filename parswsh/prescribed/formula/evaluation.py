@@ -6,7 +6,8 @@ that bound is too large go down this list until one way settles them:
 
 1. long double, with an exponent that cannot overflow;
 2. if they are many, the values at their neighbours, still as whole arrays;
-3. `limits`, which has hundreds of digits, and takes a millisecond for each point.
+3. `limits`, which has hundreds of digits, and takes a millisecond for each point. If it confirms a sample of many
+   values, the others stand.
 """
 
 import cmath
@@ -27,6 +28,10 @@ Known = dict[Node, Bounded]
 
 #: More doubtful points than this are worth trying as whole arrays.
 _FEW = 16
+#: More than this are worth trying by a sample, of so many that are not finite or so many that are.
+_MANY = 48
+_TRIED_UNDEFINED = 3
+_TRIED_FINITE = 12
 #: More than this are too many for `limits`, unless their error is also so many times too large.
 _CROWD = 1000
 #: The error that is let pass, in epsilons: so much for any formula, and so much more for each of its nodes.
@@ -209,6 +214,16 @@ class Program:
         t, theta, phi = point
         values, errors = in_long_double(self.root, point)
 
+        def exact(index: Any) -> Any:
+            from parswsh.prescribed.formula.limits import limits  # mpmath is slow to load
+
+            return limits(self.root, t[index], theta[index], phi[index], rough[index], self._scale)
+
+        # A whole region in which the formula is not defined is beyond any care.
+        undefined = np.flatnonzero(~np.isfinite(values))
+        if len(undefined) > _MANY and not np.isfinite(exact(_spread(undefined, _TRIED_UNDEFINED))).all():
+            return values
+
         for from_neighbours in FROM_NEIGHBOURS:
             left = np.flatnonzero(self._in_doubt(values, errors))
             if len(left) <= _FEW:
@@ -218,14 +233,25 @@ class Program:
             values[left[gains]] = others[gains]
             errors[left[gains]] = their_errors[gains]
 
-        doubt = self._in_doubt(values, errors)
-        if doubt.sum() > _CROWD:
-            doubt = self._in_doubt(values, errors / _CROWD)
-        if doubt.any():
-            from parswsh.prescribed.formula.limits import limits  # mpmath is slow to load
+        left = np.flatnonzero(self._in_doubt(values, errors))
+        if len(left) > _CROWD:
+            left = np.flatnonzero(self._in_doubt(values, errors / _CROWD))
 
-            values[doubt] = limits(self.root, t[doubt], theta[doubt], phi[doubt], rough[doubt], self._scale)
+        # The bound cannot know that sqrt(u + abs(u)) is exact where u < 0. So many finite values are tried by sample.
+        finite = left[np.isfinite(values[left])]
+        if len(finite) > _MANY:
+            tried = _spread(finite[np.argsort(errors[finite])], _TRIED_FINITE)
+            truth = exact(tried)
+            if not self._in_doubt(truth, abs(truth - values[tried]) / EPSILON).any():
+                left = np.setdiff1d(left, finite)
+        if len(left):
+            values[left] = exact(left)
         return values
+
+
+def _spread(index: Any, count: int) -> Any:
+    """So many entries of an array, evenly from its first to its last."""
+    return index[np.linspace(0, len(index) - 1, count).astype(int)]
 
 
 def _picked(axis: Any, chosen: Any) -> Any:

@@ -7,6 +7,7 @@ import cmath
 import math
 import operator
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import mpmath  # type: ignore[import-untyped]
@@ -47,6 +48,13 @@ def _ordered(x: Any) -> Any:
     return x.real if abs(x.imag) <= IMAGINARY_ROUND_OFF * max(abs(x.real), 1) else _MP.nan
 
 
+def _chosen(choose: Callable[..., Any], a: Any, b: Any) -> Any:
+    """The lesser or the greater of two numbers, if both have an order."""
+    a = _ordered(a)
+    b = _ordered(b)
+    return _MP.nan if _MP.isnan(a + b) else choose(a, b)
+
+
 _OPERATIONS: dict[str, Callable[..., Any]] = {
     "+": operator.add,
     "-": operator.sub,
@@ -60,8 +68,8 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     "imag": _MP.im,
     "sign": lambda x: _MP.sign(_ordered(x)),
     "heaviside": lambda x: (_MP.sign(_ordered(x)) + 1) / 2,
-    "min": lambda a, b: a if _ordered(a) < _ordered(b) else b + 0 * _ordered(a),
-    "max": lambda a, b: a if _ordered(a) > _ordered(b) else b + 0 * _ordered(a),
+    "min": partial(_chosen, min),
+    "max": partial(_chosen, max),
     "atan2": lambda y, x: _MP.atan2(_ordered(y), _ordered(x)),
     "phase": _MP.sign,
 }

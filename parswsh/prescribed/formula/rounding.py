@@ -45,8 +45,12 @@ def bounded(node: Node, inputs: list[Bounded], epsilon: float, forgiving: bool =
     size = abs(value)
 
     # Operations of two arguments.
-    if name in ("+", "-", "min", "max"):
+    if name in ("+", "-"):
         return value, error_a + error_b + size
+    if name in ("min", "max"):
+        # Only the error of the one that is chosen counts, so that max(0, u) is exact where it clips.
+        is_close = ~(abs(a - b) > epsilon * (error_a + error_b))
+        return value, np.where(is_close, error_a + error_b, np.where(value == a.real, error_a, error_b))
     if name == "*":
         error = abs(a) * error_b + (abs(b) + epsilon * error_b) * error_a + size
         for argument, (factor, _) in zip(node.arguments, inputs, strict=True):

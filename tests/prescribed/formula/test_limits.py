@@ -104,6 +104,19 @@ def test_a_whole_mesh_at_a_singular_time_is_not_taken_point_by_point(monkeypatch
     assert gap(formula.rate_on(MESH, t) - rate, 0) < 2e-14
 
 
+@pytest.mark.parametrize(("text", "most"), [("sqrt(max(0, 2*x - 2*t))", 0), ("sqrt(x - t + abs(x - t))", 12)])
+def test_a_root_of_what_is_clipped_to_zero_is_not_taken_point_by_point(monkeypatch, text, most):
+    counts = []
+
+    def counted(root, t, *rest, slow=limits.limits):
+        counts.append(len(t))
+        return slow(root, t, *rest)
+
+    monkeypatch.setattr(limits, "limits", counted)
+    assert gap(Formula(text).on(MESH, 0.3), np.sqrt(np.maximum(0, 2 * X - 0.6))) < 1e-14
+    assert sum(counts) <= most
+
+
 @pytest.mark.parametrize(
     "text", ["1/t", "sin(t)/t**2", "log(t)", "1e-30/t", "1/(1 + z)", "sin(theta)/(1 + z)", "x/t", "acos(1.000001*z)"]
 )

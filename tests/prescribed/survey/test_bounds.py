@@ -49,6 +49,7 @@ def test_extremes(given, expected):
         ("log(t)", False, "log is given 0"),
         ("exp(1000*t)", False, "too large"),
         ("sqrt(1 - t)", False, "sqrt is taken of the negative number"),
+        ("min(1, Y(0, 1, 1))", False, "min is given a complex number"),
         ("max(Y(0, 1, 1), 0)", False, "max is given a complex number"),
         ("1j * exp(-((t - 1.2345)/1e-4)**2)", False, "F is complex"),
     ],
