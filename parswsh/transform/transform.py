@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass
 from functools import lru_cache, partial
 from numbers import Integral
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -34,7 +35,8 @@ def checked_threads(threads: object) -> int:
     return int(threads)
 
 
-class _Side(NamedTuple):
+@dataclass(frozen=True, slots=True)
+class _Side:
     """A direction, with what its input is called, and the shapes of one field before and after."""
 
     direction: Direction
@@ -43,7 +45,8 @@ class _Side(NamedTuple):
     out_shape: Shape
 
 
-class _Batch(NamedTuple):
+@dataclass(frozen=True, slots=True)
+class _Batch:
     """The shape of a user's result, and the input and the result as the plan takes them: one list of fields."""
 
     result_shape: Shape
@@ -310,8 +313,8 @@ class Transform:
         """
         return self._apply(self._backward, coefficients, out, adjoint=True)
 
-    def _checked(self, side: _Side, given: ArrayLike, out: Complexes | None) -> tuple[Complexes, _Batch]:
-        """A user's input as the plan takes it, if it and `out` fit."""
+    def _checked(self, side: _Side, given: ArrayLike, out: Complexes | None) -> tuple[Complexes, Complexes, _Batch]:
+        """A user's input and output as the plan takes them, if they fit."""
         source = as_complex(given, side.name)
         batch = _batch_of(source.shape, side.shape, side.out_shape, self._spin2)
         if batch is None:
@@ -320,21 +323,20 @@ class Transform:
             raise InputError(f"{side.name} have shape {source.shape}, but {self!r} needs (..., {expected}){where}")
         if out is not None:
             check_out(out, batch.result_shape, given)
-        return source, batch
+        if type(out) is np.ndarray and out.flags.carray:
+            return source, out, batch
+        return source, np.empty(batch.result_shape, dtype=complex), batch
 
     def _apply(self, side: _Side, given: ArrayLike, out: Complexes | None, adjoint: bool) -> Complexes:
         """Checks a user's arrays, and runs one direction of the plan on their batch."""
         plan = self._plan
         if plan.team.size == 1:
-            source, batch = self._checked(side, given, out)
+            source, target, batch = self._checked(side, given, out)
         else:
-            source, batch = together(plan.team, partial(self._checked, side, given, out))
-        target = np.empty(batch.result_shape, dtype=complex) if out is None else as_complex(out, "out")
-        plan.transform(
-            side.direction, source.reshape(batch.flat), batch.spins2, target.reshape(batch.flat_out), adjoint
-        )
-        if out is None:
+            source, target, batch = together(plan.team, partial(self._checked, side, given, out))
+        fields = source.reshape(batch.flat)
+        plan.transform(side.direction, fields, batch.spins2, target.reshape(batch.flat_out), adjoint)
+        if out is None or out is target:
             return target
-        if target is not out:  # it is not contiguous
-            out[...] = target
+        out[...] = target
         return out

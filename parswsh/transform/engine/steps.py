@@ -4,7 +4,8 @@ A small transform would otherwise spend most of its time in Python.
 """
 
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, NamedTuple, ParamSpec
+from dataclasses import dataclass
+from typing import Any, ParamSpec
 
 P = ParamSpec("P")
 
@@ -12,7 +13,8 @@ P = ParamSpec("P")
 Step = Callable[[Any], None]
 
 
-class Pipeline(NamedTuple):
+@dataclass(frozen=True, slots=True)
+class Pipeline:
     """The steps of one kind of call, in order. They are given the caller's input, products and output."""
 
     on_input: Sequence[Step]

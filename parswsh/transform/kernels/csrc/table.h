@@ -28,9 +28,9 @@ typedef struct {
 
 static inline OrderShape order_shape(const Table *table, Index order)
 {
-    Index lowest = larger(table->first_degree, larger(order, table->spin2 / 2));
+    Index lowest = smaller(larger(table->first_degree, larger(order, table->spin2 / 2)), table->end_degree);
     Index first_ring = table->first_ring[order - table->first_order];
-    return (OrderShape){lowest - table->first_degree, larger(table->end_degree - lowest, 0), first_ring,
+    return (OrderShape){lowest - table->first_degree, table->end_degree - lowest, first_ring,
                         larger(table->rings - 2 * first_ring, 0)};
 }
 

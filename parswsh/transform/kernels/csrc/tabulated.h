@@ -14,8 +14,8 @@
 #include "table.h"
 #include "vectors.h"
 
-/* Their sums fill twelve registers. */
-enum { FIELDS_AT_ONCE = WIDTH == 4 ? 2 : 1 };
+/* So many fields of a panel, or panels of a field, have sums that fill twelve registers. */
+enum { AT_ONCE = WIDTH == 4 ? 2 : 1 };
 
 /* One field's columns of +m and -m on some ring, and the steps to the table's next ring. */
 typedef struct {
@@ -58,120 +58,109 @@ INLINE void advance(Cursor *at, Index rings)
     at->minus += rings * at->minus_step;
 }
 
-/* The sums of one panel: sum[row][field] = sum over terms of entries[term][row] in[term][field]. */
-INLINE void sum_panel(const double *entries, const Both *in, Index terms, int fields, Both sums[][FIELDS_AT_ONCE])
+/* One order of a few fields, on its way through the table. */
+typedef struct {
+    const int64_t *plus, *minus; /* from its lowest degree up */
+    Index order;
+    Complex *modes[AT_ONCE];
+    const Both *factor[AT_ONCE];
+    Cursor columns[AT_ONCE];
+} Pass;
+
+/* The i-th term of the sums: a degree on the way backward, and the next ring on the way forward. */
+INLINE void read_term(Pass *pass, Index i, int fields, Both *in, int forward)
 {
-    enum { MOST_VECTORS = COLUMNS * FIELDS_AT_ONCE / WIDTH };
-    const int vectors = COLUMNS * fields / WIDTH;
+    Index plus = forward ? 0 : pass->plus[i] + pass->order, minus = forward ? 0 : pass->minus[i] - pass->order;
+
+    UNROLLED for (int f = 0; f < fields; f++)
+        if (forward) {
+            LATER(pass->columns[f].plus, LINE); /* the next two orders */
+            in[f] = both(*pass->columns[f].plus, *pass->columns[f].minus);
+            advance(pass->columns + f, 1);
+        } else {
+            in[f] = pass->factor[f][i] * both(pass->modes[f][plus], pass->modes[f][minus]);
+        }
+}
+
+/* The transpose, for the i-th row. */
+INLINE void write_row(Pass *pass, Index i, int fields, const Both *sums, int forward)
+{
+    Index plus = forward ? pass->plus[i] + pass->order : 0, minus = forward ? pass->minus[i] - pass->order : 0;
+
+    UNROLLED for (int f = 0; f < fields; f++)
+        if (forward) {
+            Both sum = pass->factor[f][i] * sums[f];
+            pass->modes[f][minus] = minus_of(sum);
+            pass->modes[f][plus] = plus_of(sum); /* last, since the integer m = -0 has the same place */
+        } else {
+            TO_WRITE(pass->columns[f].plus, LINE); /* the next two orders, which another rank may have read last */
+            *pass->columns[f].plus = plus_of(sums[f]);
+            *pass->columns[f].minus = minus_of(sums[f]);
+            advance(pass->columns + f, 1);
+        }
+}
+
+/* The rows from `first` on of some panels: the sum over terms of entries[panel][term][row] in[term][field]. */
+INLINE void apply_panels(Pass *pass, const double *entries, const Both *in, Index terms, Index first, Index rows,
+                         int panels, int fields, int forward)
+{
+    enum { PARTS = COLUMNS / WIDTH }; /* of a Both */
+    const int vectors = PARTS * fields;
     const Vector *x = (const Vector *)in;
-    Vector sum[PANEL_ROWS][MOST_VECTORS] = {0};
+    const Index panel = terms * PANEL_ROWS;
+    Vector sum[AT_ONCE][PANEL_ROWS][AT_ONCE * PARTS] = {0};
 
-    for (const double *end = entries + terms * PANEL_ROWS; entries < end; entries += PANEL_ROWS, x += vectors) {
-        SOON(entries, 16 * LINE);
-        UNROLLED for (int r = 0; r < PANEL_ROWS; r++)
-            UNROLLED for (int v = 0; v < vectors; v++) {
-                sum[r][v] += entries[r] * x[v];
-                PIN(sum[r][v]);
-            }
-    }
-    UNROLLED for (int r = 0; r < PANEL_ROWS; r++)
-        UNROLLED for (int f = 0; f < fields; f++)
+    for (const Vector *end = x + terms * vectors; x < end; entries += PANEL_ROWS, x += vectors)
+        UNROLLED for (int p = 0; p < panels; p++) {
+            const double *own = entries + p * panel;
+            __asm__("" : "+r"(own)); /* or GCC keeps an offset for each row, and spills them */
+            SOON(own + (panels - 1) * panel, 16 * LINE);
+            UNROLLED for (int r = 0; r < PANEL_ROWS; r++)
+                UNROLLED for (int v = 0; v < vectors; v++) {
+                    sum[p][r][v] += own[r] * x[v];
+                    PIN(sum[p][r][v]);
+                }
+        }
+    UNROLLED for (int r = 0; r < panels * PANEL_ROWS; r++) {
+        if (first + r == rows)
+            break;
+        const Vector *row = sum[r / PANEL_ROWS][r % PANEL_ROWS];
 #if WIDTH == 4
-            sums[r][f] = sum[r][f];
+        write_row(pass, first + r, fields, (Both[]){row[0], row[1]}, forward);
 #else
-            sums[r][f] = both(sum[r][0], sum[r][1]);
+        write_row(pass, first + r, fields, (Both[]){both(row[0], row[1])}, forward);
 #endif
-}
-
-/* One order of `count` fields, from the modes to the rings. */
-INLINE void order_backward(const Table *table, const double *entries, OrderShape shape, Index order,
-                           const TableField *fields, int count, Cursor *at, Both *in)
-{
-    const int64_t *plus = table->plus + shape.skipped, *minus = table->minus + shape.skipped;
-    const Complex *modes[FIELDS_AT_ONCE];
-    const Both *factor[FIELDS_AT_ONCE];
-
-    UNROLLED for (int f = 0; f < count; f++) {
-        modes[f] = fields[f].modes;
-        factor[f] = fields[f].factor[order % 2] + shape.skipped;
-    }
-    for (Index i = 0; i < shape.degrees; i++) {
-        Index at_plus = plus[i] + order, at_minus = minus[i] - order;
-        UNROLLED for (int f = 0; f < count; f++)
-            in[i * count + f] = factor[f][i] * both(modes[f][at_plus], modes[f][at_minus]);
-    }
-    for (Index left = shape.rings; left > 0; left -= PANEL_ROWS, entries += shape.degrees * PANEL_ROWS) {
-        Both sums[PANEL_ROWS][FIELDS_AT_ONCE];
-        sum_panel(entries, in, shape.degrees, count, sums);
-        UNROLLED for (int r = 0; r < PANEL_ROWS; r++) {
-            if (r == left)
-                break;
-            UNROLLED for (int f = 0; f < count; f++) {
-                TO_WRITE(at[f].plus, LINE); /* the next two orders, which another rank may have read last */
-                *at[f].plus = plus_of(sums[r][f]);
-                *at[f].minus = minus_of(sums[r][f]);
-                advance(at + f, 1);
-            }
-        }
     }
 }
 
-/* Its transpose. */
-INLINE void order_forward(const Table *table, const double *entries, OrderShape shape, Index order,
-                          const TableField *fields, int count, Cursor *at, Both *in)
-{
-    const int64_t *plus = table->plus + shape.skipped, *minus = table->minus + shape.skipped;
-    Complex *modes[FIELDS_AT_ONCE];
-    const Both *factor[FIELDS_AT_ONCE];
-
-    UNROLLED for (int f = 0; f < count; f++) {
-        modes[f] = fields[f].modes;
-        factor[f] = fields[f].factor[order % 2] + shape.skipped;
-    }
-    for (Index ring = 0; ring < shape.rings; ring++)
-        UNROLLED for (int f = 0; f < count; f++) {
-            LATER(at[f].plus, LINE);
-            in[ring * count + f] = both(*at[f].plus, *at[f].minus);
-            advance(at + f, 1);
-        }
-    for (Index first = 0; first < shape.degrees; first += PANEL_ROWS, entries += shape.rings * PANEL_ROWS) {
-        Both sums[PANEL_ROWS][FIELDS_AT_ONCE];
-        sum_panel(entries, in, shape.rings, count, sums);
-        UNROLLED for (int r = 0; r < PANEL_ROWS; r++) {
-            if (first + r == shape.degrees)
-                break;
-            Index at_plus = plus[first + r] + order, at_minus = minus[first + r] - order;
-            UNROLLED for (int f = 0; f < count; f++) {
-                Both sum = factor[f][first + r] * sums[r][f];
-                modes[f][at_minus] = minus_of(sum);
-                modes[f][at_plus] = plus_of(sum); /* last, since the integer m = -0 has the same place */
-            }
-        }
-    }
-}
-
+/* One order of `count` fields. `in` has room for their terms. */
 INLINE void apply_order(const Table *table, const double *entries, OrderShape shape, Index order,
                         const TableField *fields, int count, Both *in, int forward)
 {
-    Cursor at[FIELDS_AT_ONCE];
+    const int panels = AT_ONCE / count;
+    Index rows = forward ? shape.degrees : shape.rings, terms = forward ? shape.rings : shape.degrees, first = 0;
+    Pass pass = {table->plus + shape.skipped, table->minus + shape.skipped, order};
 
     UNROLLED for (int f = 0; f < count; f++) {
-        at[f] = fields[f].columns;
-        at[f].plus += 2 * (order - table->first_order);
-        at[f].minus += 2 * (order - table->first_order);
-        advance(at + f, shape.first_ring);
+        pass.modes[f] = fields[f].modes;
+        pass.factor[f] = fields[f].factor[order % 2] + shape.skipped;
+        pass.columns[f] = fields[f].columns;
+        pass.columns[f].plus += 2 * (order - table->first_order);
+        pass.columns[f].minus += 2 * (order - table->first_order);
+        advance(pass.columns + f, shape.first_ring);
     }
-    if (forward)
-        order_forward(table, entries, shape, order, fields, count, at, in);
-    else
-        order_backward(table, entries, shape, order, fields, count, at, in);
+    for (Index i = 0; i < terms; i++)
+        read_term(&pass, i, count, in + i * count, forward);
+    for (; first + (panels - 1) * PANEL_ROWS < rows; first += panels * PANEL_ROWS)
+        apply_panels(&pass, entries + first * terms, in, terms, first, rows, panels, count, forward);
+    if (panels > 1 && first < rows)
+        apply_panels(&pass, entries + first * terms, in, terms, first, rows, 1, count, forward);
 }
 
 /* There is no harmonic with l < |s|. */
 INLINE void clear_below_spin(const Table *table, Index order, Index skipped, Complex *modes)
 {
-    Index end = smaller(skipped, table->end_degree - table->first_degree);
-    for (Index i = larger(order - table->first_degree, 0); i < end; i++)
+    for (Index i = larger(order - table->first_degree, 0); i < skipped; i++)
         modes[table->plus[i] + order] = modes[table->minus[i] - order] = (Complex){0};
 }
 
@@ -183,8 +172,8 @@ INLINE void apply_orders(const Table table, const TableField *fields, Index coun
     for (Index order = table.first_order; order < table.end_order; order++) {
         OrderShape shape = order_shape(&table, order);
         Index f = 0;
-        for (; f + FIELDS_AT_ONCE <= count; f += FIELDS_AT_ONCE)
-            apply_order(&table, entries, shape, order, fields + f, FIELDS_AT_ONCE, in, forward);
+        for (; f + AT_ONCE <= count; f += AT_ONCE)
+            apply_order(&table, entries, shape, order, fields + f, AT_ONCE, in, forward);
         if (f < count)
             apply_order(&table, entries, shape, order, fields + f, 1, in, forward);
         for (f = 0; forward && f < count; f++)
@@ -196,7 +185,7 @@ INLINE void apply_orders(const Table table, const TableField *fields, Index coun
 static TARGET int apply_table(const Table *table, const Link *links, Index count, const Array *modes,
                               const Array *columns)
 {
-    Index degrees = table->end_degree - table->first_degree, longest = FIELDS_AT_ONCE * larger(degrees, table->rings);
+    Index degrees = table->end_degree - table->first_degree, longest = AT_ONCE * larger(degrees, table->rings);
     double *memory = malloc((longest + 2 * count * degrees) * sizeof(Both) + LINE);
     TableField *fields = malloc((count + 1) * sizeof *fields);
     int ok = memory && fields;

@@ -65,7 +65,11 @@ INLINE Vector exchanged(Vector z) { return (Vector)LANES_OF(OTHER_PART); }
 INLINE Vector real_parts(Vector z) { return (Vector)LANES_OF(REAL_PART); }
 INLINE Vector imaginary_parts(Vector z) { return (Vector)LANES_OF(IMAGINARY_PART); }
 /* a + i b */
+#if WIDTH == 4
+INLINE Vector joined(Vector a, Vector b) { return _mm256_addsub_pd(a, exchanged(b)); }
+#else
 INLINE Vector joined(Vector a, Vector b) { return a + exchanged(b) * (Vector)LANES_OF(SIGN_OF_I); }
+#endif
 INLINE Vector product(Vector z, Vector w) { return joined(real_parts(z) * w, imaginary_parts(z) * w); }
 INLINE Complex single_product(Complex z, Complex w) { return z[0] * w + z[1] * (Complex){-w[1], w[0]}; }
 
