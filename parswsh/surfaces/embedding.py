@@ -7,7 +7,6 @@ import numpy as np
 from parswsh.arrays import Complexes, Reals
 from parswsh.errors import InputError
 from parswsh.harmonics.grid import Grid
-from parswsh.prescribed.ladder import last_degree_above  # noqa: F401
 from parswsh.prescribed.sources import Source
 from parswsh.surfaces.examination import examine
 from parswsh.surfaces.expansion import lone_mesh
