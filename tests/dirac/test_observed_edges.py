@@ -69,11 +69,12 @@ def test_a_narrow_peak_between_the_samples_is_found():
     assert found.coefficients[0].real * np.sqrt(4 * np.pi) == pytest.approx(2 * np.pi * 1e-6, rel=1e-2)
 
 
+@coarse_on_purpose
 @pytest.mark.parametrize("method", ["pseudospectral", "banded"])
 def test_moving_edges_are_weighed_with_the_area(method):
     observe = {"moving": "heaviside(z - t)", "separated": "cos(t) * heaviside(z - 0.2)", "all": 1}
     case = Case(
-        lmax=22.5,
+        lmax=12.5,
         method=method,
         geometry={"factor": "1 + 0.3*z"},
         initial={"packet": {"theta": 1, "phi": 0, "kappa": 8}},

@@ -37,7 +37,9 @@ def test_an_ellipsoid_has_each_of_its_levels_twice(shape, lmax, levels, toleranc
 
 @pytest.mark.parametrize("shape", [ELLIPSOID, TWISTED])
 def test_the_levels_in_fields_do_not_depend_on_the_labels(shape):
-    assert gap(positive_levels(shape, 12.5, 3, **FIELDS), np.array([0.77864995572, 1.46429940748, 1.5806135319])) < 2e-10
+    assert (
+        gap(positive_levels(shape, 12.5, 3, **FIELDS), np.array([0.77864995572, 1.46429940748, 1.5806135319])) < 2e-10
+    )
 
 
 def test_a_flat_shape_converges_at_its_rim():
