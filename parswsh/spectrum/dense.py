@@ -7,7 +7,7 @@ import numpy as np
 
 from parswsh.arrays import Complexes, Integers, turns
 from parswsh.spectrum.hamiltonian import Hamiltonian
-from parswsh.spectrum.levels import Levels, SavedState, Selection, State, degenerate_levels, tie_breaker
+from parswsh.spectrum.levels import Levels, StateReader, Selection, State, degenerate_levels, tie_breaker
 from parswsh.spectrum.sector import Sector
 from parswsh.spectrum.sectors import Sectors
 from parswsh.spectrum.space import noise_at, row_of
@@ -58,7 +58,7 @@ class DenseSearch:
     def state(self) -> State:
         return State({"sectors_done": self._done}).joined(Levels.joined(self._found).state(self._space.layout))
 
-    def restore(self, saved: SavedState) -> None:
+    def restore(self, saved: StateReader) -> None:
         self._done = int(saved.array("sectors_done"))
         self._found = [Levels.restored(saved, self._space.layout, self._with_modes)]
 

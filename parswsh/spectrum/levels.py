@@ -11,7 +11,7 @@ from parswsh.arrays import Complexes, Integers, Reals
 from parswsh.parallel.layout import Layout
 
 
-class SavedState(Protocol):
+class StateReader(Protocol):
     """What a search has saved, as it is read back on any number of ranks."""
 
     def array(self, name: str) -> NDArray[Any]: ...
@@ -75,7 +75,7 @@ class Levels:
         return State({name: getattr(self, name) for name in _NUMBERS}, dict(spinors))
 
     @classmethod
-    def restored(cls, saved: SavedState, layout: Layout, with_modes: bool) -> "Levels":
+    def restored(cls, saved: StateReader, layout: Layout, with_modes: bool) -> "Levels":
         numbers = {name: saved.array(name) for name in _NUMBERS}
         return cls(**numbers, chi=saved.vectors("modes", layout) if with_modes else None)
 
@@ -186,4 +186,4 @@ class Search(Protocol):
 
     def state(self) -> State: ...
 
-    def restore(self, saved: SavedState) -> None: ...
+    def restore(self, saved: StateReader) -> None: ...

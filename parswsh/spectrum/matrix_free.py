@@ -17,7 +17,7 @@ from parswsh.errors import ConvergenceError
 from parswsh.harmonics.modes import written
 from parswsh.spectrum import cost
 from parswsh.spectrum.hamiltonian import ROUND_OFF, TOLERANCE, Hamiltonian
-from parswsh.spectrum.levels import Levels, Nearest, SavedState, State, degenerate_levels, tie_breaker
+from parswsh.spectrum.levels import Levels, Nearest, StateReader, State, degenerate_levels, tie_breaker
 from parswsh.spectrum.lobpcg import Subspace
 from parswsh.spectrum.preconditioner import LEAK_DEGREES, LowDegrees, Preconditioner
 from parswsh.spectrum.space import Space
@@ -271,7 +271,7 @@ class NearestSearch:
         numbers = asdict(self._record) | {"band2": space.lmax2, "low_degrees2": low2, "subspace_size": subspace.size}
         return State(numbers, {"subspace": (space.split(subspace.basis), space.layout)})
 
-    def restore(self, saved: SavedState) -> None:
+    def restore(self, saved: StateReader) -> None:
         self._record = _Record(**{name: saved.array(name).item() for name in asdict(self._record)})
         low2 = int(saved.array("low_degrees2"))
         self.low_degrees = LowDegrees(self._hamiltonian, low2) if low2 >= 0 else None

@@ -25,7 +25,7 @@ MINUS = 0
 PLUS = 1
 
 
-class _Side(NamedTuple):
+class _Operand(NamedTuple):
     """The harmonics of one component, after ð (a `derivative` of 1), ð' (-1) or neither (0)."""
 
     component: int
@@ -33,19 +33,19 @@ class _Side(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _Term:
+class _RingTerm:
     """⟨bra| field |ket⟩. The field is f_k(θ_j) at [j, widest + k / fold], for the orders k that the symmetry allows."""
 
-    bra: _Side
+    bra: _Operand
     field: Complexes
-    ket: _Side
+    ket: _Operand
 
     @property
     def widest(self) -> int:
         return self.field.shape[1] // 2
 
-    def adjoint(self) -> "_Term":
-        return _Term(self.ket, self.field[:, ::-1].conj(), self.bra)
+    def adjoint(self) -> "_RingTerm":
+        return _RingTerm(self.ket, self.field[:, ::-1].conj(), self.bra)
 
     def between(self, steps: Integers) -> Complexes:
         """The field's part that raises the order by so many folds, with the rings as a first axis."""
@@ -69,13 +69,13 @@ class RingTerms:
         degree = min(max(field.degree for field in fields), self._most_degree)
         self.rings = max((self._most_degree + degree) // 2, wide_lmax2 // 2) + 1
 
-        minus = _Side(MINUS)
-        plus = _Side(PLUS)
+        minus = _Operand(MINUS)
+        plus = _Operand(PLUS)
         #: The terms of B.
         self.couplings = [
             *self._terms(symmetry.gauge, (1, plus, minus)),
-            *self._terms(symmetry.factor, (-0.5, plus, _Side(MINUS, 1)), (0.5, _Side(PLUS, -1), minus)),
-            *self._terms(symmetry.shear, (-0.5, plus, _Side(MINUS, -1)), (0.5, _Side(PLUS, 1), minus)),
+            *self._terms(symmetry.factor, (-0.5, plus, _Operand(MINUS, 1)), (0.5, _Operand(PLUS, -1), minus)),
+            *self._terms(symmetry.shear, (-0.5, plus, _Operand(MINUS, -1)), (0.5, _Operand(PLUS, 1), minus)),
         ]
         #: The terms of V ± μ.
         self.diagonals = [
@@ -83,7 +83,7 @@ class RingTerms:
             *self._terms(symmetry.mass, (1, minus, minus), (-1, plus, plus)),
         ]
 
-    def _terms(self, field: VaryingField, *uses: tuple[float, _Side, _Side]) -> list[_Term]:
+    def _terms(self, field: VaryingField, *uses: tuple[float, _Operand, _Operand]) -> list[_RingTerm]:
         """The terms of one field, each given as a weight, a bra and a ket."""
         if not field.varies:
             return []
@@ -96,7 +96,7 @@ class RingTerms:
         values = field_on_rings(coefficients, field.spin, degree, orders, self.rings).T
         if self.symmetry.mirror is not None:
             values = values.real
-        return [_Term(bra, np.ascontiguousarray(weight * values), ket) for weight, bra, ket in uses]
+        return [_RingTerm(bra, np.ascontiguousarray(weight * values), ket) for weight, bra, ket in uses]
 
 
 def orders_up_to(lmax2: int, order: float, fold: int) -> Reals:
@@ -119,7 +119,7 @@ class _Harmonics:
         tables = harmonics_on_rings(np.array(spins), self.orders, self.degrees, terms.rings) if spins else ()
         self._tables = dict(zip(spins, tables, strict=True))
 
-    def of(self, side: _Side) -> Reals:
+    def of(self, side: _Operand) -> Reals:
         spin = self._spins[side.component]
         table: Reals = self._tables[spin + side.derivative]
         if not side.derivative:
@@ -189,7 +189,7 @@ class Sector:
             self._add(term, matrix[rows, rows])
         return matrix
 
-    def _add(self, term: _Term, target: Complexes) -> None:
+    def _add(self, term: _RingTerm, target: Complexes) -> None:
         """Adds a term to its quarter of the matrix, the rows of one order at a time."""
         harmonics = self._harmonics_to(self._terms.lmax2)
         bras_exist = self._exists[term.bra.component]

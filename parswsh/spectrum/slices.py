@@ -15,7 +15,7 @@ from dataclasses import replace
 import numpy as np
 
 from parswsh.spectrum.hamiltonian import Hamiltonian
-from parswsh.spectrum.levels import Levels, Nearest, SavedState, State, Window
+from parswsh.spectrum.levels import Levels, Nearest, StateReader, State, Window
 from parswsh.spectrum.matrix_free import NearestSearch
 from parswsh.spectrum.preconditioner import LowDegrees
 
@@ -104,7 +104,7 @@ class SlicedSearch:
         own = State({"frontier": self._frontier, "slice_count": self._wanted.number, "slice_centre": self._wanted.near})
         return own.joined(Levels.joined(self._found).state(self._space.layout)).joined(self._search.state())
 
-    def restore(self, saved: SavedState) -> None:
+    def restore(self, saved: StateReader) -> None:
         self._frontier = float(saved.array("frontier"))
         self._found = [Levels.restored(saved, self._space.layout, self._with_modes)]
         self._wanted = Nearest(int(saved.array("slice_count")), float(saved.array("slice_centre")))
