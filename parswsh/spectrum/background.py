@@ -23,6 +23,7 @@ _FEW_RINGS = 48
 #: The most numbers that `resolvent_bounds` works through. For more energies than that allows, it takes samples.
 _MOST_NUMBERS = 2**22
 _FEWEST_SAMPLES = 16
+_MOST_SAMPLES = 1024
 
 
 @dataclass(frozen=True)
@@ -139,7 +140,7 @@ class Background:
 
         They are for its norm, for its elements within χ₋ and within χ₊, and for that between the two.
         """
-        samples = max(_FEWEST_SAMPLES, _MOST_NUMBERS // self.factor.size)
+        samples = min(max(_FEWEST_SAMPLES, _MOST_NUMBERS // self.factor.size), _MOST_SAMPLES)
         if len(energies) > samples:
             sampled = energies[np.linspace(0, len(energies) - 1, samples).round().astype(int)]
             bounds = self.resolvent_bounds(k, sampled)

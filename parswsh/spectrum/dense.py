@@ -7,7 +7,7 @@ import numpy as np
 
 from parswsh.arrays import Complexes, Integers, turns
 from parswsh.spectrum.hamiltonian import Hamiltonian
-from parswsh.spectrum.levels import Levels, StateReader, Selection, State, degenerate_levels, tie_breaker
+from parswsh.spectrum.levels import Levels, Nearest, StateReader, Selection, State, degenerate_levels, tie_breaker
 from parswsh.spectrum.sector import Sector
 from parswsh.spectrum.sectors import Sectors
 from parswsh.spectrum.space import noise_at, row_of
@@ -43,7 +43,8 @@ class DenseSearch:
                 own = Levels.none(None)
                 rows = np.zeros(0, int)
             self._found.append(self._shared(own, rows))
-            self._drop_beaten()
+            if isinstance(self._selection, Nearest):
+                self._drop_beaten()
             self._done = min(self._done + self._team.size, len(self._sectors))
             yield
 

@@ -6,12 +6,16 @@ The matrix has the rows of χ₋ and then those of χ₊. Its constant mass μ i
     | B         A₊ - μ |
 """
 
+import contextlib
 from functools import cached_property
 from typing import Protocol
 
 import numpy as np
 
 from parswsh.arrays import Complexes, Reals
+
+#: Below this share of a tridiagonal matrix's vectors, it is quicker to find only those.
+_FEW_VECTORS = 0.2
 
 
 class Eigenproblem(Protocol):
@@ -42,11 +46,18 @@ class Tridiagonalised:
         self._reflectors, self._diagonal, self._off_diagonal, self._scales, _ = reduced
         self.values: Reals = eigvalsh_tridiagonal(self._diagonal, self._off_diagonal, lapack_driver="sterf")
 
-    def vectors(self, first: int, end: int) -> Complexes:
+    def _tridiagonal_vectors(self, first: int, end: int) -> Reals:
+        """As columns. A few come from inverse iteration, unless that fails, as it may in a large cluster."""
         from scipy.linalg import eigh_tridiagonal
 
-        _, columns = eigh_tridiagonal(self._diagonal, self._off_diagonal)
-        columns = columns[:, first:end].astype(self._reflectors.dtype)
+        tridiagonal = (self._diagonal, self._off_diagonal)
+        if 0 < end - first < _FEW_VECTORS * len(self.values):
+            with contextlib.suppress(np.linalg.LinAlgError):
+                return np.asarray(eigh_tridiagonal(*tridiagonal, select="i", select_range=(first, end - 1))[1])
+        return np.asarray(eigh_tridiagonal(*tridiagonal)[1][:, first:end])
+
+    def vectors(self, first: int, end: int) -> Complexes:
+        columns = self._tridiagonal_vectors(first, end).astype(self._reflectors.dtype)
         if len(columns) > 1:
             # The reflections leave the first row alone, and act on the others as those of a QR factorisation do.
             reflectors = np.asfortranarray(self._reflectors[1:, :-1])

@@ -10,7 +10,6 @@ only to its own l and m, and are added exactly. A sector's rows are those of χ�
 order, and by degree within an order.
 """
 
-from collections import defaultdict
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -79,8 +78,8 @@ class RingTerms:
         ]
         #: The terms of V ± μ.
         self.diagonals = [
-            *self._terms(symmetry.potential, (1, minus, minus), (1, plus, plus)),
-            *self._terms(symmetry.mass, (1, minus, minus), (-1, plus, plus)),
+            *self._terms(symmetry.potential.plus(symmetry.mass, 1), (1, minus, minus)),
+            *self._terms(symmetry.potential.plus(symmetry.mass, -1), (1, plus, plus)),
         ]
 
     def _terms(self, field: VaryingField, *uses: tuple[float, _Operand, _Operand]) -> list[_RingTerm]:
@@ -222,14 +221,12 @@ class Sector:
         }
 
         # There a field mixes the orders, unless the sector has only one. Then back to the modes of the wider band.
-        terms_by_bra = defaultdict(list)
-        for term in terms:
-            terms_by_bra[term.bra].append(term)
         times = np.multiply if steps.size == 1 else np.matmul
         images = np.zeros((2, len(wide.orders), len(wide.degrees), len(vectors)), self._terms.dtype)
-        for bra, its_terms in terms_by_bra.items():
-            products = np.zeros((self._terms.rings, len(wide.orders), len(vectors)), self._terms.dtype)
-            for term in its_terms:
+        for bra in dict.fromkeys(term.bra for term in terms):
+            first, *others = (term for term in terms if term.bra == bra)
+            products = times(first.between(steps), values[first.ket])
+            for term in others:
                 products += times(term.between(steps), values[term.ket])
             images[bra.component] += _real_times(wide.of(bra), products.swapaxes(0, 1))
 

@@ -4,7 +4,7 @@ They are read off the modes of its fields, so it does not matter how a field was
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -50,6 +50,14 @@ class VaryingField:
     @property
     def varies(self) -> bool:
         return bool(self.coefficients.any())
+
+    def plus(self, other: "VaryingField", sign: int) -> "VaryingField":
+        """The sum with another field of the same spin, or the difference."""
+        longer = max(self, other, key=lambda field: field.degree)
+        coefficients = np.zeros_like(longer.coefficients)
+        coefficients[: len(self.coefficients)] = self.coefficients
+        coefficients[: len(other.coefficients)] += sign * other.coefficients
+        return replace(longer, constant=self.constant + sign * other.constant, coefficients=coefficients)
 
     def turned(self, angle: float) -> Complexes:
         """Its coefficients when φ is counted from an angle."""
