@@ -1,10 +1,9 @@
 """Which levels a user asks for, and whether a stored result holds just those."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from numbers import Integral, Real
-from typing import Any
 
 import numpy as np
 
@@ -80,9 +79,6 @@ class Wanted:
                 f"{written(case.problem.lmax2)}. Ask for fewer, or raise lmax."
             )
         return replace(wanted, count=int(count), near=0.0 if self.near is None else checked_number(self.near, "near"))
-
-    def __iter__(self) -> Iterator[Any]:
-        return iter(vars(self).values())
 
     @property
     def selection(self) -> Selection:

@@ -205,9 +205,8 @@ def _bytes_for_modes(setup: Setup, rank: int, count: int) -> int:
     return _COPIES_OF_MODES * 32 * count * len(setup.layout.own_modes(rank))
 
 
-def memory_for_modes(setup: Setup, rank: int, wanted: Wanted | int) -> int:
+def memory_for_modes(setup: Setup, rank: int, wanted: Wanted) -> int:
     """One rank's bytes for a search, roughly, from the setup alone. The search itself takes a method that fits."""
-    wanted = Wanted(wanted) if isinstance(wanted, int) else wanted
     selection = wanted.selection
     dimension = 2 * setup.layout.modes_below(setup.layout.degrees)
     if isinstance(selection, Window):

@@ -13,14 +13,9 @@ from typing import TYPE_CHECKING, Any
 from parswsh._version import __version__
 from parswsh.cases.case import Case
 from parswsh.drivers.contents import contents_of_levels
-from parswsh.drivers.eigen_request import Wanted as Wanted
-from parswsh.drivers.eigen_request import checked_number as checked_number
-from parswsh.drivers.eigen_request import checked_time
-from parswsh.drivers.eigen_request import search_differences as search_differences
-from parswsh.drivers.eigen_result import mode_warnings as mode_warnings
-from parswsh.drivers.eigen_result import reach_of, reaches_beyond, stored, summary
+from parswsh.drivers.eigen_request import Wanted, checked_time, search_differences
+from parswsh.drivers.eigen_result import mode_warnings, reach_of, reaches_beyond, stored, summary
 from parswsh.drivers.eigen_search import Found, LevelSearch
-from parswsh.drivers.eigen_search import memory_for_modes as memory_for_modes
 from parswsh.drivers.identity import refuse_another
 from parswsh.drivers.resolution import Trial, choose_lmax
 from parswsh.drivers.result import Result
@@ -143,8 +138,8 @@ class _Job:
         if self._case.automatic:
             # The lmax of saved work is only that of a trial. So the trials go on from there.
             least2 = self._saved_lmax2 or self._least_lmax2()
-            anew = replace(self._options, resume=False)
-            chosen = choose_lmax(self._case, self._team, anew, self._reporter, self._trial, least2)
+            without_file = replace(self._options, output=None)
+            chosen = choose_lmax(self._case, self._team, without_file, self._reporter, self._trial, least2)
             if chosen is not None:
                 return stored(*self._passed[chosen.problem.lmax2], None, self._options.output)
         else:

@@ -80,29 +80,26 @@ def test_the_error_of_a_heavy_mode_follows_its_small_gap(settings):
 
 
 @pytest.mark.parametrize(
-    ("settings", "wanted"),
+    ("settings", "accuracy", "wanted"),
     [
-        ({"geometry": {"factor": "exp(0.5*z)"}}, {"between": (-6, 6)}),
-        ({"geometry": {"shape": ELLIPSOID}, "accuracy": 1e-4}, {"count": 2, "near": 1}),
-        ({"monopole": "7/2", "mass": "2*z", "accuracy": 1e-9}, {"count": 20, "near": 3}),
-        ({"monopole": -2}, {"count": 30}),
+        ({"geometry": {"factor": "exp(0.3*z)"}}, 1e-6, {"between": (2, 3.5)}),
+        ({"geometry": {"shape": ELLIPSOID}, "potential": "z"}, 1e-4, {"count": 2, "near": 1}),
+        ({"monopole": "7/2", "mass": "2*z"}, 1e-9, {"count": 9, "near": 1}),
+        ({"monopole": -2}, 1e-6, {"count": 30}),
     ],
 )
 @coarse
-def test_an_automatic_lmax_meets_the_accuracy_and_is_not_far_more_than_that_takes(settings, wanted):
-    case = bare(**settings)
-    modes = eigenmodes(case, **wanted)
-
-    def at(lmax):
-        return eigenmodes(bare(**{key: settings[key] for key in settings.keys() - {"accuracy"}}, lmax=lmax), **wanted)
+def test_an_automatic_lmax_meets_the_accuracy_and_is_not_far_more_than_that_takes(settings, accuracy, wanted):
+    modes = eigenmodes(bare(**settings, accuracy=accuracy), **wanted, output="modes.h5")
+    exact = eigenmodes(bare(**settings, lmax=modes.lmax + 8), **wanted)
 
     def true_error(found):
-        if len(found) != len(exact):
-            return np.inf
-        return max(mode_error(found, exact, index) for index in range(len(found)))
+        return max(mode_error(found, exact, index) for index in range(len(exact)))
 
-    exact = at(modes.lmax + 8)
-    assert true_error(modes) < case.accuracy
-    assert modes.truncation_error.max() < case.accuracy
-    if "count" not in wanted or wanted["count"] < 30:
-        assert true_error(at(modes.lmax - np.ceil(modes.lmax / 3))) > case.accuracy
+    assert len(modes) == len(exact)
+    assert max(true_error(modes), modes.truncation_error.max()) < accuracy
+    if modes.truncation_error.any():
+        fewer_degrees = modes.lmax - np.ceil(modes.lmax / 3)
+        assert true_error(eigenmodes(bare(**settings, lmax=fewer_degrees), **wanted)) > accuracy
+    else:  # the 30 levels end at l = 9/2
+        assert modes.lmax <= 1.5 * 4.5

@@ -12,7 +12,8 @@ from spectrum.searching import LUMPY, bare, coarse, force, spinors
 
 import parswsh
 from parswsh import Case, InputError, eigenmodes
-from parswsh.drivers.eigenmodes import Wanted, find_modes
+from parswsh.drivers.eigen_request import Wanted
+from parswsh.drivers.eigenmodes import find_modes
 from parswsh.eigen import main
 from parswsh.evolution.loop import Options
 from parswsh.evolution.progress import Reporter
