@@ -7,7 +7,7 @@ import numpy as np
 
 from parswsh.arrays import Complexes, Integers, turns
 from parswsh.spectrum.hamiltonian import Hamiltonian
-from parswsh.spectrum.levels import Levels, Nearest, StateReader, Selection, State, degenerate_levels, tie_breaker
+from parswsh.spectrum.levels import Levels, Nearest, Selection, State, StateReader, degenerate_levels, tie_breaker
 from parswsh.spectrum.sector import Sector
 from parswsh.spectrum.sectors import Sectors
 from parswsh.spectrum.space import noise_at, row_of

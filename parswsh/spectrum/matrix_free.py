@@ -17,7 +17,7 @@ from parswsh.errors import ConvergenceError
 from parswsh.harmonics.modes import written
 from parswsh.spectrum import cost
 from parswsh.spectrum.hamiltonian import ROUND_OFF, TOLERANCE, Hamiltonian
-from parswsh.spectrum.levels import Levels, Nearest, StateReader, State, degenerate_levels, tie_breaker
+from parswsh.spectrum.levels import Levels, Nearest, State, StateReader, degenerate_levels, tie_breaker
 from parswsh.spectrum.lobpcg import Subspace
 from parswsh.spectrum.preconditioner import LEAK_DEGREES, LowDegrees, Preconditioner
 from parswsh.spectrum.space import Space

@@ -15,7 +15,7 @@ from dataclasses import replace
 import numpy as np
 
 from parswsh.spectrum.hamiltonian import Hamiltonian
-from parswsh.spectrum.levels import Levels, Nearest, StateReader, State, Window
+from parswsh.spectrum.levels import Levels, Nearest, State, StateReader, Window
 from parswsh.spectrum.matrix_free import NearestSearch
 from parswsh.spectrum.preconditioner import LowDegrees
 

@@ -69,14 +69,17 @@ def test_a_heavy_mass_has_the_levels_of_the_rigid_rotor(way, monkeypatch):
     assert gap(np.abs(modes.psi_minus[0, modes.m == 0.5]), np.abs(vectors[:, 0])) < (1e-8 if way == "LAPACK" else 1e-3)
 
 
-@pytest.mark.parametrize("settings", [{"potential": "2e-4*z"}, {"geometry": {"factor": "1 + 0.4*z"}}], ids=str)
-def test_the_error_of_a_heavy_mode_follows_its_small_gap(settings):
+@pytest.mark.parametrize(
+    ("settings", "most_ratio"), [({"potential": "2e-4*z"}, 5), ({"geometry": {"factor": "1 + 0.4*z"}}, 100)], ids=str
+)
+def test_the_error_of_a_heavy_mode_follows_its_small_gap(settings, most_ratio):
+    """What F takes above lmax is in the far branch. With the near one's gap, it would count 4,000 times too much."""
     case = bare(lmax="13/2", mass=3e4, **settings)
     exact = eigenmodes(case.replace(lmax="41/2"), count=2, near=3e4 - 2e-4)
     with pytest.warns(RuntimeWarning, match="their truncation error"):
         rough = eigenmodes(case, count=2, near=3e4 - 2e-4)
     error = mode_error(rough, exact, 0)
-    assert error < rough.truncation_error[0] < 30 * error
+    assert error < rough.truncation_error[0] < most_ratio * error
 
 
 @pytest.mark.parametrize(
