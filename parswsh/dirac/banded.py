@@ -134,7 +134,7 @@ class Banded(Operator):
         if terms is None:
             self._amplitudes = remembered(self._amplitudes_at, problem.static)
         else:
-            self._include(np.any([g for _, g in terms], axis=(0, 3)))
+            self._include(np.abs([g for _, g in terms]).max(axis=(0, 3)) > 0)
             separated = Separated([f for f, _ in terms], [g[self._in_use] for _, g in terms])
             self._amplitudes = remembered(separated.at, static=False)
 

@@ -179,5 +179,6 @@ class CutFields(MeshFields):
         plan = self.mesh.plan(2 * self._degree)
         coefficients = spectrum.up_to(self._degree)
         coefficients[0] = 0
-        values = plan.backward(coefficients[None, plan.modes.start : plan.modes.stop], [2 * spectrum.spin])[0]
+        own = coefficients[np.newaxis, plan.modes.start : plan.modes.stop]
+        values: Values = plan.backward(own, [2 * spectrum.spin])[0]
         return values if spectrum.spin else values.real + mean

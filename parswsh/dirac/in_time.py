@@ -45,7 +45,7 @@ class Separated:
         rows = stacked.reshape(len(profiles), stacked[0].size)
         present = np.flatnonzero(rows.any(axis=1))
         rows = rows[present]
-        self._amplitudes = [amplitudes[index] for index in present]
+        self._amplitudes = [amplitudes[index] for index in present.tolist()]
 
         # Most amplitudes are real, and then so is the arithmetic. Otherwise Re(f g) = Re f Re g - Im f Im g.
         self._real_rows = rows.real.copy() if real else rows.view(float)

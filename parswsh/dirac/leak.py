@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from parswsh.arrays import Complexes
+from parswsh.arrays import Complexes, Reals
 from parswsh.dirac.forms import operator_for
-from parswsh.dirac.margins import coupling_degree, leaking_degree, peak_ratio
+from parswsh.dirac.margins import coupling_degree, leaking_degree
 from parswsh.dirac.operators import Operator
 from parswsh.dirac.setup import Setup
 from parswsh.evolution.edge import drive_frequency, edge_amplitude, norms_by_degree
@@ -68,7 +68,7 @@ class LeakMeter:
         above = math.hypot(*rates[kept:])
 
         # What is out of sight has no known edge, so it adds up as the errors below lmax do.
-        within = setup.shape_error * math.hypot(*rates) + self._out_of_sight(t)
+        within = setup.shape_error * math.hypot(*rates) + self._out_of_sight(t, amplitudes)
         if self._differs:
             narrow_rate = np.empty_like(spinor)
             self._narrow(t, spinor, narrow_rate)
@@ -80,10 +80,14 @@ class LeakMeter:
         edge = edge_amplitude(amplitudes[:kept], rates[kept:], setup.reach, (highest - lowest) / 2, drive)
         return Leak(above, within, edge)
 
-    def _out_of_sight(self, t: float) -> float:
-        """A bound on the relative rate from modes of the fields that are too high even for the wider band."""
-        setup = self._setup
-        return peak_ratio(setup.problem.lmax2) * (self._beyond_spectra + setup.trimmed.remainder(t))
+    def _out_of_sight(self, t: float, amplitudes: Reals) -> float:
+        """A bound on the rate from modes of the fields that are too high even for the wider band.
+
+        They may all gather where the spinor is largest. Its norms by degree bound that peak, by the addition theorem.
+        """
+        remainder = self._beyond_spectra + self._setup.trimmed.remainder(t)
+        modes_by_degree = 2 * np.arange(len(amplitudes)) + 1 + self._setup.layout.half
+        return remainder * float(np.sqrt(modes_by_degree) @ amplitudes)
 
     def _widened(self, spinor: Complexes) -> Complexes:
         return np.array([relaid(field, self._team, self._setup.layout, self._wide.layout) for field in spinor])

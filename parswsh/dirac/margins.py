@@ -1,4 +1,4 @@
-"""How fine the mesh of the pseudo-spectral operator must be, and in what form the fields get onto it."""
+"""How far beyond lmax the meshes must reach, and in what form the fields get onto that of the operator."""
 
 from dataclasses import dataclass, replace
 
@@ -7,6 +7,7 @@ import numpy as np
 from parswsh.dirac.field_spectra import FieldSpectra
 from parswsh.dirac.problem import Problem
 from parswsh.dirac.survey import FACTOR, Survey
+from parswsh.harmonics.grid import Grid
 from parswsh.prescribed.survey.sampling import PROBE_DEGREE
 from parswsh.prescribed.survey.spectra import Degrees
 from parswsh.prescribed.truncation import Truncated, truncated
@@ -65,13 +66,10 @@ def cut_degree(problem: Problem, spectra: FieldSpectra, lmax2: int) -> int:
     degree = min(spectra.degree, coupling_degree(lmax2))
     if problem.accuracy is None or problem.is_frozen:
         return degree
-    errors = (problem.end - problem.start) * peak_ratio(lmax2) * spectra.remainders(lmax2 / 2 + 1)
+    # What is cut off may gather where the spinor peaks, at up to lmax + 1 times its root mean square.
+    peak = lmax2 / 2 + 1
+    errors = (problem.end - problem.start) * peak * spectra.remainders(wavenumber=lmax2 / 2 + 1)
     return min(degree, int(np.count_nonzero(errors > _SHARE_OF_ACCURACY * problem.accuracy)))
-
-
-def peak_ratio(lmax2: int) -> float:
-    """No field up to lmax has a value above this many times its root mean square."""
-    return lmax2 / 2 + 1
 
 
 @dataclass(frozen=True)
@@ -175,3 +173,19 @@ def _shape_degree(problem: Problem, degrees: dict[str, Degrees]) -> int:
         _, _, _, *components = degrees.values()
         degree += problem.embedding.degree + max(found.measured for found in components)
     return degree
+
+
+def output_band2(problem: Problem, degrees: dict[str, Degrees]) -> int:
+    """Twice a band that is wide enough for ψ/F². It is the same on every machine, since a file holds its grid."""
+    if problem.surface:
+        return problem.lmax2 + 2 * PROBE_DEGREE
+    proven = [found.degree or 0 for found in degrees.values()]
+
+    # A file of format 1 or 2 has a grid that follows every proven degree, however high.
+    widest2 = problem.lmax2 + 2 * max(PROBE_DEGREE, *proven)
+    if max(proven) <= HIGH_DEGREE or problem.stored_grid == Grid.for_band(widest2):
+        return widest2
+
+    factor = degrees[FACTOR]
+    factor_degree = min(factor.degree or 0, factor.measured) if factor.resolved else factor.degree or 0
+    return problem.lmax2 + 2 * max(PROBE_DEGREE, factor_degree, *(degree for degree in proven if degree <= HIGH_DEGREE))

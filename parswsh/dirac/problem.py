@@ -8,6 +8,7 @@ import numpy as np
 
 from parswsh.arrays import Reals
 from parswsh.dirac.packet import Packet
+from parswsh.harmonics.grid import Grid
 from parswsh.harmonics.modes import eth_prime_factor
 from parswsh.prescribed.sources import Source
 from parswsh.surfaces.shape import Shape
@@ -55,6 +56,8 @@ class Problem:
     to_tolerance: bool = False
     #: "psi" or "chi": which of the two is evolved. `Setup` decides it, unless a resumed file has.
     form: str | None = None
+    #: The grid of the maps in a file that is resumed.
+    stored_grid: Grid | None = None
     #: Whether it stands for H at one moment, and is not to be evolved.
     is_frozen: bool = False
     #: Where `Setup` keeps what it has found out about the fields, for copies that differ only in lmax, the method and

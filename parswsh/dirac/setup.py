@@ -9,13 +9,12 @@ from parswsh.dirac.doubts import check_observed, resolution_warnings, signature_
 from parswsh.dirac.field_spectra import FieldSpectra, field_spectra, sampling_bands
 from parswsh.dirac.margins import Trimmed
 from parswsh.dirac.problem import Problem
-from parswsh.dirac.survey import FACTOR, Survey, examine, kept, largest, placed
+from parswsh.dirac.survey import Survey, examine, kept, largest, placed
 from parswsh.errors import InputError
 from parswsh.harmonics.grid import Grid
 from parswsh.parallel.layout import Layout, ProcessGrid
 from parswsh.parallel.team import ALONE, Team
 from parswsh.prescribed.survey.bounds import Bounds
-from parswsh.prescribed.survey.sampling import PROBE_DEGREE
 from parswsh.prescribed.survey.spectra import Degrees, rate_band
 from parswsh.prescribed.survey.timeline import Timeline
 from parswsh.transform.engine.mesh import Mesh
@@ -200,16 +199,8 @@ class Setup:
 
     @property
     def output_band2(self) -> int:
-        """Wide enough for ψ/F², and the same on every machine, since the result file holds this grid."""
-        margin = PROBE_DEGREE
-        if not self.problem.surface:
-            for name, found in self.survey.degrees.items():
-                degree = found.degree or 0
-                if degree <= margins.HIGH_DEGREE:
-                    margin = max(margin, degree)
-                elif name == FACTOR:
-                    margin = max(margin, min(degree, found.measured) if found.resolved else degree)
-        return self.problem.lmax2 + 2 * margin
+        """Twice the band of the mesh for snapshots."""
+        return margins.output_band2(self.problem, self.survey.degrees)
 
     @property
     def output_grid(self) -> Grid:

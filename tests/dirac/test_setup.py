@@ -17,7 +17,7 @@ from parswsh.dirac.in_time import RealField
 from parswsh.dirac.memory import INTERPRETER_BYTES, memory_needed
 from parswsh.dirac.series import series_memory
 from parswsh.dirac.setup import Setup
-from parswsh.harmonics.grid import gauss_legendre
+from parswsh.harmonics.grid import Grid, gauss_legendre
 from parswsh.harmonics.wigner import harmonics_at
 from parswsh.parallel.team import ALONE
 from parswsh.prescribed.formula.source import Formula
@@ -178,12 +178,20 @@ def test_a_high_power_gets_a_small_grid_and_its_exact_couplings(drive):
     assert gap(rate[1, [1, 4]], -1j * elements) < 1e-14
 
 
+def test_a_resumed_file_keeps_a_grid_that_followed_a_high_power():
+    case = LOWEST.replace(potential="z**260")
+    usual = decided(case).output_grid
+    wide = Grid.for_band(3 + 2 * 260)
+    assert usual == Grid.for_band(3 + 2 * 64)
+    assert [decided(case, stored_grid=grid).output_grid for grid in (usual, wide)] == [usual, wide]
+
+
 @pytest.mark.parametrize("drive", ["1", "cos(t)"])
 def test_the_leak_counts_modes_of_a_field_that_no_grid_holds(drive):
     """Their true rate is 1/sqrt(4π), since the density (1 + z)/4π has the mean 1/4π over any even function."""
     equation = DiracEquation(decided(LOWEST.replace(lmax="auto", potential=f"{drive}*Y(0, 80, 0)"), lmax2=3), ALONE)
     leak = equation.leak(0.0, equation.initial_state()[0])
-    assert 1 <= (leak.above + leak.within) * np.sqrt(4 * np.pi) < 3
+    assert 1 <= (leak.above + leak.within) * np.sqrt(4 * np.pi) < 1.5
 
 
 def test_an_automatic_lmax_takes_no_wider_margin_than_its_accuracy_needs():
