@@ -65,10 +65,14 @@ class LeakMeter:
         setup = self._setup
         amplitudes, rates = norms_by_degree(self._team, self._l, self._wide_lmax, wide, rate)
         kept = setup.layout.degrees
-        above = math.hypot(*rates[kept:])
+        within = setup.shape_error * math.hypot(*rates)
 
-        # What is out of sight has no known edge, so it adds up as the errors below lmax do.
-        within = setup.shape_error * math.hypot(*rates) + self._out_of_sight(t, amplitudes)
+        # Modes of a field that are too high even for the wider band may all gather where the spinor peaks. Static
+        # ones feed one more degree above lmax. Driven ones may resonate with any, so their error adds up in full.
+        peak = self._peak(amplitudes)
+        leaks = np.append(rates[kept:], peak * self._beyond_spectra)
+        within += peak * setup.trimmed.remainder(t)
+
         if self._differs:
             narrow_rate = np.empty_like(spinor)
             self._narrow(t, spinor, narrow_rate)
@@ -77,17 +81,13 @@ class LeakMeter:
 
         lowest, highest = setup.energy_range
         drive = 0.0 if setup.problem.static else drive_frequency(setup.timeline, t)
-        edge = edge_amplitude(amplitudes[:kept], rates[kept:], setup.reach, (highest - lowest) / 2, drive)
-        return Leak(above, within, edge)
+        edge = edge_amplitude(amplitudes[:kept], leaks, setup.reach, (highest - lowest) / 2, drive)
+        return Leak(math.hypot(*leaks), within, edge)
 
-    def _out_of_sight(self, t: float, amplitudes: Reals) -> float:
-        """A bound on the rate from modes of the fields that are too high even for the wider band.
-
-        They may all gather where the spinor is largest. Its norms by degree bound that peak, by the addition theorem.
-        """
-        remainder = self._beyond_spectra + self._setup.trimmed.remainder(t)
+    def _peak(self, amplitudes: Reals) -> float:
+        """A bound on a spinor's largest value over its root mean square, from its norms by degree."""
         modes_by_degree = 2 * np.arange(len(amplitudes)) + 1 + self._setup.layout.half
-        return remainder * float(np.sqrt(modes_by_degree) @ amplitudes)
+        return float(np.sqrt(modes_by_degree) @ amplitudes)
 
     def _widened(self, spinor: Complexes) -> Complexes:
         return np.array([relaid(field, self._team, self._setup.layout, self._wide.layout) for field in spinor])
