@@ -106,11 +106,11 @@ class Result(StoredResult):
         """The datasets that a result of its kind has, even if its file does not."""
         if self.kind == "evolve":
             return []
-        if self.kind == "dos":
-            return ["width"]
         names = ["area", "theta", "phi"]
         if self.kind == "eigen":
             names.append("matrices")
+        if self.kind == "dos":
+            names.append("width")
         return names
 
     def _dataset(self, name: str) -> Any:
@@ -157,11 +157,6 @@ class Result(StoredResult):
             raise InputError("the two results live on different communicators: make or open both with the same comm")
         result_geometry.check_comparable(self, result)
         return result_geometry.overlaps(self, result, self._team)
-
-
-def as_result(stored: StoredResult, problem: object = None) -> Result:
-    """The same as Result(stored)."""
-    return Result(stored)
 
 
 def open_result(path: str | os.PathLike[str], comm: Intracomm | Team | None = None) -> Result:

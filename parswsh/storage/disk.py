@@ -1,5 +1,6 @@
 """Whether a disk has the room for a result file."""
 
+import os
 import shutil
 from pathlib import Path
 
@@ -25,6 +26,7 @@ def room_taken(path: Path) -> int:
 
 def check_disk(path: Path, needed: int, remedy: str = _IN_ANY_CASE, what: str = "the result") -> None:
     """Raises InputError unless the disk that holds `path` has `needed` bytes free. One rank calls it."""
+    path = Path(os.path.realpath(path))  # a link may lead to another disk
     # What a killed job has left of a draft is removed before the next one is made.
     free = shutil.disk_usage(path.parent).free + room_taken(draft_of(path))
     if needed > free:

@@ -193,9 +193,13 @@ class StoredResult:
         """The order of each of this rank's modes of the first field, with the shape (n,)."""
         return self._labels[1]
 
-    @cached_property
+    @property
     def series(self) -> Mapping[str, NDArray[Any]]:
         """`time` and each series by name, cut to the whole entries. It is empty if the run planned none."""
+        return self._series
+
+    @cached_property
+    def _series(self) -> Mapping[str, NDArray[Any]]:
         table = self._header.tables.series
         if not table.rows:
             return {}
@@ -315,16 +319,3 @@ def map_at(result: StoredResult, name: str, snapshot: int) -> NDArray[Any]:
         return result._fixed_map(name)
     row = result._row(snapshot)
     return np.asarray(result._in_snapshots(name, range(row, row + 1))[0])
-
-
-Result = StoredResult  # until its importers have the new name
-
-
-def __getattr__(name: str) -> Any:
-    """Until their importers have the new places."""
-    import importlib
-
-    if name not in ("open_result", "read_fields"):
-        raise AttributeError(name)
-    place = "drivers.result" if name == "open_result" else "storage.opening"
-    return getattr(importlib.import_module(f"parswsh.{place}"), name)

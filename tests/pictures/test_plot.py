@@ -13,7 +13,7 @@ from storage.faults import size_limit
 
 from parswsh import Case, Field, eigenmodes, evolve, open_result, plot, solve
 from parswsh.parallel.team import ALONE
-from parswsh.pictures import curves
+from parswsh.pictures import curves, samples
 from parswsh.pictures.body import body_of
 from parswsh.pictures.figures import result_figure
 from parswsh.pictures.samples import caption, node_angles, quantities, sampled
@@ -53,6 +53,11 @@ def stationary(kind, count):
 def store_rows(path, kind, count, **numbers):
     """A result without fields, whose energies descend."""
     store_whole(path, stationary(kind, count), ALONE, numbers={"energies": -np.arange(count), **numbers})
+
+
+@pytest.fixture
+def few_nodes(monkeypatch):
+    monkeypatch.setattr(samples, "_INTERVALS", 24)
 
 
 def drawn(figure, kind):
@@ -131,7 +136,7 @@ def test_a_failed_write_leaves_the_earlier_picture(folder):
         "old.h5 --kind density --times 0",
     ],
 )
-def test_each_kind_of_file(folder, arguments):
+def test_each_kind_of_file(folder, few_nodes, arguments):
     name, *options = arguments.split()
     assert plot.main([str(folder / name), *options, "--output", "a.png"]) == 0
     with Image.open("a.png") as picture:
@@ -139,7 +144,7 @@ def test_each_kind_of_file(folder, arguments):
 
 
 @pytest.mark.parametrize(("arguments", "frames"), [("old.h5", 2), ("modes.h5", 2)])
-def test_an_animation_has_a_frame_for_each_snapshot(folder, arguments, frames):
+def test_an_animation_has_a_frame_for_each_snapshot(folder, few_nodes, arguments, frames):
     name, *options = arguments.split()
     assert plot.main([str(folder / name), *options, "--output", "a.gif"]) == 0
     with Image.open("a.gif") as animation:

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from matplotlib.collections import TriMesh
 
 from parswsh import Field
 from parswsh.harmonics.grid import Grid
@@ -11,6 +12,7 @@ from parswsh.parallel.team import ALONE
 from parswsh.pictures import camera
 from parswsh.pictures.body import Body
 from parswsh.pictures.canvas import new_figure
+from parswsh.pictures.figures import result_figure
 from parswsh.pictures.samples import Quantity, node_angles
 from parswsh.pictures.scenes import staged
 from parswsh.pictures.solid import GLOW, draw_solid
@@ -119,6 +121,13 @@ def stretching_rod(profile):
     ]
     contents = replace(contents, map_components={"surface": 3})
     return store_whole(None, contents, ALONE, [layout_for(5, 1)] * 2, snapshots=snapshots)
+
+
+def test_each_view_shows_the_shape_of_its_own_snapshot():
+    figure = result_figure(stretching_rod(lambda theta, phi: np.sin(theta) ** 2), ["surface"], [1, 0], view=(0, 0))
+    meshes = [item for axes in figure.axes for item in axes.collections if isinstance(item, TriMesh)]
+    long, short = (np.ptp([mesh._triangulation.x, mesh._triangulation.y], axis=1) for mesh in meshes)
+    assert [long[1] / long[0], short[1] / short[0], short[0] / long[0]] == pytest.approx([6, 2, 1], rel=0.01)
 
 
 def test_all_views_have_one_scale_which_holds_the_longest_shape():

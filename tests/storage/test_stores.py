@@ -216,7 +216,7 @@ def test_a_file_of_format_1_is_rewritten_with_all_that_it_holds(method):
     checksum, stored = old.checksum(), read_header(path).contents
     with h5py.File(path) as file:
         state, density = file["checkpoint/state"][0], file["density"][:2]
-    contents = replace(stored, numbers=(*stored.numbers,), tallies=("spent", "step"))
+    contents = replace(stored, tallies=("spent", "step"))
     store = reopen_store(path, contents, ALONE, [layout_for(9, 1)] * 2, unexpected)
     latest = store.latest()
     assert (latest.time, latest.tallies["step"]) == (tomllib.loads(old.case)["time"]["end"] * 3 / 4, 3)
@@ -231,6 +231,7 @@ def test_a_file_of_format_1_is_rewritten_with_all_that_it_holds(method):
 def test_a_name_must_be_free():
     result, _ = run(None, plan())
     own = {name for name in (*dir(Result), *vars(result)) if not name.startswith("_")}
+    own.remove("overlaps")  # which is newer than some users' fields, and gives way to them
     for name in (*own, "checkpoint", "l_1", "surface_axis_0", "a b", "_a", "", "a/b", 3, "class"):
         with pytest.raises(InputError, match="cannot name a field"):
             check_name(name)

@@ -121,10 +121,10 @@ def test_a_run_that_an_exception_leaves_holds_no_descriptor():
         for name in ("vulcan", "dynamic_gen2", "two_phase")[: 3 if h5py.get_config().mpi else 1]
     ],
 )
-def test_a_short_write_on_one_of_four_ranks_ends_the_job_with_status_1(writer, collective):
+def test_a_short_write_on_one_of_three_ranks_ends_the_job_with_status_1(writer, collective):
     """Each of Open MPI's collective writers is chosen in turn, since they report success after a failure."""
     Path("case.toml").write_text(small(time={"steps": 8, "end": 0.1}, output={"snapshots": 2}).to_toml())
-    command = python(faults.__file__, 2, "short", 7, "case.toml", ranks=4)
+    command = python(faults.__file__, 2, "short", 7, "case.toml", ranks=3)
     done = execute(command, status=1, PARSWSH_WRITER=writer, OMPI_MCA_fcoll=collective)
     assert done.stderr.count("error: ") == done.stderr.count("completed snapshots are safe") == 1
     assert len(open_result("case.h5")) == 1
