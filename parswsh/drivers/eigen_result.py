@@ -75,8 +75,8 @@ def _snapshots(hamiltonian: Hamiltonian, found: Found) -> Iterator[Snapshot]:
     """What is stored is ψ, so the error of cutting that off at lmax adds to the error of χ."""
     t = hamiltonian.setup.problem.start
     assert found.levels.chi is not None
-    for energy, chi, error in zip(found.levels.energies, found.levels.chi, found.errors.modes, strict=True):
-        seen = hamiltonian.diagnostics.snapshot(t, chi, -1j * energy * chi)
+    for chi, error in zip(found.levels.chi, found.errors.modes, strict=True):
+        seen = hamiltonian.diagnostics.mode(t, chi)
         yield Snapshot(
             t, seen.fields, {"truncation_error": error + seen.cut, "charge": seen.numbers["charge"]}, seen.maps
         )

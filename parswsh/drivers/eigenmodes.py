@@ -24,7 +24,6 @@ from parswsh.errors import InputError
 from parswsh.evolution.loop import Options
 from parswsh.evolution.output import claimed, earlier_result, is_whole
 from parswsh.evolution.progress import Reporter, reporter_for
-from parswsh.evolution.summary import TOLERATED
 from parswsh.parallel.layout import ProcessGrid, checked_process_grid
 from parswsh.parallel.team import Team, team_of
 from parswsh.spectrum.accuracy import Doubt, doubt_about
@@ -38,6 +37,9 @@ from parswsh.transform.transform import checked_threads
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
+
+#: Nobody would trust a list of levels with a truncation error above this.
+_PLAINLY_UNRESOLVED = 1e-2
 
 
 def find_modes(
@@ -216,8 +218,8 @@ def _largest_error(search: LevelSearch, found: Found) -> float:
 
 
 def _doubt(search: LevelSearch, found: Found) -> Doubt | None:
-    """Whether levels may be missing from a result that would have no other warning."""
-    if found.errors.modes.max(initial=0) > TOLERATED or _lacks_degrees(search, found):
+    """Whether levels may be missing from a result whose other warnings, if any, would not suggest that."""
+    if found.errors.modes.max(initial=0) > _PLAINLY_UNRESOLVED or _lacks_degrees(search, found):
         return None
     return doubt_about(search.hamiltonian, search.wanted.selection, found.levels, found.errors)
 

@@ -74,7 +74,7 @@ def errors_of(hamiltonian: Hamiltonian, levels: Levels) -> Errors:
 
 
 def doubt_about(hamiltonian: Hamiltonian, selection: Selection, levels: Levels, errors: Errors) -> Doubt | None:
-    """Collective. Whether a level may be missing, though those that were found are well resolved.
+    """Collective. Whether a level may be missing, though those that were found look resolved.
 
     A mode that lives on a sharp feature may need far higher degrees than the others of its energy, which keep away
     from there. The band-limit then moves its level far off, and leaves no trace. So the levels are found again on a
@@ -99,7 +99,8 @@ def doubt_about(hamiltonian: Hamiltonian, selection: Selection, levels: Levels, 
     search = method.start()
     for _ in search.steps():
         pass
-    allowed = _DIFFERENT * hamiltonian.spacing + hamiltonian.tolerance(wide_lmax2) + errors.energies.max(initial=0)
+    allowed = _DIFFERENT * hamiltonian.spacing + hamiltonian.tolerance(wide_lmax2)
+    allowed += _SAFETY * errors.energies.max(initial=0)
     if _agree(selection, levels.energies, search.levels().energies, allowed):
         return None
     return Doubt(f"some levels are missing, which lmax = {written(wide_lmax2)} shows", max(wall, lmax + 1))

@@ -265,13 +265,17 @@ class NearestSearch:
         return float(np.clip(digits, 0.01, 0.99)), place
 
     def state(self) -> State:
+        if not self._has_started:
+            return State({"has_started": False})
         subspace = self._subspace
         space = subspace.space
         low2 = self.low_degrees.lmax2 if self.low_degrees else -1
-        numbers = asdict(self._record) | {"band2": space.lmax2, "low_degrees2": low2, "subspace_size": subspace.size}
-        return State(numbers, {"subspace": (space.split(subspace.basis), space.layout)})
+        numbers = {"has_started": True, "band2": space.lmax2, "low_degrees2": low2, "subspace_size": subspace.size}
+        return State(numbers | asdict(self._record), {"subspace": (space.split(subspace.basis), space.layout)})
 
     def restore(self, saved: StateReader) -> None:
+        if not saved.array("has_started"):
+            return
         self._record = _Record(**{name: saved.array(name).item() for name in asdict(self._record)})
         low2 = int(saved.array("low_degrees2"))
         self.low_degrees = LowDegrees(self._hamiltonian, low2) if low2 >= 0 else None

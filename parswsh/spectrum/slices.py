@@ -71,6 +71,7 @@ class SlicedSearch:
             yield from self._search.steps()
             self._wanted = self._take_in(self._search.levels())
             self._search = self._search_for(self._wanted, self._search.low_degrees)
+            yield
 
     def _take_in(self, levels: Levels) -> Nearest:
         """Keeps what a search has settled, and returns the next one."""

@@ -8,7 +8,7 @@ import h5py
 import numpy as np
 import pytest
 from helpers import DATA, gap
-from spectrum.searching import LUMPY, bare, coarse, force, spinors
+from spectrum.searching import bare, coarse, force, spinors
 
 import parswsh
 from parswsh import Case, InputError, eigenmodes
@@ -160,11 +160,12 @@ def test_a_released_file_of_the_same_search_is_kept():
 
 
 @pytest.mark.mpi
-@pytest.mark.parametrize("way", ["LAPACK", "matrix-free"])
+@pytest.mark.parametrize("way", ["LAPACK", "matrix-free", "from-noise"])
 @coarse
 def test_a_search_goes_on_with_other_ranks(comm, way, monkeypatch):
     force(monkeypatch, way)
-    case = bare(lmax="9/2", potential="z", method="banded") if way == "LAPACK" else bare(**LUMPY, lmax="9/2")
+    monkeypatch.setattr(slices, "LEVELS_IN_SLICE", 4)
+    case = bare(lmax="7/2", potential="z", method="banded")
     wanted = Wanted(between=(-1, 2.5))
     team = team_of(comm)
     assert not team.on_root(lambda: attempt(case, wanted).finished)
