@@ -18,6 +18,9 @@ from parswsh.evolution.stepper import Stepper, Work, central_shift
 _SHARE_OF_TOLERANCE = 0.95
 #: The steps are set by this many times the estimate, which is no bound.
 _SAFETY = 2
+#: A snapshot amplifies errors by the whole contrast only if all of the solution has gathered at one extreme. So the
+#: steps allow for this share of it, until a snapshot shows more.
+_SHARE_OF_CONTRAST = 0.5
 #: The first step is tried at this share of the run, unless the equation's frequency calls for less.
 _FIRST_STEP = 0.1
 #: A step that a snapshot or a break has cut to this share of its length says little about the next.
@@ -71,7 +74,6 @@ class Adaptive(Stepper):
         self._stall = StallDetector(self._method, schedule, pace)
         self._shift = central_shift(equation)
         self._first_step = min(_FIRST_STEP * schedule.span, relative(1, equation.frequency - abs(self._shift)))
-        self._contrast = equation.contrast
         self._rejected = False
 
     @staticmethod
@@ -101,9 +103,13 @@ class Adaptive(Stepper):
     def _error_per_time(self, t: float) -> float:
         return error_per_time(self._schedule, t, self.record.tolerance_spent, _SHARE_OF_TOLERANCE)
 
+    def _reserve(self, position: Position) -> float:
+        """By how much a step's L2 error may have grown by the time of a snapshot."""
+        return position.weight * max(position.amplification, _SHARE_OF_CONTRAST * self._equation.contrast)
+
     def _cautious_error(self, position: Position, attempt: Attempt) -> float:
         """What sets the step. That is the likely error only where a snapshot could amplify it greatly."""
-        return max(_SAFETY * attempt.error, attempt.likely_error * position.weight * self._contrast)
+        return max(_SAFETY * attempt.error, attempt.likely_error * self._reserve(position))
 
     def _try_step(self, position: Position, leg_end: float) -> Generator[tuple[()], None, bool]:
         """Tries one step towards `leg_end`, and proposes the next. Returns whether the position has moved."""
@@ -121,7 +127,7 @@ class Adaptive(Stepper):
         per_time = self._error_per_time(t)
         share = max(per_time * h, EPSILON / 2)
         round_off = self._round_off_in_t(position, end, tick, attempt, share)
-        allowed = max(share, min(_NOISE_MARGIN * round_off * position.weight * self._contrast, _MOST_NOISE))
+        allowed = max(share, min(_NOISE_MARGIN * round_off * self._reserve(position), _MOST_NOISE))
 
         # Judge it.
         accepted = math.isfinite(error) and error <= allowed
@@ -206,7 +212,9 @@ class Reference(Adaptive):
     def __init__(self, equation: Equation, schedule: Schedule, pace: Pace, first_step: float, per_time: float) -> None:
         super().__init__(equation, schedule, pace, {"step_size": first_step})
         self._per_time = per_time
-        self._contrast = 1.0
 
     def _error_per_time(self, t: float) -> float:
         return self._per_time
+
+    def _reserve(self, position: Position) -> float:
+        return 1.0

@@ -150,8 +150,6 @@ class _Run:
         self._first_step = self._position.step
         #: The right-hand sides behind the position. Those of a step that a stop drops are spent again on resuming.
         self._spent = equation.evaluations
-        #: The latest snapshot's `Observation.amplification`.
-        self._amplification = 1.0
         self._worst_truncation = 0.0
 
         pace = Pace(equation.timeline, schedule.max_step)
@@ -264,7 +262,7 @@ class _Run:
         return None
 
     def _truncation_error(self) -> float:
-        return (self._position.cut_error + self._gauge.record.leaked) * self._amplification
+        return (self._position.cut_error + self._gauge.record.leaked) * self._position.amplification
 
     def _check_ceiling(self) -> str | None:
         self._worst_truncation = max(self._worst_truncation, self._truncation_error())
@@ -308,15 +306,11 @@ class _Run:
         position = self._position
         equation = self._equation
         self._gauge.follow(position, [position.state], now=True)
-        is_state = equation.stores_state and t == position.t
-        if not is_state:
-            self._save()
-
         seen = equation.observe(t, state)
         if not np.isfinite(sum(seen.numbers.values()) + self._team.sum(state.sum())):
             raise self._blow_up()
         self._spent = equation.evaluations
-        self._amplification = seen.amplification
+        position.amplification = seen.amplification
         truncation_error = self._truncation_error() + seen.cut
         self._worst_truncation = max(self._worst_truncation, truncation_error)
         numbers = {
@@ -326,7 +320,10 @@ class _Run:
             "truncation_error": truncation_error,
             **seen.numbers,
         }
+        is_state = equation.stores_state and t == position.t
         with self._watch.saving():
+            if not is_state:
+                self._save()
             self._store.append(Snapshot(t, seen.fields, numbers, seen.maps, self._tallies() if is_state else None))
         return seen.fields
 

@@ -49,8 +49,10 @@ class Position(Record):
     time_error: float = 0.0
     #: The error from cutting off the initial data, and the state after each jump.
     cut_error: float = 0.0
-    #: The latest `Leak.weight`, which converts a step's error to the conserved norm.
+    #: The factor that converts the L2 error of a step to the conserved norm.
     weight: float = 1.0
+    #: The latest snapshot's `Observation.amplification`.
+    amplification: float = 1.0
 
     @classmethod
     def resumed(cls, t: float, state: Complexes, tallies: Tallies) -> Self:

@@ -70,8 +70,9 @@ class LogReporter(Reporter):
 
     def progress(self, share: float, place: str) -> None:
         now = time.monotonic()
-        if self._first is None:
+        if self._first is None or share == 0:  # one log may see several pieces of work in turn
             self._first = (share, now)
+            self._ended = False
         first_share, began = self._first
         done = share - first_share
         elapsed = now - began

@@ -67,7 +67,9 @@ class LeakGauge:
             leaks = [self._equation.leak(t, state) for state in states]
             worst = Leak(*np.max(leaks, axis=0).tolist())
             self._add(t, worst)
-            position.weight = worst.weight
+            # The full weight is for an error that lies where it counts most, as a leak does. That of a step goes
+            # with the solution, whose own weight is 1. The budget takes the geometric mean.
+            position.weight = math.sqrt(worst.weight)
         self._due = self._next_time(position.t)
 
     def _add(self, t: float, leak: Leak) -> None:

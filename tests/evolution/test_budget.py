@@ -1,84 +1,78 @@
 """The estimates beside the true errors, and each warning from both sides."""
 
 import re
-import warnings
 
 import numpy as np
 import pytest
+from evolution.drawn import compared
+from evolution.runs import MODE, uniform, warned
 from helpers import METHODS, coarse_on_purpose, errors_of, gap, small
 
 from parswsh import Case, InputError, solve
 from parswsh.dirac.diagnostics import top_degrees
 
-MODE = {"plus": [[0.5, 0.5, 1]]}
-
-
-def warned(case, **options):
-    with warnings.catch_warnings(record=True, action="always") as said:
-        result = solve(case, **options)
-    return result, [str(warning.message) for warning in said]
-
 
 def assert_honest(estimates, errors, most, noise=1e-12):
-    assert (errors <= 2 * estimates + noise).all()
+    assert (errors <= 1.001 * estimates + noise).all()  # a cut of the initial data is estimated exactly
     assert estimates[-1] <= most * errors.max() + 100 * noise
 
 
-def drawn_case(seed):
-    """A shape, a drive and a pulse, each of a random strength and speed."""
-    random = np.random.default_rng(seed)
-
-    def shape():
-        return random.choice(["x", "z", "x*y", "(x*z + y)/2", "z**3", "exp(2*(x - 1))", "real((x + 1j*y)**6)"])
-
-    def drive():
-        when, width = random.uniform(0.1, 0.9), 10 ** random.uniform(-2.5, -0.7)
-        choices = ["1", f"sin({random.uniform(1, 25)}*t)", f"exp(-((t - {when})/{width})**2)", f"heaviside(t - {when})"]
-        return random.choice(choices) if seed % 3 else "1"
-
-    monopole = random.choice([0, 0, 0.5, -1])
-    fields = {
-        "geometry.factor": f"1 + {random.uniform(0, 0.5)} * {shape()} * {drive()}",
-        "potential": f"{random.uniform(0, 4)} * {shape()} * {drive()}",
-        "mass": f"{random.uniform(0, 2)} * (1 + {shape()})",
-    }
-    method = "banded" if seed % 2 and not any("exp(2" in field for field in fields.values()) else "pseudospectral"
-    packet = {"theta": random.uniform(0, 3), "phi": random.uniform(0, 6), "kappa": random.uniform(12, 20)}
-    output = {"snapshots": 4, "density": False}
-    lmax = int(random.integers(9, 18)) + 0.5 + monopole
-    return Case(
-        lmax=lmax,
-        monopole=monopole,
-        method=method,
-        time={"end": 1},
-        initial={"packet": packet},
-        output=output,
-        **fields,
-    )
+DRAWS = {"mild": (0, 1, 2, 3, 4, 5), "contrast": (0, 1, 5), "heavy": (0, 1, 5), "late": (0, 2, 3), "shape": (0, 1)}
 
 
-def check_estimates(seed):
-    """Returns the largest overestimates, for RK4, for a tolerance and for the band-limit."""
-    case = drawn_case(seed)
-    exact = solve(case.replace(time={"tolerance": 1e-9}))
-    ratios = []
-    for stepping in ({"steps": 40 + 20 * (seed % 4)}, {"tolerance": 1e-5}):
-        result = solve(case.replace(time=stepping))
-        errors = errors_of(result, exact)
-        assert (errors <= 2 * result.time_error + 1e-9).all()
-        assert errors.max() <= stepping.get("tolerance", np.inf)
-        ratios.append(result.time_error[-1] / errors.max())
-    wider = solve(case.replace(lmax=exact.lmax + 14, time={"tolerance": 1e-7}))
-    errors = errors_of(exact, wider)
-    assert (errors <= 2 * exact.truncation_error + 1e-7).all()
-    return [*ratios, exact.truncation_error[-1] / errors.max()]
+@pytest.mark.parametrize(("kind", "seed"), [(kind, seed) for kind, seeds in DRAWS.items() for seed in seeds])
+def test_the_estimates_bound_the_true_errors_of_drawn_cases(kind, seed):
+    for name, (estimates, errors, noise) in compared(kind, seed).items():
+        assert (errors <= 1.001 * estimates + noise + 1e-13).all(), name
+        assert estimates.max() <= 40 * (errors + noise).max(), name
+        if name == "tolerance" and kind != "late":
+            assert estimates.max() <= 1e-4
+
+
+def test_errors_keep_their_size_in_the_conserved_norm_and_not_in_psi():
+    """The packet sits where F falls from 1.9 to 0.1, and what is cut off lies where it rises as much."""
+    geometry = {"factor": "1 + 0.9*z", "final_factor": "1 - 0.9*z"}
+    initial = {"packet": {"theta": 0, "phi": 0, "kappa": 14}}
+    case = Case(lmax=32.5, geometry=geometry, time={"end": 0.1}, initial=initial, output={"snapshots": 1})
+    result, said = warned(case)
+    assert 1.1e-5 < result.truncation_error[-1] < 4 * 1.1e-5  # the true error, against a far higher lmax
+    assert "under-resolved" in said[0]
 
 
 @coarse_on_purpose
-@pytest.mark.parametrize("seed", range(6))
-def test_the_estimates_bound_the_true_errors_of_drawn_cases(seed):
-    rk4, _, truncation = check_estimates(seed)
-    assert max(rk4, truncation) < 100
+@pytest.mark.parametrize("factor", ["1 + 0.98*z", "1 + 0.98*z*cos(t)"])
+def test_a_tolerance_is_met_where_a_snapshot_amplifies_the_error(factor):
+    initial = {"packet": {"theta": 3, "phi": 0, "kappa": 40}}
+    case = Case(lmax=12.5, method="banded", geometry={"factor": factor}, initial=initial, output={"snapshots": 2})
+    result = solve(case.replace(time={"end": 0.5, "tolerance": 1e-5}))
+    errors = errors_of(result, solve(case.replace(time={"end": 0.5, "tolerance": 1e-10})))
+    assert errors.max() < result.time_error.max() <= 1e-5
+
+
+@coarse_on_purpose
+def test_a_potential_of_many_degrees_is_not_taken_for_one_long_hop():
+    """With the amplitude of the whole state in place of that at the edge, the estimate is 60 times the error."""
+    case = Case(lmax=16.5, potential="3*exp(8*(z - 1))", time={"end": 10}, initial=MODE, output={"snapshots": 4})
+    result = solve(case)
+    assert_honest(result.truncation_error, errors_of(result, solve(case.replace(lmax=26.5))), most=15, noise=1e-8)
+
+
+@coarse_on_purpose
+def test_a_resonance_far_above_lmax_is_not_taken_for_a_tail():
+    potential = "exp(z) + 1e-3*real((x + 1j*y)**9)*cos(9*t)"
+    case = Case(
+        lmax=8.5, potential=potential, time={"end": 8, "tolerance": 1e-5}, initial=MODE, output={"snapshots": 1}
+    )
+    result = solve(case)
+    assert_honest(result.truncation_error, errors_of(result, solve(case.replace(lmax=12.5))), most=10, noise=1e-5)
+
+
+@pytest.mark.parametrize(("lmax", "warnings"), [(10.5, 0), (9.5, 1)])
+def test_a_cheap_run_is_called_under_resolved_only_if_it_is(lmax, warnings):
+    """The true errors are 9e-7 and 3e-6, and the estimates several times that."""
+    result, said = warned(uniform(0, 40, lmax=lmax, geometry={"factor": "1 + 0.3*z"}))
+    assert result.truncation_error[-1] > 2e-6
+    assert len(said) == sum("under-resolved" in warning for warning in said) == warnings
 
 
 @coarse_on_purpose

@@ -1,31 +1,21 @@
 """The steppers, against closed forms and against each other."""
 
-from dataclasses import replace
-
 import mpmath
 import numpy as np
 import pytest
+from evolution.runs import MODE, ONE, phase_error, released, uniform
 from helpers import METHODS, coarse_on_purpose, errors_of, final, gap, small
 
-from parswsh import BlowUpError, Case, Field, InputError, evolve, solve
-from parswsh.drivers import solve as solving
+from parswsh import Case, InputError, evolve, solve
+from parswsh.dirac.setup import Setup
 from parswsh.evolution import tableau
 from parswsh.evolution.chebyshev import coefficients
+from parswsh.evolution.custom import FieldEquation
+from parswsh.evolution.dop853 import DormandPrince
+from parswsh.evolution.schedule import Schedule
 
 
-def uniform(potential, end=1.0, **more):
-    """A single mode with ω = 1, so that ψ₊ = cos(t) exp(-i ∫V dt)."""
-    settings = {"lmax": 1.5, "potential": potential, "time.end": end, "output.density": False}
-    return Case(**settings, initial={"plus": [[0.5, 0.5, 1]]}).replace(more)
-
-
-def phase_error(result, phase):
-    t = result.time[-1] - result.time[0]
-    exact = np.exp(-1j * phase) * np.array([-np.sin(t), np.cos(t)])
-    return np.linalg.norm(final(result)[:, 1] - exact)
-
-
-def test_the_pair_has_its_orders():
+def test_the_method_of_order_8_has_its_orders():
     """On a nonlinear equation, in high precision, so that every order condition counts."""
 
     def errors(h):
@@ -61,19 +51,31 @@ def test_a_tolerance_is_met_at_every_snapshot(preset, method):
         result = solve(case.replace(time={"tolerance": tolerance}))
         errors = errors_of(result, reference)
         assert errors.max() < tolerance
-        assert (errors <= 2 * result.time_error + reference.time_error).all()
+        assert (errors <= result.time_error + reference.time_error).all()
         assert result.time_error[-1] <= tolerance
         assert (np.diff(result.step) > 0).all()
 
 
-@pytest.mark.parametrize(("preset", "most"), [("static", 900), ("morphing", 4500), ("collapse", 4000)])
-def test_the_presets_reach_the_reference_with_little_work(preset, most, reference):
-    case = Case.load(preset).replace(time={"tolerance": 1e-8}, output={"density": False})
-    result = solve(case)
+@pytest.mark.parametrize(
+    ("preset", "method", "most"),
+    [("static", METHODS[0], 900), ("morphing", "banded", 4500), ("collapse", METHODS[0], 4000)],
+)
+def test_the_presets_reach_the_reference_with_little_work(preset, method, most, reference):
+    result = solve(Case.load(preset).replace(method=method, time={"tolerance": 1e-8}, output={"density": False}))
     assert result.evaluations[-1] <= most
-    # The stored reference for `morphing` has the error of its 1,600 steps, which is 2e-7.
-    right = final(solve(case.replace(method="banded")))[:, :20] if preset == "morphing" else reference(preset)
+    # The paper's reference for `morphing` has the error of its 1,600 steps, which is 2e-7.
+    right = released(preset)[1] if preset == "morphing" else reference(preset)
     assert gap(final(result)[:, :20], right) < 1e-8 * np.linalg.norm(final(result))
+
+
+@coarse_on_purpose
+def test_a_released_case_keeps_its_steps_and_so_its_numbers():
+    fields = {"mass": 1, "potential": "z*cos(3*t)", "geometry.factor": "1 + 0.2*x*sin(t)"}
+    driven = Case(lmax=4.5, time={"end": 2, "tolerance": 1e-6}, initial=MODE, output={"snapshots": 2}, **fields)
+    result = solve(driven)
+    steps, psi = released("driven")
+    assert result.step[-1] == steps
+    assert gap(final(result)[:, :4], psi) < 1e-13
 
 
 DRIVES = {
@@ -93,7 +95,43 @@ DRIVES = {
 @pytest.mark.parametrize(("potential", "end", "phase"), DRIVES.values(), ids=DRIVES)
 def test_no_drive_is_stepped_over(potential, end, phase):
     result = solve(uniform(potential, end))
-    assert phase_error(result, phase) < min(1e-8, 2 * result.time_error[-1] + 1e-14)
+    assert phase_error(result, phase) < min(1e-8, result.time_error[-1] + 1e-14)
+
+
+def outcome_of(work):
+    """What a generator returns."""
+    try:
+        while True:
+            next(work)
+    except StopIteration as end:
+        return end.value
+
+
+def with_weak_pulse(frequency, height, when):
+    """A rate for `evolve`, and the phase through which it turns from t = 0 to 1."""
+
+    def rate(t, u):
+        return 1j * (frequency + height * np.exp(-(((t - when) / 1e-3) ** 2))) * u
+
+    return rate, frequency + height * 1e-3 * np.sqrt(np.pi)
+
+
+@pytest.mark.parametrize("pulse", [(20, 3e-6, 0.3), (60, 3e-5, 0.6137)])
+def test_a_weak_pulse_does_not_hide_behind_a_fast_oscillation(pulse):
+    """With the usual blend of the two embedded estimates, the errors are 70 and 14 times their estimates."""
+    rate, phase = with_weak_pulse(*pulse)
+    result = evolve(rate, ONE, end=1, snapshots=1, tolerance=1e-9)
+    assert abs(result.u[-1, 0] - np.exp(1j * phase)) < result.time_error[-1] < 1e-9
+
+
+@pytest.mark.parametrize(("opaque", "share"), [(False, 1e-3), (True, 1e-2)])
+def test_a_weak_pulse_shows_in_the_estimate_of_a_step(opaque, share):
+    """The step meets the pulse at one node. The usual blend would give 3e-5 of the true error."""
+    rate, phase = with_weak_pulse(0.05, 1e-11, tableau.NODES[5])
+    equation = FieldEquation(rate, [ONE], ["u"], Schedule(0, 1, tolerance=1e-8), stored=False)
+    work = DormandPrince(equation, opaque).attempt(0, 1, ONE.coefficients)
+    attempt = outcome_of(work)
+    assert attempt.error > share * abs(attempt.state[0] - np.exp(1j * phase))
 
 
 @pytest.mark.parametrize("name", ["fast", "short pulse", "shortest pulse", "callable pulse", "callable jump"])
@@ -163,10 +201,12 @@ def test_neither_checks_nor_times_between_steps_change_what_rk4_gives():
 
 
 def test_the_series_recovers_from_a_bound_that_is_too_low(monkeypatch):
-    case, decide = uniform(0, 40, lmax=20.5, mass=1, initial={"plus": [[20.5, 0.5, 1]]}), solving.decide
+    case = uniform(0, 40, lmax=20.5, mass=1, initial={"plus": [[20.5, 0.5, 1]]})
     right = solve(case)
-    monkeypatch.setattr(solving, "decide", lambda *arguments: replace(decide(*arguments), frequency=8.0))
-    assert errors_of(solve(case), right).max() < 1e-8
+    monkeypatch.setattr(Setup, "frequency", 8.0)
+    recovered = solve(case)
+    assert recovered.evaluations[-1] != right.evaluations[-1]
+    assert errors_of(recovered, right).max() < 1e-8
 
 
 def test_a_tolerance_below_round_off_is_refused_and_one_above_it_is_met():
@@ -178,15 +218,9 @@ def test_a_tolerance_below_round_off_is_refused_and_one_above_it_is_met():
     assert phase_error(solve(uniform("t", time={"tolerance": 1e-13})), 0.5) < 1e-13
 
 
-RANDOM = np.random.default_rng(0)
-
-
-@pytest.mark.parametrize(
-    "rate",
-    [lambda t, u: u * u, lambda t, u: u * (np.nan if t > 0.5 else 1), lambda t, u: u * RANDOM.normal(1, 0.01)],
-    ids=["singular", "not finite", "noisy"],
-)
-def test_a_step_that_collapses_gets_an_error(rate):
-    one = Field.from_coefficients([np.sqrt(4 * np.pi)], 0, 0)
-    with pytest.raises(BlowUpError, match="the time step has collapsed"):
-        evolve(rate, one, end=2, max_step=2, tolerance=1e-6)
+@pytest.mark.parametrize(("potential", "phase"), [("0", 0), ("t", 2)])
+def test_a_constant_potential_is_only_a_phase(potential, phase):
+    plain = solve(uniform(potential, 2))
+    shifted = solve(uniform(f"1e4 + {potential}", 2))
+    assert shifted.evaluations[-1] <= 1.2 * plain.evaluations[-1]
+    assert phase_error(shifted, 2e4 + phase) < shifted.time_error[-1] < 1e-8
