@@ -105,7 +105,7 @@ class Adaptive(Stepper):
 
     def _reserve(self, position: Position) -> float:
         """By how much a step's L2 error may have grown by the time of a snapshot."""
-        return position.weight * max(position.amplification, _SHARE_OF_CONTRAST * self._equation.contrast)
+        return max(position.weight * position.amplification, _SHARE_OF_CONTRAST * self._equation.contrast)
 
     def _cautious_error(self, position: Position, attempt: Attempt) -> float:
         """What sets the step. That is the likely error only where a snapshot could amplify it greatly."""

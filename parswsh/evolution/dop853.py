@@ -22,6 +22,8 @@ LEAST_SHARE_IF_OPAQUE = 0.03
 _LEAST_LIKELY_SHARE = 0.001
 #: With 0.82 here, the likely error would be the true one for an oscillation. For a drive it would be 0.21.
 _LIKELY_FACTOR = 1.5
+#: However long its step, a smooth oscillation errs by at most 0.41 of the blend. A kink may err by all of it.
+_MOST_LIKELY = 0.5
 #: The weight of the estimate of order 3 in the blend, as in Hairer's code.
 _WEIGHT_OF_THIRD = 0.1
 #: Below this norm a state's entries are denormal, and have no relative accuracy left.
@@ -55,6 +57,7 @@ class DormandPrince:
         self._equation = equation
         self._least_share = LEAST_SHARE_IF_OPAQUE if opaque else LEAST_SHARE
         self._least_likely_share = LEAST_SHARE_IF_OPAQUE if opaque else _LEAST_LIKELY_SHARE
+        self._most_likely = 1.0 if opaque else _MOST_LIKELY
         self._shift = central_shift(equation)
         self._stage_weights = [np.array(row) for row in tableau.STAGES]
         self._final_weights = np.array(tableau.WEIGHTS)
@@ -105,7 +108,7 @@ class DormandPrince:
         ratio = _WEIGHT_OF_THIRD * third / fifth
         share = 1 / np.sqrt(1 + ratio * ratio)
         # The share goes as h², and the true error over the estimate of order 5 as h³.
-        likely_share = share * np.minimum(_LIKELY_FACTOR * np.sqrt(share), 1)
+        likely_share = share * np.minimum(_LIKELY_FACTOR * np.sqrt(share), self._most_likely)
         return fifth * np.fmax(share, self._least_share), fifth * np.fmax(likely_share, self._least_likely_share)
 
     def explicit_change(self, attempt: Attempt, state: Complexes, later: float) -> float:

@@ -4,11 +4,12 @@ import time
 
 from parswsh.evolution.pace import Pace
 from parswsh.evolution.position import Position
-from parswsh.evolution.progress import Reporter, in_seconds
+from parswsh.evolution.progress import Reporter
 from parswsh.evolution.stepper import Stepper
 
-#: The pace is measured over so many seconds.
+#: The pace is measured over so many seconds, and over more right-hand sides than a jump or a quench takes.
 _WINDOW = 3.0
+_FEWEST_EVALUATIONS = 3000
 #: A run crawls if it needs more right-hand sides than this. At a large lmax an ordinary run is long too, but needs few.
 _MANY_EVALUATIONS = 3e6
 
@@ -31,15 +32,16 @@ class Forecast:
     def update(self, position: Position, evaluations: int) -> None:
         """`evaluations` are the right-hand sides behind the position."""
         seconds = time.monotonic() - self._clock
-        if self._warned or seconds < _WINDOW or position.t == self._t:
+        spent = evaluations - self._evaluations
+        if self._warned or seconds < _WINDOW or spent < _FEWEST_EVALUATIONS:
             return
         windows_left = self._pace.stretches_left(self._t, position.t)
-        needed = windows_left * (evaluations - self._evaluations)
+        needed = windows_left * spent
         reason = self._stepper.why_slow(position)
         if needed > _MANY_EVALUATIONS and reason:
             self._warned = True
             self._reporter.warn(
                 f"the run is crawling at t = {position.t:.6g}: at this pace it needs {needed:.0e} more right-hand "
-                f"sides, and the time {in_seconds(windows_left * seconds)}. {reason}"
+                f"sides, and {windows_left * seconds / 3600:.2g} hours. {reason}"
             )
         self._open_window(position.t, evaluations)

@@ -58,7 +58,7 @@ def test_a_tolerance_is_met_at_every_snapshot(preset, method):
 
 @pytest.mark.parametrize(
     ("preset", "method", "most"),
-    [("static", METHODS[0], 900), ("morphing", "banded", 4500), ("collapse", METHODS[0], 4000)],
+    [("static", "pseudospectral", 900), ("morphing", "banded", 4500), ("collapse", "pseudospectral", 4000)],
 )
 def test_the_presets_reach_the_reference_with_little_work(preset, method, most, reference):
     result = solve(Case.load(preset).replace(method=method, time={"tolerance": 1e-8}, output={"density": False}))
@@ -87,7 +87,7 @@ DRIVES = {
     "jump on a snapshot": ("3*heaviside(t - 0.5) + sign(t - 1) + heaviside(t)", 1, 1.5),
     "boxcar": ("500*(heaviside(t - 0.4) - heaviside(t - 0.4002))", 1, 0.1),
     "kinks": ("abs(t - 0.3) + max(t, 0.6)", 1, 0.29 + 0.68),
-    "callable pulse": (lambda t, theta, phi: 9 * np.exp(-(((t - 0.6137) / 1e-3) ** 2)), 1, 9e-3 * np.sqrt(np.pi)),
+    "callable pulse": (lambda t: 9 * np.exp(-(((t - 0.6137) / 1e-3) ** 2)), 1, 9e-3 * np.sqrt(np.pi)),
     "callable jump": (lambda t, theta, phi: 3.0 * (t > 0.37), 1, 3 * 0.63),
 }
 
@@ -124,9 +124,9 @@ def test_a_weak_pulse_does_not_hide_behind_a_fast_oscillation(pulse):
     assert abs(result.u[-1, 0] - np.exp(1j * phase)) < result.time_error[-1] < 1e-9
 
 
-@pytest.mark.parametrize(("opaque", "share"), [(False, 1e-3), (True, 1e-2)])
+@pytest.mark.parametrize(("opaque", "share"), [(False, 5e-4), (True, 5e-3)])
 def test_a_weak_pulse_shows_in_the_estimate_of_a_step(opaque, share):
-    """The step meets the pulse at one node. The usual blend would give 3e-5 of the true error."""
+    """The step meets the pulse at one node. The usual blend would give a far smaller share of the true error."""
     rate, phase = with_weak_pulse(0.05, 1e-11, tableau.NODES[5])
     equation = FieldEquation(rate, [ONE], ["u"], Schedule(0, 1, tolerance=1e-8), stored=False)
     work = DormandPrince(equation, opaque).attempt(0, 1, ONE.coefficients)
@@ -134,7 +134,7 @@ def test_a_weak_pulse_shows_in_the_estimate_of_a_step(opaque, share):
     assert attempt.error > share * abs(attempt.state[0] - np.exp(1j * phase))
 
 
-@pytest.mark.parametrize("name", ["fast", "short pulse", "shortest pulse", "callable pulse", "callable jump"])
+@pytest.mark.parametrize("name", ["fast", "short pulse", "shortest pulse", "callable pulse"])
 def test_rk4_owns_up_to_a_drive_that_it_misses(name):
     potential, end, phase = DRIVES[name]
     with pytest.warns(RuntimeWarning, match="the time step is too long|the charge has drifted.*more steps") as said:
@@ -156,15 +156,21 @@ def test_a_smooth_callable_takes_few_steps_and_a_local_pulse_in_it_is_found():
     assert errors_of(solve(uniform(potential(0.01))), solve(uniform(formula))).max() < 1e-8
 
 
-def test_rk4_with_short_steps_sees_the_jump_of_a_callable():
-    potential, end, phase = DRIVES["callable jump"]
+@pytest.mark.parametrize("steps", [40, 1111])
+def test_rk4_sees_a_jump_that_the_timeline_lacks(steps):
     with pytest.warns(RuntimeWarning, match="the time step is too long"):
-        result = solve(uniform(potential, end, method="banded", time={"steps": 1111}))
-    assert 1e-4 < phase_error(result, phase) < 2 * result.time_error[-1]
+        result = evolve(lambda t, u: 3j * (t > 0.37) * u, ONE, end=1, steps=steps)
+    assert 1e-4 < abs(result.u[-1, 0] - np.exp(3j * 0.63)) < result.time_error[-1]
+
+
+def test_rk4_lands_on_the_jump_of_a_callable():
+    potential, end, phase = DRIVES["callable jump"]
+    result = solve(uniform(potential, end, time={"steps": 222}))
+    assert phase_error(result, phase) < result.time_error[-1] < 1e-8
 
 
 def test_max_step_finds_a_briefer_pulse_of_a_callable():
-    def pulse(t, theta, phi):
+    def pulse(t):
         return 100 * np.sin(np.pi * (t - 0.6137) / 3e-4) ** 4 * (0.6137 < t < 0.614)
 
     case = uniform(pulse, time={"start": 0.5, "end": 0.7, "max_step": 6e-4})
