@@ -12,7 +12,7 @@ from parswsh.errors import InputError
 from parswsh.pictures import curves
 from parswsh.pictures.body import body_of, has_surface
 from parswsh.pictures.canvas import ANIMATIONS, Panel, animate, new_figure, save
-from parswsh.pictures.charts import ROW_HEIGHT, draw_charts, rows_for
+from parswsh.pictures.charts import ROW_HEIGHT, Chart, draw_charts, rows_for
 from parswsh.pictures.maps import MAP_ASPECT, draw_map
 from parswsh.pictures.samples import ColourRange, quantities
 from parswsh.pictures.scenes import Staging, draw_scene, staged
@@ -33,6 +33,8 @@ _LONE_VIEW = 5.0
 _NARROWEST_VIEW = 2.5
 #: A row has four views, or two if their height over their width is below this.
 _FLAT_VIEW = 0.7
+#: Levels and densities of states get this many times the height of other charts.
+_MAIN_CHART_HEIGHT = 1.4
 #: A picture of surfaces alone has more pixels than the others, for its fine lines.
 _SURFACE_DPI = 170
 
@@ -129,7 +131,7 @@ def _scene_layout(result: StoredResult, count: int, staging: Staging) -> tuple[i
 
 
 def _chart_part(result: StoredResult, kind: str, snapshots: Sequence[int]) -> _Part:
-    makers = {
+    makers: dict[str, Callable[[StoredResult], list[Chart]]] = {
         "conservation": curves.accuracy_charts,
         "series": curves.series_charts,
         "levels": curves.level_charts,
@@ -138,8 +140,8 @@ def _chart_part(result: StoredResult, kind: str, snapshots: Sequence[int]) -> _P
     }
     charts = makers[kind](result)
     height = ROW_HEIGHT * rows_for(len(charts))
-    if kind in ("levels", "dos"):  # the main picture of such a file
-        height *= 1.4
+    if kind in ("levels", "dos"):
+        height *= _MAIN_CHART_HEIGHT
     return _Part(height, partial(draw_charts, charts=charts))
 
 

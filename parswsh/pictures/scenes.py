@@ -104,7 +104,8 @@ def _relative_size(shown: Sequence[Quantity]) -> Reals:
 
 def draw_scene(panel: Panel, body: Body, quantity: Quantity, staging: Staging, index: int, fixed: ColourRange) -> None:
     """Fills a panel with picture `index` of a staging. It is laid out in inches, to suit any shape of panel."""
-    width, height = panel.bbox.size / panel.dpi
+    width = panel.bbox.width / panel.dpi
+    height = panel.bbox.height / panel.dpi
     scale = quantity.colours(fixed, GLOW)
     towards = staging.directions[index]
 
@@ -126,7 +127,7 @@ def draw_scene(panel: Panel, body: Body, quantity: Quantity, staging: Staging, i
     _draw_axes(add_axes(*_AXES_BOX), camera_axes(towards))
     bar_axes = add_axes((1 - _BAR_LENGTH) / 2 * width, _BAR_BOTTOM, _BAR_LENGTH * width, _BAR_THICKNESS)
     bar = panel.colorbar(scale, cax=bar_axes, orientation="horizontal", extend=quantity.passed_ends(fixed))
-    bar.outline.set_visible(False)  # type: ignore[operator]
+    bar.outline.set_visible(False)
     bar.set_ticks(scale.get_clim(), labels=[f"{end:.3g}" for end in scale.get_clim()], size="x-small")
     bar_axes.text(0.5, -0.6, quantity.label, ha="center", va="top", transform=bar_axes.transAxes)
     if staging.far_sides[index]:

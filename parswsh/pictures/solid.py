@@ -73,7 +73,7 @@ def lit(paint: Reals, normals: Reals, glow: Reals) -> Reals:
     """The colours of a surface under the lights. `normals` are in the camera's axes, and `glow` goes from 0 to 1."""
 
     def facing(light: Reals) -> Reals:
-        return np.clip(normals @ light, 0, 1)[..., np.newaxis]
+        return np.asarray(np.clip(normals @ light, 0, 1)[..., np.newaxis])
 
     shading = _AMBIENT + _DIFFUSE * facing(_KEY_LIGHT) + _FRONTAL * facing(_TO_VIEWER)
     mirrored = facing(unit(_KEY_LIGHT + _TO_VIEWER))
@@ -81,7 +81,8 @@ def lit(paint: Reals, normals: Reals, glow: Reals) -> Reals:
     gloss += _FILL * facing(_FILL_LIGHT) ** 2 + _RIM * (1 - facing(_TO_VIEWER)) ** 4
     unshaded = _GLOW_SHARE * np.sqrt(glow)[..., np.newaxis]
     glowing = paint * (1 - _LIMB_DARKENING * (1 - facing(_TO_VIEWER)) ** 2)
-    return np.clip(unshaded * glowing + (1 - unshaded) * (paint * shading + gloss), 0, 1)
+    shaded = paint * shading + gloss
+    return np.asarray(np.clip(unshaded * glowing + (1 - unshaded) * shaded, 0, 1))
 
 
 def _node_triangles(rings: int, longitudes: int) -> Integers:

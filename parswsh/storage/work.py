@@ -66,7 +66,7 @@ def save_work(
     # The first rank that has an array writes it.
     own_specs = {name: (values.shape, values.dtype.type) for name, values in own_arrays.items()}
     specs: dict[str, ArraySpec] = {}
-    writing_rank = {}
+    writing_rank: dict[str, int] = {}
     for rank, offered in enumerate(team.gather(own_specs)):
         for name, spec in offered.items():
             specs.setdefault(name, spec)
