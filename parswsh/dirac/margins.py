@@ -16,6 +16,8 @@ from parswsh.prescribed.truncation import Truncated, truncated
 HIGH_DEGREE = 256
 #: Cutting the fields may use up this share of an automatic lmax's accuracy.
 _SHARE_OF_ACCURACY = 0.1
+#: The modes of a shape's frame that are below this share of it get no room. They enter H times a wavenumber.
+_NEGLIGIBLE_SHARE = 1e-3
 #: With an automatic lmax, fields that are not band-limited get a margin of half of lmax, and at least this.
 _LEAST_AUTOMATIC_MARGIN = 16
 
@@ -124,7 +126,9 @@ def shortened_fields(problem: Problem, degrees: dict[str, Degrees]) -> dict[str,
     shortened = {}
     for name in names:
         found = degrees[name]
-        if found.degree is not None and found.degree > most:
+        # A fine feature could fall between the points of a trial's grid, and that trial would seem good enough.
+        may_hide = problem.accuracy is not None and found.resolved and found.measured > most
+        if may_hide or (found.degree or 0) > most:
             source = truncated(problem.coefficients[name], most)
             if source is not None:
                 shortened[name] = source
@@ -138,13 +142,16 @@ def products_are_exact(problem: Problem, degrees: dict[str, Degrees]) -> bool:
     return problem.conservative or problem.factor.static or problem.factor.uniform
 
 
-def sampling_margin(problem: Problem, degrees: dict[str, Degrees], survey: Survey) -> int:
+def sampling_margin(trimmed: Trimmed, survey: Survey) -> int:
     """By how many degrees the products may reach beyond lmax without aliasing, for fields that are sampled.
 
     Band-limited fields get all the room that they need. The others, and Ft/F, get it up to a point, and a callable
     of t gets all that room whatever its samples show. Any aliasing that is left counts as truncation.
+    It works on one process.
     """
-    proven = max(reach(problem, degrees) or 0, *(found.degree or 0 for found in degrees.values()))
+    problem = trimmed.problem
+    degrees = trimmed.degrees
+    needed = max(trimmed.least_margin, reach(problem, degrees) or 0, *(found.degree or 0 for found in degrees.values()))
 
     fading = max([survey.growth_degree, *(found.measured for found in degrees.values() if found.degree is None)])
     if problem.vector_potential and reach(problem, degrees) is None:
@@ -159,16 +166,21 @@ def sampling_margin(problem: Problem, degrees: dict[str, Degrees], survey: Surve
         most = max(lmax, PROBE_DEGREE // 2)
     else:
         most = max(lmax // 2, PROBE_DEGREE // 2)
-        # A field that is seen to fill the probe mesh may have any degree.
+        # Such a case's numbers depend on its grid, which has always taken the probe mesh's band for any higher one.
         if fading >= PROBE_DEGREE:
             fading = most
-    return max(proven, most if survey.timeline.opaque else min(fading, most))
+    if survey.timeline.opaque:
+        fading = most
+    return max(needed, min(fading, most))
 
 
 def _shape_degree(problem: Problem, degrees: dict[str, Degrees]) -> int:
     """The degree at which F, G and their products with A fade."""
     assert problem.embedding is not None
-    degree = problem.embedding.frame_degree()
+    if problem.accuracy is None:
+        degree = problem.embedding.frame_degree()
+    else:
+        degree = problem.embedding.frame_degree(_NEGLIGIBLE_SHARE * problem.accuracy)
     if problem.vector_potential:
         _, _, _, *components = degrees.values()
         degree += problem.embedding.degree + max(found.measured for found in components)

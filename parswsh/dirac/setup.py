@@ -63,18 +63,20 @@ class Setup:
             margin = margins.cut_degree(problem, spectra, problem.lmax2)
         else:
             spectra = None
-            margin = max(trimmed.least_margin, margins.sampling_margin(problem, trimmed.degrees, survey))
+            margin = team.on_root(lambda: margins.sampling_margin(trimmed, survey))
 
-        seen = None if spectra else problem.lmax2 // 2 + margin
-        warnings = about_callables + team.on_root(lambda: resolution_warnings(problem, trimmed.degrees, seen))
+        sampled_band = None if spectra else problem.lmax2 // 2 + margin
+        about_modes = team.on_root(lambda: resolution_warnings(problem, trimmed.degrees, sampled_band))
 
         # The split. With no sums in the step, the work of a degree is its number of modes.
-        ranks = process_grid[0] * process_grid[1] if process_grid else ranks or team.size
-        if process_grid is None and (method == "banded" or problem.uniform):
+        ranks = ranks or team.size
+        if process_grid is not None:
+            ranks = math.prod(process_grid)
+        elif method == "banded" or problem.uniform:
             process_grid = (1, ranks)
         layout = layout_for(problem.lmax2, ranks, process_grid)
 
-        setup = cls(problem, layout, shape_error, survey, trimmed, spectra, margin, warnings)
+        setup = cls(problem, layout, shape_error, survey, trimmed, spectra, margin, about_callables + about_modes)
         setup._check_phase()
         return setup
 
@@ -171,10 +173,12 @@ class Setup:
         frequency = self._largest_energy(factor) + largest(survey.potential) + survey.growth
         phase = (problem.end - problem.start) * frequency
         if not problem.is_frozen and not phase < _MOST_PHASE:
-            geometry = "or enlarge the shape" if problem.shape or problem.surface else "or geometry.factor"
+            if problem.shape or problem.surface:
+                remedy = "Lower time.end, the mass or the potential. Times are in the unit of the lengths."
+            else:
+                remedy = "Lower time.end, the mass, the potential or geometry.factor."
             raise InputError(
-                f"the fastest mode would turn through {phase:.3g} radians, more than any run can follow. "
-                f"Lower time.end, the mass, the potential {geometry}."
+                f"the fastest mode would turn through {phase:.3g} radians, more than any run can follow. {remedy}"
             )
 
     # Grids.

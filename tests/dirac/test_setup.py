@@ -194,6 +194,16 @@ def test_the_leak_counts_modes_of_a_field_that_no_grid_holds(drive):
     assert 1 <= (leak.above + leak.within) * np.sqrt(4 * np.pi) < 1.5
 
 
+def test_a_trial_sees_a_driven_feature_that_is_finer_than_its_grid():
+    """The mean square of the bump is 1/8000, and the density there is 1/4π of the whole."""
+    case = LOWEST.replace(lmax="auto", potential="cos(t)*exp(2000*(0.6*x + 0.8*y - 1))")
+    setup = decided(case, lmax2=3)
+    equation = DiracEquation(setup, ALONE)
+    leak = equation.leak(0.0, equation.initial_state()[0])
+    assert 1 <= (leak.above + leak.within) * np.sqrt(8000) < 2
+    assert not setup.warnings
+
+
 def test_an_automatic_lmax_takes_no_wider_margin_than_its_accuracy_needs():
     case = LOWEST.replace(lmax="auto", potential="1/(1.5 + x)")
     loose, tight = (decided(case, lmax2=49, accuracy=accuracy) for accuracy in (1e-3, 1e-7))
