@@ -24,8 +24,8 @@ _MARGIN = 1.08
 _FLATTEST = 0.3
 _TALLEST = 2.2
 
-#: The far side gets a small view of its own if it has values above this share of the largest, this far round.
-_WORTH_SEEING = 0.5
+#: The far side gets a small view of its own if this share of the squared values faces away by this cosine.
+_WORTH_SEEING = 0.15
 _WELL_HIDDEN = -0.3
 #: A ring whose values vary by less than this share of the largest looks the same from all sides.
 _EVEN_RING = 0.05
@@ -93,7 +93,8 @@ def _hides_much(body: Body, size: Reals, towards: Reals) -> bool:
     is_hidden = body.normals @ towards < _WELL_HIDDEN
     on_visible_rings = ~is_hidden.all(axis=1, keepdims=True)
     in_ring = on_visible_rings & (np.ptp(size, axis=1, keepdims=True) < _EVEN_RING)
-    return bool((size[is_hidden & ~in_ring] > _WORTH_SEEING).any())
+    brightness = body.areas * size**2
+    return bool(brightness[is_hidden & ~in_ring].sum() > _WORTH_SEEING * brightness.sum())
 
 
 def _relative_size(shown: Sequence[Quantity]) -> Reals:

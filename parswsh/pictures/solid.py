@@ -30,6 +30,8 @@ _TO_VIEWER = np.array([0.0, 0.0, 1.0])
 _AMBIENT = 0.3
 _DIFFUSE = 0.8
 _FRONTAL = 0.3
+#: White paint, as at the zero of a signed field, gets this much less light, or it would merge with the paper.
+_DIMMING_OF_WHITE = 0.25
 #: The share of the shading that the highest values lose. They glow, and so keep the colours of the scale.
 _GLOW_SHARE = 0.8
 #: What a glowing surface loses of each colour at its outline, as the Sun does. So it keeps its form on white paper.
@@ -81,7 +83,8 @@ def lit(paint: Reals, normals: Reals, glow: Reals) -> Reals:
     gloss += _FILL * facing(_FILL_LIGHT) ** 2 + _RIM * (1 - facing(_TO_VIEWER)) ** 4
     unshaded = _GLOW_SHARE * np.sqrt(glow)[..., np.newaxis]
     glowing = paint * (1 - _LIMB_DARKENING * (1 - facing(_TO_VIEWER)) ** 2)
-    shaded = paint * shading + gloss
+    whiteness = paint.min(axis=-1, keepdims=True)
+    shaded = paint * shading * (1 - _DIMMING_OF_WHITE * whiteness) + gloss * (1 - whiteness)
     return np.asarray(np.clip(unshaded * glowing + (1 - unshaded) * shaded, 0, 1))
 
 
@@ -123,8 +126,10 @@ def draw_solid(axes: Axes, body: Body, quantity: Quantity, scale: ScalarMappable
     """Paints a body about the origin of the axes, whose unit is `length`. `camera` is from `camera_axes`."""
     points = body.centred @ camera / length
     normals = body.normals @ camera
-    largest = max(map(abs, scale.get_clim()))
-    glow = np.minimum(np.abs(quantity.values) / largest, 1)
+    # A signed field does not glow: the shading would then change at its zeros, which would look like creases.
+    glow = (
+        np.zeros(quantity.values.shape) if quantity.signed else np.clip(np.asarray(scale.norm(quantity.values)), 0, 1)
+    )
     colours = lit(scale.to_rgba(quantity.values)[..., :3], normals, glow)
 
     parts = [_skin(points, normals, colours)]
