@@ -157,9 +157,9 @@ def _compare_in_lmax(row: Row, highest: Row) -> None:
     own_error = row.final("time_error")
     other_error = highest.final("time_error")
     # Only runs that began in format 1 lack a time error, and those all have RK4 steps.
-    both_in_format_1 = own_error is None and other_error is None
+    errors_are_unknown = own_error is None and other_error is None
 
-    if row.case.steps or (both_in_format_1 and row.steps == highest.steps):
+    if row.case.steps or (errors_are_unknown and row.steps == highest.steps):
         row.lmax_error = gap
         if gap > _noise(row.steps) and _rk4_error_at_lmax(row) > 1 / _CLEAR_OF_TIME_ERRORS:
             row.lmax_note = "the steps are too long for the modes above this lmax, so it may be off"

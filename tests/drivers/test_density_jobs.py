@@ -68,10 +68,10 @@ def polling_always(monkeypatch):
 
 
 @pytest.mark.usefixtures("polling_always")
-@pytest.mark.parametrize("name", ["moments", "sectors"])
-def test_it_stops_in_each_stage_and_goes_on_as_if_unbroken(name):
+@pytest.mark.parametrize(("name", "polls"), [("moments", 37), ("sectors", 14)])
+def test_it_stops_in_each_stage_and_goes_on_as_if_unbroken(name, polls):
     attempts = 1
-    while not attempt(name, polls=14).finished:
+    while not attempt(name, polls=polls).finished:
         assert len(open_result("a.h5")) == 0
         attempts += 1
     assert attempts > 4
@@ -189,9 +189,9 @@ def test_it_is_the_same_on_any_ranks_and_resumes_on_others(comm, name):
     assert_same(unbroken(name, comm=comm), expected)
     if name == "automatic":
         return
-    while not attempt(name, polls=25, comm=comm).finished:
+    while not attempt(name, polls=45, comm=comm).finished:
         if comm.rank == 0:
-            attempt(name, polls=9)
+            attempt(name, polls=30 if name == "moments" else 4)
         comm.Barrier()
     assert_same(open_result("a.h5"), expected)
 

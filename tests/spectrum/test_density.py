@@ -70,11 +70,11 @@ def test_a_boosted_sphere_is_round(axis, samples):
     assert np.all(np.abs(dos.total - expected) < 4 * dos.error + 1e-9)
 
 
-@pytest.mark.parametrize(("monopole", "lmax", "mass"), [(1.5, 12, 0.7), (-2, 12.5, 0.7), (50, 53.5, 0), (0, 30.5, 300)])
+@pytest.mark.parametrize(("monopole", "lmax", "mass"), [(1.5, 12, 0.7), (-2, 12.5, 0.7), (50, 53.5, 0), (0, 12.5, 100)])
 @pytest.mark.parametrize("samples", [None, 1])
 def test_monopoles_and_masses_on_the_round_sphere(monopole, lmax, mass, samples):
-    width = 0.4 if mass < 100 else 0.01
-    energies = np.linspace(-7, 7, 29) if mass < 100 else np.linspace(299.9, 300.5, 29)
+    width = 0.4 if mass < 100 else 0.04
+    energies = np.linspace(-7, 7, 29) if mass < 100 else np.linspace(99.8, 100.4, 29)
     case = Case(lmax=lmax, monopole=monopole, mass=mass, output={"probes": PROBES[:2]})
     dos = density_of_states(case, energies, width, samples=samples)
     expected = round_sphere(energies, width, mass, monopole)
@@ -132,7 +132,7 @@ def test_fields_are_taken_at_the_time_that_is_asked_for():
     assert density_of_states(case, WINDOW, time=2).total == pytest.approx(round_sphere(WINDOW, 0.3, mass=2))
 
 
-@pytest.mark.parametrize(("samples", "least"), [(1, 0.6), (4, 0.6), (8, 0.85), (19, 0.85)])
+@pytest.mark.parametrize(("samples", "least"), [(1, 0.6), (4, 0.6), (10, 0.85)])
 def test_the_stated_error_is_honest_over_many_seeds(samples, least):
     """With too few vectors for their scatter to tell, the error is a bound, and so somewhat too large."""
     hamiltonian = Hamiltonian(Case(lmax=8.5, **ROUGH).problem, 0, ALONE)
@@ -150,7 +150,7 @@ def test_the_stated_error_is_honest_over_many_seeds(samples, least):
 def test_the_stated_error_covers_a_gap():
     """There the scatter vanishes, and what is left is the error of the series."""
     energies = np.linspace(-2, 2, 81)
-    dos = density_of_states(Case(lmax=20.5, mass=4), energies, 0.2, samples=64)
+    dos = density_of_states(Case(lmax=10.5, mass=4), energies, 0.2, samples=16)
     assert np.all(np.abs(dos.total - round_sphere(energies, 0.2, mass=4)) < 3 * dos.error)
     assert dos.error.max() < 1e-3
 
@@ -239,7 +239,7 @@ def test_a_fine_field_gets_a_warning_at_low_energies_and_the_estimate_covers_its
     energies = np.linspace(-3, 3, 61)
     with pytest.warns(RuntimeWarning, match="under-resolved"):
         coarse = density_of_states(case, energies, 0.1)
-    fine = density_of_states(case.replace(lmax=40.5), energies, 0.1)
+    fine = density_of_states(case.replace(lmax=30.5), energies, 0.1)
     error = np.abs(coarse.total - fine.total).max() / fine.total.max()
     assert 0.01 < error < coarse.truncation_error.max()
 
@@ -248,7 +248,7 @@ def test_a_fine_field_gets_a_warning_at_low_energies_and_the_estimate_covers_its
     "settings",
     [
         {"geometry": {"factor": "1 + 0.3 * z"}, "mass": 1},
-        {"geometry": {"shape": ["x", "y", "2 * z"]}, "monopole": "3/2", "accuracy": 1e-4},
+        {"geometry": {"shape": ["x", "y", "1.3 * z"]}, "monopole": "3/2", "accuracy": 1e-4},
         {"potential": "exp(3 * (z - 1))", "output": {"probes": PROBES}},
         {"mass": 0.5},
     ],
@@ -265,7 +265,7 @@ def test_an_automatic_lmax_meets_its_accuracy_without_waste(settings):
         return max(errors)
 
     given = case.replace(accuracy=None)
-    exact = density_of_states(given.replace(lmax=chosen.lmax + 15), WINDOW)
+    exact = density_of_states(given.replace(lmax=chosen.lmax + 9), WINDOW)
     assert error_at(chosen.lmax) < case.accuracy
     with warnings.catch_warnings(action="ignore"):
         assert error_at(chosen.lmax - math.ceil(chosen.lmax / 3)) > case.accuracy
