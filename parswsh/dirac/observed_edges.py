@@ -9,6 +9,7 @@ polynomial of that node. The masses of its parts add up to its own, and those of
     parts   |······|······|······|······|              of which the one with the edge is split again
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -44,7 +45,10 @@ WIDEST_GAP = 0.005
 #: A cell is not split if its error is below this, relative to the field's largest value.
 _TOLERANCE = 2e-8
 
-#: Nor is one that is narrower than this.
+#: That holds along the rings of a cell in θ that is at least this wide.
+_FULLY_ACCURATE_WIDTH = 0.1
+
+#: No cell is split that is narrower than this.
 _NARROWEST = 1e-12
 
 #: A cell in which a front may hide is split down to this width, whatever its samples show.
@@ -53,7 +57,8 @@ _NARROWEST_HIDING = 2e-5
 #: An argument that changes by more than so many of its front's widths in one cell may step over a peak.
 _WIDTHS_PER_CELL = 8
 
-#: The limits on the work: the cells of one ring that are split at one time, and the samples in all.
+#: The limits on the work: the cells of one ring that are split at one time, and the samples in all, beyond
+#: those of the first cells.
 _MOST_SPLITS_PER_RING = 256
 _MOST_SAMPLES = 4e7
 
@@ -108,127 +113,148 @@ class _Samples(NamedTuple):
     hiding: Reals
 
 
-class _Quadrature:
-    """∫ f e^{-imφ} sin θ dφ dθ for 0 ≤ m ≤ degree, as masses at nodes in θ."""
+class _Integrand(ABC):
+    """Several integrals of one variable, each over a row of cells. `owners` says to which of them a cell belongs."""
 
-    def __init__(self, function: Function, fronts: Sequence[Front], degree: int, finely: bool) -> None:
-        self._function = function
-        self._fronts = fronts
-        fewest = _FEWEST_FINE_CELLS if finely else _FEWEST_CELLS
-        self._cells = fast_length(max(fewest, int(2 * np.pi * degree / _PHASE_PER_CELL) + 1))
-        self._width = 2 * np.pi / self._cells
-        self._orders = np.arange(degree + 1)
-        self._phases = np.exp(-1j * self._width * np.outer(self._orders, _NODES))
-        self._samples = 0
-        self._rings = 0
-        self.largest = 0.0
+    @abstractmethod
+    def sample(self, owners: Integers, starts: Reals, width: float) -> _Samples: ...
 
-    def over_theta(self) -> tuple[Reals, Complexes, float]:
-        """The nodes, their masses by order, and the error."""
-        starts = self._width * np.arange(self._cells // 2)
-        owners = np.zeros(len(starts), dtype=int)
-        samples = self._across_rings(owners, _nodes(starts, self._width))
-        masses, errors = self._masses(samples, owners, starts, self._width, self._across_rings, self._affords_rings)
-        return _nodes(starts, self._width).ravel(), masses.reshape(-1, len(self._orders)), float(errors.sum())
+    @abstractmethod
+    def tolerance(self) -> float:
+        """The error below which a cell is not split."""
 
-    def _masses(
-        self,
-        samples: _Samples,
-        owners: Integers,
-        starts: Reals,
-        width: float,
-        sample: Callable[[Integers, Reals], _Samples],
-        affords: Callable[[Integers], bool],
-    ) -> tuple[Complexes, Reals]:
-        """The masses of some cells of one width, and their errors. `owners` says to which integral each belongs."""
-        values = np.moveaxis(samples.values, 1, -1)
-        masses = values * (width * _WEIGHTS)
+    @abstractmethod
+    def affordable(self, owners: Integers) -> Reals:
+        """Which of the cells that should be split may be."""
+
+    def masses(self, samples: _Samples, owners: Integers, starts: Reals, width: float) -> tuple[Complexes, Reals]:
+        """The masses of some cells of one width, shaped as their values are, and their errors."""
+        masses = np.moveaxis(samples.values, 1, -1) * (width * _WEIGHTS)
         top_modes = np.abs(np.tensordot(_TO_TOP_MODES, samples.values, (1, 1)))
         roughness = top_modes.max(axis=0).reshape(len(starts), -1).max(axis=1)
         errors = width * (roughness + samples.error)
 
-        is_rough = (width * roughness > _TOLERANCE * self.largest) & (width > _NARROWEST)
-        is_rough &= roughness > samples.error
+        is_rough = (width * roughness > self.tolerance()) & (roughness > samples.error) & (width > _NARROWEST)
         split = np.flatnonzero(is_rough | (samples.hiding & (width > _NARROWEST_HIDING)))
-        if len(split) and affords(owners[split]):
+        split = split[self.affordable(owners[split])]
+        if len(split):
             part_width = width / _PARTS
             part_owners = np.repeat(owners[split], _PARTS)
             part_starts = (starts[split, None] + part_width * np.arange(_PARTS)).ravel()
-            part_samples = sample(part_owners, _nodes(part_starts, part_width))
-            part_masses, part_errors = self._masses(part_samples, part_owners, part_starts, part_width, sample, affords)
+            part_samples = self.sample(part_owners, part_starts, part_width)
+            part_masses, part_errors = self.masses(part_samples, part_owners, part_starts, part_width)
             in_rows = part_masses.reshape(len(split), _PARTS * _NODE_COUNT, *part_masses.shape[2:])
             masses[split] = np.moveaxis(in_rows, 1, -1) @ _FROM_PARTS
             errors[split] = part_errors.reshape(len(split), _PARTS).sum(axis=1)
         return np.moveaxis(masses, -1, 1), errors
 
-    # ---- The outer integral
 
-    def _affords_rings(self, owners: Integers) -> bool:
-        new_rings = len(owners) * _PARTS * _NODE_COUNT
-        return self._samples * (1 + new_rings / self._rings) < _MOST_SAMPLES + self._rings * self._cells * _NODE_COUNT
+class _Sampling:
+    """The field with its fronts, and what has been seen of it so far."""
 
-    def _across_rings(self, owners: Integers, theta: Reals) -> _Samples:
-        """The integrals over the rings at the nodes of some cells, times sin θ."""
-        rings = np.minimum(theta.ravel(), np.pi)
-        batches = turns(len(rings), max(1, _POINTS_AT_ONCE // (self._cells * _NODE_COUNT)))
-        found = [self._over_rings(rings[batch]) for batch in batches]
-        integrals, errors, extremes = (np.concatenate(part) for part in zip(*found, strict=True))
-        self._rings += len(rings)
+    def __init__(self, function: Function, fronts: Sequence[Front], budget: float) -> None:
+        self.function = function
+        #: How many samples may be taken.
+        self.budget = budget
+        self.fronts = fronts
+        self.samples = 0
+        self.largest = 0.0
+
+
+class _AlongRings(_Integrand):
+    """∫ f e^{-imφ} dφ on some rings, which stand for a stretch of θ of a given width."""
+
+    def __init__(self, field: _Sampling, theta: Reals, theta_width: float) -> None:
+        self._field = field
+        self._theta = theta[:, None]
+        self._theta_width = theta_width
+        #: For each ring, the least and the greatest of each front's argument.
+        self.extremes = np.full((len(theta), len(field.fronts), 2), [np.inf, -np.inf])
+
+    def integrals(self, cells: int, degree: int) -> tuple[Complexes, Reals]:
+        """For each ring, those for m from 0 to a degree, and their error."""
+        rings = len(self._theta)
+        width = 2 * np.pi / cells
+        starts = width * np.arange(cells)
+        owners = np.repeat(np.arange(rings), cells)
+        samples = self._sampled(owners, self._theta, _nodes(starts, width).ravel())
+        masses, errors = self.masses(samples, owners, np.tile(starts, rings), width)
+
+        orders = np.arange(degree + 1)
+        by_order = np.fft.fft(masses.reshape(rings, cells, _NODE_COUNT), axis=1)[:, orders % cells]
+        integrals = np.einsum("rmn,mn->rm", by_order, np.exp(-1j * width * np.outer(orders, _NODES)))
+        return integrals, errors.reshape(rings, -1).sum(axis=1)
+
+    def sample(self, owners: Integers, starts: Reals, width: float) -> _Samples:
+        return self._sampled(owners, self._theta[owners], _nodes(starts, width))
+
+    def _sampled(self, owners: Integers, theta: Reals, phi: Reals) -> _Samples:
+        field = self._field
+        phi = np.minimum(phi, 2 * np.pi)
+
+        def in_cells(function: Function) -> Reals:
+            return np.broadcast_to(function(theta, phi), np.broadcast(theta, phi).shape).reshape(-1, _NODE_COUNT)
+
+        values = in_cells(field.function)
+        field.samples += values.size
+        field.largest = max(field.largest, float(np.abs(values).max()))
+        hiding = np.zeros(len(values), dtype=bool)
+        for index, front in enumerate(field.fronts):
+            by_node = np.ascontiguousarray(in_cells(front.argument).T)  # NumPy is slow to reduce a short last axis
+            lowest = by_node.min(axis=0)
+            highest = by_node.max(axis=0)
+            hiding |= front.may_hide(lowest, highest)
+            np.minimum.at(self.extremes[:, index, 0], owners, lowest)
+            np.maximum.at(self.extremes[:, index, 1], owners, highest)
+        return _Samples(values, 0.0, hiding)
+
+    def tolerance(self) -> float:
+        """Rings that stand for little may be less accurate."""
+        return _TOLERANCE * self._field.largest * max(1, _FULLY_ACCURATE_WIDTH / self._theta_width)
+
+    def affordable(self, owners: Integers) -> Reals:
+        """A ring that runs along an edge sees round-off there, which is rough at every scale."""
+        is_few = np.bincount(owners)[owners] <= _MOST_SPLITS_PER_RING
+        return np.asarray(is_few & (self._field.samples < 2 * self._field.budget))
+
+
+class _AcrossRings(_Integrand):
+    """The integrals along the rings, times sin θ, as functions of θ."""
+
+    def __init__(self, field: _Sampling, cells: int, degree: int) -> None:
+        self._field = field
+        self._cells = cells
+        self._degree = degree
+        self._rings = 0
+
+    def sample(self, owners: Integers, starts: Reals, width: float) -> _Samples:
+        theta = np.minimum(_nodes(starts, width), np.pi)
+        integrals = np.empty((theta.size, self._degree + 1), dtype=complex)
+        errors = np.empty(theta.size)
+        extremes = np.empty((theta.size, len(self._field.fronts), 2))
+        for batch in turns(theta.size, max(1, _POINTS_AT_ONCE // (self._cells * _NODE_COUNT))):
+            rings = _AlongRings(self._field, theta.ravel()[batch], width)
+            integrals[batch], errors[batch] = rings.integrals(self._cells, self._degree)
+            extremes[batch] = rings.extremes
+        self._rings += theta.size
 
         # A front that appears between two rings takes the least or the greatest of its argument through zero.
         hiding = np.zeros(len(theta), dtype=bool)
-        for front, on_rings in zip(self._fronts, np.moveaxis(extremes, 1, 0), strict=True):
-            in_cells = on_rings.reshape(*theta.shape, 2)
+        for index, front in enumerate(self._field.fronts):
+            in_cells = extremes[:, index].reshape(*theta.shape, 2)
             hiding |= front.may_hide(in_cells.min(axis=1), in_cells.max(axis=1)).any(axis=1)
         sines = np.sin(theta)
         values = integrals.reshape(*theta.shape, -1) * sines[..., None]
         return _Samples(values, (errors.reshape(theta.shape) * sines) @ _WEIGHTS, hiding)
 
-    # ---- The inner integrals
+    def tolerance(self) -> float:
+        return _TOLERANCE * self._field.largest
 
-    def _over_rings(self, theta: Reals) -> tuple[Complexes, Reals, Reals]:
-        """For each ring: ∫ f e^{-imφ} dφ, its error, and the least and the greatest of each front's argument."""
-        starts = self._width * np.arange(self._cells)
-        owners = np.repeat(np.arange(len(theta)), self._cells)
-        extremes = np.full((len(theta), len(self._fronts), 2), [np.inf, -np.inf])
-
-        def noted(rings: Integers, samples: _Samples, ranges: list[tuple[Reals, Reals]]) -> _Samples:
-            for index, (lowest, highest) in enumerate(ranges):
-                np.minimum.at(extremes[:, index, 0], rings, lowest)
-                np.maximum.at(extremes[:, index, 1], rings, highest)
-            return samples
-
-        def along_rings(rings: Integers, phi: Reals) -> _Samples:
-            return noted(rings, *self._sampled(theta[rings, None], phi))
-
-        def affords(rings: Integers) -> bool:
-            return len(rings) <= _MOST_SPLITS_PER_RING * len(theta)
-
-        samples = noted(owners, *self._sampled(theta[:, None], _nodes(starts, self._width).ravel()))
-        masses, errors = self._masses(samples, owners, np.tile(starts, len(theta)), self._width, along_rings, affords)
-
-        by_order = np.fft.fft(masses.reshape(len(theta), self._cells, _NODE_COUNT), axis=1)
-        integrals = np.einsum("rmn,mn->rm", by_order[:, self._orders % self._cells], self._phases)
-        return integrals, errors.reshape(len(theta), -1).sum(axis=1), extremes
-
-    def _sampled(self, theta: Reals, phi: Reals) -> tuple[_Samples, list[tuple[Reals, Reals]]]:
-        """The field on cells whose nodes run along the last axis, and the range of each front's argument in them."""
-        phi = np.minimum(phi, 2 * np.pi)
-        shape = np.broadcast(theta, phi).shape
-
-        def in_cells(function: Function) -> Reals:
-            return np.broadcast_to(function(theta, phi), shape).reshape(-1, _NODE_COUNT)
-
-        values = in_cells(self._function)
-        self._samples += values.size
-        self.largest = max(self.largest, float(np.abs(values).max()))
-        hiding = np.zeros(len(values), dtype=bool)
-        ranges = []
-        for front in self._fronts:
-            by_node = np.ascontiguousarray(in_cells(front.argument).T)  # NumPy is slow to reduce a short last axis
-            ranges.append((by_node.min(axis=0), by_node.max(axis=0)))
-            hiding |= front.may_hide(*ranges[-1])
-        return _Samples(values, 0.0, hiding), ranges
+    def affordable(self, owners: Integers) -> Reals:
+        """All or none, by what the rings have cost so far."""
+        new_rings = len(owners) * _PARTS * _NODE_COUNT
+        expected = self._field.samples * (1 + new_rings / self._rings)
+        return np.full(len(owners), expected < self._field.budget)
 
 
 def _nodes(starts: Reals, width: float) -> Reals:
@@ -239,9 +265,21 @@ def modes_by_quadrature(
     function: Function, fronts: Sequence[Front], degree: int, finely: bool
 ) -> tuple[Complexes, float, float]:
     """The modes of a real field up to a degree, a bound on ∫ |its error| dΩ, and its largest magnitude."""
-    quadrature = _Quadrature(function, fronts, degree, finely)
-    nodes, masses, error = quadrature.over_theta()
+    fewest = _FEWEST_FINE_CELLS if finely else _FEWEST_CELLS
+    cells = fast_length(max(fewest, int(2 * np.pi * degree / _PHASE_PER_CELL) + 1))
+    width = 2 * np.pi / cells
+    starts = width * np.arange(cells // 2)
+    owners = np.zeros(len(starts), dtype=int)
 
+    field = _Sampling(function, fronts, budget=_MOST_SAMPLES + len(starts) * cells * _NODE_COUNT**2)
+    integrand = _AcrossRings(field, cells, degree)
+    masses, errors = integrand.masses(integrand.sample(owners, starts, width), owners, starts, width)
+    modes = _modes_of_masses(_nodes(starts, width).ravel(), masses.reshape(-1, degree + 1), degree)
+    return modes, float(errors.sum()), field.largest
+
+
+def _modes_of_masses(nodes: Reals, masses: Complexes, degree: int) -> Complexes:
+    """Σ mass conj(Y_lm(θ, 0)), for masses at some θ, of shape (nodes, orders from 0 up)."""
     # A harmonic of even order is a cosine series in θ, and one of odd order a sine series. So its values on the rings
     # of a mesh give those at the nodes, and the transpose of that takes the masses from the nodes to the rings.
     mesh = lone_mesh(max(degree, 1))
@@ -252,8 +290,7 @@ def modes_by_quadrature(
         moments = wave(np.outer(frequencies, nodes)) @ masses[:, parity::2]
         on_rings[:, parity::2] = (multiplicities * wave(mesh.theta * frequencies)) @ moments
     on_points = np.fft.irfft(mesh.grid.shares()[:, None] * on_rings, mesh.shape[1])
-    modes = mesh.plan(2 * degree).forward(on_points[None].astype(complex), [0], adjoint=True)[0]
-    return modes, error, quadrature.largest
+    return np.asarray(mesh.plan(2 * degree).forward(on_points[None].astype(complex), [0], adjoint=True)[0])
 
 
 def quadrature_memory(degree: int) -> float:

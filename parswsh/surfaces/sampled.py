@@ -45,9 +45,15 @@ def synthesis_at(theta: Reals, phi: Reals) -> Synthesis:
     """It does not communicate."""
 
     def synthesis(modes: Complexes, spin2: int, degree: int) -> Complexes:
-        return np.array([Field.from_coefficients(row, spin2 // 2, degree).at(theta, phi) for row in modes])
+        return np.array([_field_of(row.tobytes(), spin2, degree).at(theta, phi) for row in modes])
 
     return synthesis
+
+
+@lru_cache(maxsize=9)
+def _field_of(modes: bytes, spin2: int, degree: int) -> Field:
+    """A field is slow to give its first point, and searches ask again and again. Nine hold all derivatives of X."""
+    return Field.from_coefficients(np.frombuffer(modes, dtype=complex), spin2 // 2, degree)
 
 
 @lru_cache(maxsize=16)

@@ -87,7 +87,18 @@ def test_moving_edges_are_weighed_with_the_area(method):
     values = np.array([field.at(np.arccos(z)[:, None], np.arange(64) * np.pi / 32) for field in result.fields()])
     share = 0.8 * np.pi * weights @ ((np.abs(values) ** 2).sum(axis=0).mean(axis=1) / (1 + 0.3 * z) ** 2)
     assert gap([result.series["moving"][-1], result.series["separated"][-1] / np.cos(0.2)], share) < 1e-7
-    assert gap(result.series["all"], result.series["charge"]) < 1e-12
+    assert gap(result.series["all"], result.series["charge"]) < 1e-9  # the square of what ψ loses at lmax
+
+
+def test_a_ring_along_a_noisy_edge_does_not_hold_up_the_quadrature():
+    """On the equator this normal is round-off, of either sign."""
+    with pytest.warns(match="under-resolved"):
+        series = series_of(
+            {"f": "heaviside(nz)"},
+            geometry={"shape": ["x", "1.1*y", "z"]},
+            initial={"plus": "Y(1/2,3/2,1/2)", "minus": "Y(-1/2,3/2,1/2)"},
+        )
+    assert series["f"][0] == pytest.approx(0.5, abs=1e-7)
 
 
 def stated_error(observed):

@@ -55,7 +55,7 @@ def test_the_energy_is_that_of_the_frozen_shape():
 
 @pytest.mark.parametrize("unit", [1, 1e-9])
 def test_a_breathing_sphere_is_a_uniform_factor_in_any_unit(unit):
-    output = {"snapshots": 2, "series": 2, "current": True, "probes": [[1, 2]], "observe": {"f": "heaviside(nz)"}}
+    output = {"snapshots": 2, "series": 2, "current": True, "probes": [[1, 2]], "observe": {"f": "nz**2 + nx"}}
     case = Case(lmax=2.5, mass=1, initial=LOW, time={"end": 1, "tolerance": 1e-11}, output=output)
     by_factor = solve(case.replace(geometry={"factor": "1/(1 + 0.5*sin(2*t))"}))
     radius = f"{unit}*(1 + 0.5*sin(2*t/{unit}))"
