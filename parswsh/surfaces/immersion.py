@@ -23,6 +23,7 @@ class Immersion:
         #: The degree of X.
         self.degree = motion.degree
         self._on_meshes: PerMesh[SampledShape] = PerMesh()
+        self._latest: tuple[Reals, Reals, SampledShape] | None = None
 
     def on(self, mesh: Mesh) -> SampledShape:
         """Its geometry on this rank's rings of a mesh."""
@@ -35,7 +36,14 @@ class Immersion:
 
     def at(self, theta: Reals, phi: Reals) -> SampledShape:
         """Its geometry at some points. That does not communicate."""
-        return SampledShape(self.motion, self.orientation, synthesis_at(theta, phi))
+        # The components of the normal, and a field and its fronts, ask for the same points one after another.
+        latest = self._latest
+        if latest is None or not (np.array_equal(latest[0], theta) and np.array_equal(latest[1], phi)):
+            theta = np.array(theta)
+            phi = np.array(phi)
+            latest = (theta, phi, SampledShape(self.motion, self.orientation, synthesis_at(theta, phi)))
+            self._latest = latest
+        return latest[2]
 
     def normal_and_curvatures(self, origins: Sequence[Source] = ()) -> dict[str, Source]:
         """By their names in formulas. They change when the `origins` do, which are the fields that X comes from."""

@@ -20,9 +20,9 @@ def twisted(shape):
     return ["".join(new.get(letter, letter) for letter in formula) for formula in shape]
 
 
-def survival_and_energy(shape):
+def survival_and_energy(shape, lmax):
     """The means over the two modes of the lowest positive level, after the shape has come back at t = π."""
-    case = Case(lmax=12.5, mass=1, geometry={"shape": shape}, time={"end": np.pi, "tolerance": 1e-10})
+    case = Case(lmax=lmax, mass=1, geometry={"shape": shape}, time={"end": np.pi, "tolerance": 1e-10})
     case = case.replace(output={"snapshots": 1, "density": False})
     modes = eigenmodes(case, count=2, near=1.4)
     found = []
@@ -37,12 +37,12 @@ def survival_and_energy(shape):
 @pytest.mark.filterwarnings("ignore:the modes are under-resolved")
 def test_a_shearing_shape_leaves_the_same_state_under_any_labels_but_only_with_the_extra_mass(monkeypatch):
     dense_matrix = np.array([0.97617241977, 1.448739958])
-    assert gap(survival_and_energy(SHEARING), dense_matrix) < 2e-9
-    assert gap(survival_and_energy(twisted(SHEARING)), dense_matrix) < 2e-9
+    assert gap(survival_and_energy(SHEARING, 12.5), dense_matrix) < 2e-9
+    assert gap(survival_and_energy(twisted(SHEARING), 15.5), dense_matrix) < 2e-9
 
     with_turning = metric.frame_of
     monkeypatch.setattr(metric, "frame_of", lambda found, rate: with_turning(found, 0 * found.tracefree))
-    assert gap(survival_and_energy(twisted(SHEARING)), dense_matrix) > 1e-6
+    assert gap(survival_and_energy(twisted(SHEARING), 12.5), dense_matrix) > 1e-6
 
 
 @coarse_on_purpose
@@ -74,7 +74,7 @@ def test_a_breathing_sphere_is_a_uniform_factor_in_any_unit(unit):
 @pytest.mark.filterwarnings("ignore:the modes are under-resolved")
 def test_a_driven_mode_moves_as_it_does_in_conformal_coordinates():
     egg = ["x", "1.1*y", "z + 0.1*x**2"]
-    output = {"snapshots": 1, "series": 2, "observe": {"height": "z", "side": "heaviside(nx - 0.2)"}}
+    output = {"snapshots": 1, "series": 2, "observe": {"height": "z", "side": "nx*mean_curvature"}}
     fields = {"mass": 0.5, "potential": "0.3*z + x*sin(3*t)", "vector_potential": ["-y*(1 + t)", "x", "0.2"]}
     series = []
     for key in ("shape", "surface"):
@@ -187,6 +187,7 @@ def test_the_banded_method_refuses_a_shape():
         solve(Case(lmax=2.5, method="banded", geometry={"shape": "1 + 0.1*z"}, initial=LOW, time={"end": 1}))
 
 
+@coarse_on_purpose
 def test_an_under_resolved_surface_points_to_the_other_key():
     case = Case(lmax=2.5, geometry={"surface": ["x", "y", "1.1*z"]}, initial=LOW, time={"end": 1})
     with pytest.warns(match=r"under-resolved.*geometry\.shape"):
