@@ -1,4 +1,4 @@
-"""A problem on a surface in space, put into the coordinates in which it is solved."""
+"""A problem, with its fields bound to its geometry in the coordinates in which it is solved."""
 
 import cmath
 from collections.abc import Mapping
@@ -8,9 +8,15 @@ import numpy as np
 
 from parswsh.dirac.packet import Packet
 from parswsh.dirac.problem import Problem
+from parswsh.prescribed.geometry import of_factor
 from parswsh.prescribed.sources import Modes, Source
 from parswsh.surfaces.shape import Shape
 from parswsh.surfaces.surface import Surface
+
+
+def with_conformal_factor(problem: Problem) -> Problem:
+    """The points are the unit sphere's, and the curvatures become those of the factor."""
+    return _placed(problem, of_factor(problem.factor))
 
 
 def in_shape_coordinates(problem: Problem, shape: Shape) -> Problem:
