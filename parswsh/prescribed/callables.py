@@ -70,10 +70,10 @@ class Function(Source):
     def _arguments_by_trial(self) -> tuple[str, ...]:
         """For a wrapper that takes *args. It is static only if it cannot be given a time."""
         angles = [np.array(angle) for angle in np.broadcast_arrays(*_TRIAL)]
-        trials = {signature.TIME_AND_ANGLES: [np.float64(self.start), *angles], signature.ANGLES: angles}
-        for arguments, values in trials.items():
+        for arguments in (signature.TIME_AND_ANGLES, signature.ANGLES):
+            time = [np.float64(self.start)] if "t" in arguments else []
             with suppress(TypeError, ValueError), np.errstate(all="ignore"):
-                self._function(*values)
+                self._function(*time, *angles)
                 return arguments
         raise InputError(signature.USAGE)
 

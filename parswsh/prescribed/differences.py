@@ -14,7 +14,25 @@ _FIRST_STEP = 1 / 2000
 #: Not a power of two, so that no oscillation looks slow on several steps in a row.
 _SHRINK = 2.3
 _MOST_LEVELS = 14
+#: A derivative is settled once its error is below this share of it, or of the function's size over the run's length.
 _TOLERANCE = 1e-11
+#: An imaginary step that differs from the differences by more than this share is wrong, however uncertain those are.
+_GROSS_MISMATCH = 1e-6
+#: Differences are central if the run has room on both sides for this share of the first step.
+_LEAST_ROOM = 1 / 8
+#: Extrapolation magnifies the round-off of a difference by about this much. An error is all round-off at thrice that.
+_MAGNIFICATION = 4
+#: So short that its square is lost, and no more.
+_IMAGINARY_STEP = 1e-100
+
+
+def _first_step(t: float, start: float, end: float) -> tuple[float, bool]:
+    """A step that stays inside the run, and whether it can be taken to both sides."""
+    step = (end - start) * _FIRST_STEP
+    room = min(t - start, end - t)
+    if room >= _LEAST_ROOM * step:
+        return min(step, room), True
+    return (step if t - start < end - t else -step), False
 
 
 @np.errstate(all="ignore")
@@ -26,40 +44,53 @@ def time_derivative(function: InTime, t: float, start: float, end: float, epsilo
     it uses abs or the like: it is used at those points where the differences confirm it. Each point is judged by
     itself, so the result does not depend on how the points are shared among ranks.
     """
-    step, room = (end - start) * _FIRST_STEP, min(t - start, end - t)
-    is_central = room >= step / 8
-    step = min(step, room) if is_central else step if t - start < end - t else -step
+    step, is_central = _first_step(t, start, end)
+    order_of_error = 2 if is_central else 1
     here = function(t)
     guess = np.where(np.imag(here) == 0, _imaginary_step(function, t), np.nan)
 
-    rate, best, error, settled = np.asarray(np.nan), np.asarray(np.nan), np.asarray(np.inf), np.asarray(False)
+    rate = np.asarray(np.nan)
+    best = np.asarray(np.nan)
+    error = np.asarray(np.inf)
+    settled = np.asarray(False)
     previous: list[Values] = []
     for level in range(_MOST_LEVELS):
-        ahead, behind = t + step, t - step if is_central else t
-        first, second = function(ahead), function(behind) if is_central else here
+        # The next row of Richardson's table: a difference, and its extrapolations with the row before.
+        ahead = t + step
+        behind = t - step if is_central else t
+        first = function(ahead)
+        second = function(behind) if is_central else here
         row = [(first - second) / (ahead - behind)]
-        noise = epsilon * (np.abs(first) + np.abs(second) + abs(t) * np.abs(row[0])) / abs(ahead - behind)
         for order, coarser in enumerate(previous, start=1):
-            row.append(row[-1] + (row[-1] - coarser) / (_SHRINK ** (order * (1 + is_central)) - 1))
+            row.append(row[-1] + (row[-1] - coarser) / (_SHRINK ** (order * order_of_error) - 1))
+        round_off = epsilon * (np.abs(first) + np.abs(second) + abs(t) * np.abs(row[0])) / abs(ahead - behind)
+        noise = _MAGNIFICATION * round_off
+
         if level:
-            # After a kink or a jump nearby, only the low orders are free of the steps that crossed it.
+            # The best entry so far. After a kink or a jump nearby, only low orders are free of steps that crossed it.
             for order in sorted({1, min(3, level), level}):
-                estimate = np.abs(row[order] - previous[order - 1]) + 4 * noise
-                best, error = np.where(estimate < error, row[order], best), np.fmin(estimate, error)
-            scale, gap = np.abs(best) + np.abs(here) / (end - start), np.abs(guess - best)
-            agrees = gap <= _TOLERANCE * scale + 4 * noise
-            is_credible = agrees | (gap <= np.minimum(2 * error, 1e-6 * scale))
+                estimate = np.abs(row[order] - previous[order - 1]) + noise
+                best = np.where(estimate < error, row[order], best)
+                error = np.fmin(estimate, error)
+
+            # Whether it confirms the imaginary step.
+            scale = np.abs(best) + np.abs(here) / (end - start)
+            gap = np.abs(guess - best)
+            agrees = gap <= _TOLERANCE * scale + noise
+            is_credible = agrees | (gap <= np.minimum(2 * error, _GROSS_MISMATCH * scale))
             rate = np.where(settled, rate, np.where(is_credible, guess, best))
-            settled = settled | agrees | (error <= _TOLERANCE * scale + 12 * noise)
+            settled = settled | agrees | (error <= _TOLERANCE * scale + 3 * noise)
             if settled.all():
                 break
-        previous, step = row, step / _SHRINK
+        previous = row
+        step /= _SHRINK
     return rate
 
 
 def _imaginary_step(function: InTime, t: float) -> Values:
+    """The derivative if the function is analytic in t, or NaN if it takes no complex t."""
     try:
         with warnings.catch_warnings(action="error"):
-            return np.asarray(np.imag(function(t + 1e-100j)) * 1e100)
+            return np.asarray(np.imag(function(t + 1j * _IMAGINARY_STEP)) / _IMAGINARY_STEP)
     except Exception:  # whatever the user's code raises for a complex t
         return np.asarray(np.nan)

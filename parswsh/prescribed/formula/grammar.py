@@ -40,8 +40,8 @@ _INSTEAD_OF_A_SECOND_ARGUMENT = {
 
 _KNOWN = (*tree.VARIABLES, *FUNCTIONS, *_USAGES, "pi")
 #: Older case files have parameters with these names, so a parameter may take one, and then hides it.
-_MAY_BE_HIDDEN = ("nx", "ny", "nz", "gauss_curvature", "mean_curvature")
-_MAY_BE_HIDDEN += ("random", "atan2", "arctan2", "sech", "erfc", "cot")
+_MAY_BE_HIDDEN = {"nx", "ny", "nz", "gauss_curvature", "mean_curvature"}
+_MAY_BE_HIDDEN |= {"random", "atan2", "arctan2", "sech", "erfc", "cot"}
 
 #: What arrives when mathematics is pasted from a paper.
 _PASTED = str.maketrans(

@@ -114,7 +114,7 @@ def scaled(node: Node, inputs: list[Scaled]) -> Scaled:
 
     # Terms are brought to the scale of the larger, unless that one is zero.
     if name in ("+", "-", "min", "max"):
-        scale = np.where(b == 0, scale_a, np.maximum(scale_a, scale_b))
+        scale: Any = np.where(b == 0, scale_a, np.maximum(scale_a, scale_b))
         scale = np.where(a == 0, scale_b, scale)
         return *bounded(node, [unscaled(number, scale) for number in inputs], LONG_EPSILON), scale
     if name in ("log", "log10"):

@@ -95,6 +95,8 @@ class Formula(Source):
         nodes = tree.in_order(self._written)
         self._supplied: list[Source] = [node.label for node in nodes if node.name == "supplied"]
         self.geometry_names = frozenset(node.name for node in nodes if node.name in GEOMETRY)
+        #: Whether a geometry that moves supplies some of its values. Each new time is then costly.
+        self.has_moving_geometry = not all(source.static for source in self._supplied)
         self.opaque = any(source.opaque for source in self._supplied)
         self.static = not self.root.timed
         self.uniform = not self.root.spatial

@@ -7,6 +7,7 @@ import numpy as np
 from parswsh.arrays import Reals
 from parswsh.errors import InputError
 from parswsh.harmonics.modes import written
+from parswsh.prescribed.formula.source import Formula
 from parswsh.prescribed.sources import Source
 from parswsh.prescribed.survey.samples import (
     Sample,
@@ -35,6 +36,8 @@ _LEAST_SIZE = 1e-3
 
 #: How often the gap between samples is halved in closing in on an extreme.
 _HALVINGS = 28
+#: In time it is halved only so often if each time needs a new geometry. That leaves about 1e-4 of the variation.
+_HALVINGS_IF_COSTLY = 4
 #: A minimum below this share of the values nearby is a zero that the samples have only just missed.
 _AS_GOOD_AS_ZERO = 1e-6
 #: A value above this is a pole, if the field is so many times smaller a hair away: at a share of the run, or an angle.
@@ -115,7 +118,10 @@ class _Search:
         halvings = self._halvings_at_once()
         offsets = np.outer(reach, np.linspace(-1, 1, 2 * 2**halvings + 1))
         highest_nearby = 0.0
+        is_costly_in_time = isinstance(self._source, Formula) and self._source.has_moving_geometry
         for done in range(0, _HALVINGS, halvings):
+            if is_costly_in_time and done >= _HALVINGS_IF_COSTLY:
+                offsets[0] = 0
             low, high = self.extremes(self._around(best, offsets / 2**done))
             best = max(best, high) if is_highest else min(best, low)
             highest_nearby = max(highest_nearby, high.value)

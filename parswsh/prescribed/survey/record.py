@@ -130,7 +130,7 @@ def fingerprint_of_static(source: Source) -> str:
     """The fingerprint of a field that does not."""
     values = np.broadcast_to(source.at(0.0, *_STATIC_GRID), np.broadcast(*_STATIC_GRID).shape).ravel()
     sums = _grid_weights(len(values)) @ values
-    return _digits(sums[None], np.linalg.norm(values)[None], len(values))
+    return _digits(sums[None], np.array([np.linalg.norm(values)]), len(values))
 
 
 def _digits(sums: Complexes, norms: Reals, points: int) -> str:

@@ -22,8 +22,11 @@ _TIMES_PER_PANEL = 4
 #: ...in batches of so many times, which keeps the arrays small.
 _BATCH_IN_SPACE = 512
 _BATCH_UNIFORM = 2**16
-#: No mesh is made for a proven degree above this. A mesh has so many degrees to spare, in which seams show.
+#: No mesh is made for a proven degree above the first, nor above the second if the field does not separate, and so
+#: needs a transform at each of its times.
 _HIGHEST_MEASURED = 1024
+_HIGHEST_AT_MANY_TIMES = 192
+#: A mesh has so many degrees to spare, in which seams show.
 _SPARE_DEGREES = 8
 
 
@@ -62,7 +65,7 @@ class Samples:
 def mesh_for(source: Source) -> Mesh:
     """The shared mesh, or a finer one for a field that is known to need it."""
     degree = source.degree or 0
-    if degree > _HIGHEST_MEASURED:
+    if degree > _HIGHEST_MEASURED or (degree > _HIGHEST_AT_MANY_TIMES and source.terms() is None):
         return probe_mesh(PROBE_DEGREE)
     return probe_mesh(max(degree + _SPARE_DEGREES, PROBE_DEGREE))
 
@@ -145,7 +148,8 @@ def recorded_extremes(source: Source, timeline: Timeline) -> Samples:
 
 
 def _in_batches(source: Source, times: Reals) -> Iterator[Samples]:
-    formulas = [piece for piece in source.pieces() if isinstance(piece, Formula) and not piece.uniform]
+    pieces = [source] if isinstance(source, Formula) else source.pieces()  # not those of its geometry
+    formulas = [piece for piece in pieces if isinstance(piece, Formula) and not piece.uniform]
     size = _BATCH_UNIFORM if source.uniform else _BATCH_IN_SPACE
     for first in range(0, max(len(times) - 1, 1), size):
         some = times[first : first + size + 1]  # batches share their ends

@@ -113,7 +113,10 @@ def degrees_of(source: Source, timeline: Timeline) -> Degrees:
     worst = [_followed(shapes[index], 2 * measured) for index in np.argsort(misses)[-_MOST_FOLLOWED:]]
     measured = max(measured, *(found.measured for found in worst))
     resolved = all(found.resolved for found in worst)
-    smooth = all(found.smooth for found in worst) or (degree is not None and not source.has_seams)
+    smooth = all(found.smooth for found in worst)
+    if source.has_seams and not smooth:
+        degree = None
+    smooth |= degree is not None
     return Degrees(degree, measured, couplings, resolved, smooth)
 
 

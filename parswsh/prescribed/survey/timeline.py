@@ -112,7 +112,7 @@ def _drives(root: Node) -> list[Node]:
 
 
 def _summands(root: Node) -> list[Node]:
-    """The terms of a sum in which several have a moving switch, and otherwise the whole formula.
+    """The terms of a sum in which several have a moving switch, and their factors of t. Otherwise the whole formula.
 
     Followed together, each term would be sampled at the hot spots of all, and their passages would seem to interfere.
     """
@@ -120,10 +120,10 @@ def _summands(root: Node) -> list[Node]:
     pending = [root]
     while pending:
         node = pending.pop()
-        factors = [argument for argument in node.arguments if argument.constant is None]
-        is_multiple = node.name == "*" or (node.name == "/" and node.arguments[1].constant is not None)
-        if node.mixed and (node.name in ("+", "-", "negative") or (is_multiple and len(factors) == 1)):
-            pending += factors
+        is_product = node.name == "*" or (node.name == "/" and node.arguments[1].constant is not None)
+        is_multiple = is_product and sum(argument.mixed for argument in node.arguments) == 1
+        if node.mixed and (node.name in ("+", "-", "negative") or is_multiple):
+            pending += node.arguments
         elif node.timed:
             summands.append(node)
     switching = [summand for summand in summands if any(switch.mixed for switch in switches(summand))]

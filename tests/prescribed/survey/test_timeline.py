@@ -181,7 +181,7 @@ def test_a_singularity_that_moves_is_no_break(text, jumps):
 
 
 def test_moving_kinks_in_a_sum_do_not_multiply_each_others_panels():
-    assert len(of("abs(z - 0.1*t) + 2*abs(z - 0.2*t) - max(z, 0.3*t)", 0, 2).edges) == 513
+    assert len(of("exp(t) * (abs(z - 0.1*t) + 2*abs(z - 0.1001*t) - max(z, 0.3*t))", 0, 2).edges) == 513
 
 
 KNOTS = np.linspace(0, 2, 12)
