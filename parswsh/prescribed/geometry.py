@@ -11,6 +11,8 @@ _CURVATURES = {"gauss_curvature": "x * x", "mean_curvature": "x"}
 
 
 class _ConformalSphere(Mapping[str, Source]):
+    """Makes a source only when its name is looked up, so that a curvature is refused only if it is used."""
+
     def __init__(self, factor: Source) -> None:
         self._factor = factor
 
