@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from functools import partial
 from typing import Any
@@ -17,7 +17,7 @@ from parswsh.prescribed.differences import time_derivative
 from parswsh.prescribed.formula.rounding import EPSILON
 from parswsh.prescribed.formula.source import Formula
 from parswsh.prescribed.sources import Source, Values, supplied
-from parswsh.prescribed.survey.record import Record, fingerprint_of_record, fingerprint_of_static, recorded
+from parswsh.prescribed.survey.record import SampleRecord, fingerprint_of_record, fingerprint_of_static, recorded
 from parswsh.transform.engine.mesh import Mesh
 
 #: Where a callable is first tried. The grid is not square, so that a transposed result shows.
@@ -153,7 +153,7 @@ class Function(Source):
             return np.zeros(())
         return time_derivative(lambda time: self.at(time, theta, phi), t, self.start, self.end, self.epsilon)
 
-    def on_surface(self, geometry: Mapping[str, Source] | Sequence[Source]) -> Source:
+    def on_surface(self, geometry: Mapping[str, Source]) -> Source:
         if not self.geometry_names:
             return self
         placed = copy.copy(self)
@@ -163,7 +163,7 @@ class Function(Source):
         placed.linear = placed.static
         return placed
 
-    def record(self, start: float, end: float) -> Record:
+    def record(self, start: float, end: float) -> SampleRecord:
         """Samples it afresh, since what it reads may have changed. Over its whole span, that gives its fingerprint."""
         record = recorded(self, start, end)
         if start == self.start and end == self.end:

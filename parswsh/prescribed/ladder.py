@@ -33,7 +33,7 @@ def last_degree_above(floor: float, *fields: Field) -> int:
     return int(np.flatnonzero(power > floor**2).max(initial=0))
 
 
-class Expansion(NamedTuple):
+class ExpandedFields(NamedTuple):
     """Some fields on the first band that holds them all, or else on the last that was tried."""
 
     #: Each with all the degrees of the band.
@@ -47,7 +47,7 @@ class Expansion(NamedTuple):
 
 def expand(
     sample: Callable[[Mesh], Sequence[tuple[Values, int]]], ladder: Iterable[int], negligible: float = 1e-13
-) -> Expansion:
+) -> ExpandedFields:
     """Expands the fields that `sample` gives on a mesh, each with its integer spin, on each band of a ladder in turn.
 
     A degree is negligible if its norm is below `negligible` times the field's largest value.
@@ -63,4 +63,4 @@ def expand(
         resolved = max(degrees) < int(_TRUSTED_SHARE * band)
         if resolved:
             break
-    return Expansion(fields, degrees, band, resolved)
+    return ExpandedFields(fields, degrees, band, resolved)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property
 from typing import Any, Generic, TypeVar
 from weakref import WeakKeyDictionary
@@ -113,11 +113,11 @@ class Source(ABC):
             return [(self, Constant(1.0))]
         return None
 
-    def on_surface(self, geometry: Mapping[str, Source] | Sequence[Source]) -> Source:
+    def on_surface(self, geometry: Mapping[str, Source]) -> Source:
         """The same field on another geometry than the unit sphere.
 
         `geometry` has a source for each name in `GEOMETRY`, which may depend on t. Only those that the field uses
-        are looked up. A sequence stands for x, y and z.
+        are looked up.
         """
         return self
 
@@ -167,10 +167,8 @@ def time_by_time(function: Callable[[float, Reals, Reals], Values], times: Reals
     return values if values.imag.any() else values.real.copy()
 
 
-def supplied(geometry: Mapping[str, Source] | Sequence[Source], names: Iterable[str]) -> dict[str, Source]:
+def supplied(geometry: Mapping[str, Source], names: Iterable[str]) -> dict[str, Source]:
     """The sources that a geometry has for some names. One that it lacks is refused."""
-    if not isinstance(geometry, Mapping):
-        geometry = dict(zip("xyz", geometry, strict=True))
     found = {}
     for name in sorted(names, key=GEOMETRY.index):  # in the same order on every rank
         try:
@@ -308,7 +306,7 @@ class Blend(Source):
         growing = [(Blend(nothing, f, self.start, self.end), g) for f, g in last]
         return [*fading, *growing]
 
-    def on_surface(self, geometry: Mapping[str, Source] | Sequence[Source]) -> Source:
+    def on_surface(self, geometry: Mapping[str, Source]) -> Source:
         return Blend(self.first.on_surface(geometry), self.last.on_surface(geometry), self.start, self.end)
 
     def pieces(self) -> list[Source]:
@@ -347,7 +345,7 @@ class Frozen(Source):
     def on(self, mesh: Mesh, t: float) -> Values:
         return self._source.on(mesh, self._t)
 
-    def on_surface(self, geometry: Mapping[str, Source] | Sequence[Source]) -> Source:
+    def on_surface(self, geometry: Mapping[str, Source]) -> Source:
         return Frozen(self._source.on_surface(geometry), self._t)
 
     def fronts(self) -> list[tuple[Source, float]]:

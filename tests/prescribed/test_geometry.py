@@ -41,7 +41,7 @@ def test_without_a_geometry_they_are_those_of_the_unit_sphere():
 
 
 def test_a_formula_is_inlined_and_its_own_x_stays_on_the_unit_sphere():
-    placed = Formula("x + 3*z").on_surface([Formula("z"), Formula("y"), Formula("(5 + sin(t)) * x")])
+    placed = Formula("x + 3*z").on_surface({"x": Formula("z"), "z": Formula("(5 + sin(t)) * x")})
     assert gap(placed.at(0.5, THETA, PHI), Z + 3 * (5 + np.sin(0.5)) * np.sin(THETA) * np.cos(PHI)) < 1e-14
     assert (placed.static, placed.degree, len(placed.terms())) == (False, 1, 2)
 
@@ -75,7 +75,7 @@ def test_the_jumps_of_a_formula_are_found_on_a_geometry_that_moves():
 
 def test_a_name_that_a_geometry_lacks_is_refused():
     with pytest.raises(InputError, match="nz is not known on this geometry"):
-        Formula("x + nz").on_surface([Formula(name) for name in "xyz"])
+        Formula("x + nz").on_surface({name: Formula(name) for name in "xyz"})
 
 
 def test_a_uniform_factor_gives_the_curvatures_of_its_sphere():

@@ -86,6 +86,7 @@ def test_a_blend_runs_from_its_start():
 def test_a_formula_on_a_surface_whatever_the_band_of_the_mesh(comm, band2):
     shapes = [Formula(text) for text in ("x * (1 + z**20)", "1.2 * y", "0.8 * z")]
     place = [Modes.of(Field.from_function(lambda a, b, s=shape: s.at(0, a, b), 0, 24, comm)) for shape in shapes]
+    place = dict(zip("xyz", place, strict=True))
     formula = Formula("sin(x*t + y) * cos(theta) + sin(z)/z").on_surface(place)
     mesh = Mesh(band2, team_of(comm))
     assert formula.degree is None

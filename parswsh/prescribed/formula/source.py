@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from functools import cached_property
 from types import MappingProxyType
 from typing import Any
@@ -148,7 +148,7 @@ class Formula(Source):
     def terms(self) -> list[tuple[Source, Source]] | None:
         return self._terms if self.root.mixed else super().terms()
 
-    def on_surface(self, geometry: Mapping[str, Source] | Sequence[Source]) -> Source:
+    def on_surface(self, geometry: Mapping[str, Source]) -> Source:
         if not self.geometry_names:
             return self
         sources = supplied(geometry, self.geometry_names)

@@ -32,7 +32,7 @@ _SUMS = 4
 
 
 @dataclass(frozen=True)
-class Record:
+class SampleRecord:
     """What is kept of a field's samples. The first axis of each array is that of the times."""
 
     times: Reals
@@ -76,7 +76,7 @@ def _grid_weights(count: int) -> Reals:
 
 
 @np.errstate(all="ignore")
-def recorded(source: Source, start: float, end: float) -> Record:
+def recorded(source: Source, start: float, end: float) -> SampleRecord:
     """Samples a field that depends on time. It works on one process."""
     times = start + (end - start) * _shares()
     times[-1] = end
@@ -108,7 +108,7 @@ def recorded(source: Source, start: float, end: float) -> Record:
         extremes[k] = flat[places[k]]
 
     rings, longitudes = np.divmod(places, GRID[1].size)
-    return Record(
+    return SampleRecord(
         times=times,
         sums=sums[:, :_SUMS].real,
         norms=norms,
@@ -120,7 +120,7 @@ def recorded(source: Source, start: float, end: float) -> Record:
     )
 
 
-def fingerprint_of_record(record: Record) -> str:
+def fingerprint_of_record(record: SampleRecord) -> str:
     """The fingerprint of a field that depends on time."""
     return _digits(record.lasting_sums, record.norms, GRID[0].size * GRID[1].size)
 

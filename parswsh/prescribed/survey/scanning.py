@@ -14,7 +14,7 @@ from parswsh.arrays import Reals
 from parswsh.prescribed.callables import Function
 from parswsh.prescribed.sources import Values
 from parswsh.prescribed.survey.breaks import NO_BREAKS, are_clear, between, merged
-from parswsh.prescribed.survey.record import GAPS_PER_PANEL, GRID, Record, sum_weights
+from parswsh.prescribed.survey.record import GAPS_PER_PANEL, GRID, SampleRecord, sum_weights
 from parswsh.prescribed.survey.sampling import ACROSS_AN_EDGE, PANEL_DEGREE, TAIL, moments
 from parswsh.prescribed.survey.singularities import Windows, happen_everywhere, located
 
@@ -39,7 +39,7 @@ class Scan(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def scan(function: Function, record: Record) -> Scan:
+def scan(function: Function, record: SampleRecord) -> Scan:
     """The panels and the breaks of a callable that depends on time."""
     scanner = _Scanner(function, record)
     edges, unresolved = scanner.panels()
@@ -58,7 +58,7 @@ def scan(function: Function, record: Record) -> Scan:
 class _Scanner:
     """Keeps the samples of a callable, to which a search adds, and the breaks that have been found."""
 
-    def __init__(self, function: Function, record: Record) -> None:
+    def __init__(self, function: Function, record: SampleRecord) -> None:
         self._function = function
         self._times = record.times
         self._sums = record.sums

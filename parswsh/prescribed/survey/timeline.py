@@ -17,7 +17,7 @@ from parswsh.prescribed.formula.switches import may_break_unseen, switches
 from parswsh.prescribed.sources import Source
 from parswsh.prescribed.survey.breaks import NO_BREAKS, are_clear, between, jumps_across, merged, sign_changes
 from parswsh.prescribed.survey.panels import resolved
-from parswsh.prescribed.survey.record import Record, recorded
+from parswsh.prescribed.survey.record import SampleRecord, recorded
 from parswsh.prescribed.survey.sampling import moments
 from parswsh.prescribed.survey.scanning import scan
 
@@ -45,7 +45,7 @@ class Timeline:
     rough: frozenset[str] = frozenset()
     moving_jumps: frozenset[str] = frozenset()
     #: The samples of each callable, which all checks share. A pickled copy starts without them.
-    records: dict[Source, Record] = field(default_factory=dict, repr=False)
+    records: dict[Source, SampleRecord] = field(default_factory=dict, repr=False)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"records": {}}
@@ -66,14 +66,14 @@ class Timeline:
         """Whether a formula of that field jumps at a time that differs from place to place."""
         return name in self.moving_jumps
 
-    def record_of(self, source: Source) -> Record:
+    def record_of(self, source: Source) -> SampleRecord:
         """The samples over the run of a field that involves a callable of t."""
         if source not in self.records:
             self.records[source] = _record(source, self.start, self.end)
         return self.records[source]
 
 
-def _record(source: Source, start: float, end: float) -> Record:
+def _record(source: Source, start: float, end: float) -> SampleRecord:
     return source.record(start, end) if isinstance(source, Function) else recorded(source, start, end)
 
 
@@ -141,7 +141,7 @@ class _Survey:
         self._unresolved = [NO_BREAKS]
         self._jumps_of_callables = [NO_BREAKS]
         self._sign_changes: dict[Node, Reals] = {}
-        self._records: dict[Source, Record] = {}
+        self._records: dict[Source, SampleRecord] = {}
         self._rough: set[str] = set()
         self.moving_jumps: set[str] = set()
 
