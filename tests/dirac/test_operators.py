@@ -105,7 +105,12 @@ def test_a_uniform_factor_needs_no_transform_in_the_step(monkeypatch):
 )
 def test_a_callable_gives_what_its_formula_gives(method, function):
     formula = small(
-        method=method, geometry={"factor": "1 + 0.2 * (x * cos(t) + y * sin(t)) + 0.1 * sin(t)"}, potential="z"
+        method=method,
+        lmax=12.5,
+        time={"end": 0.2, "steps": 16},
+        output={"snapshots": 1},
+        geometry={"factor": "1 + 0.2 * (x * cos(t) + y * sin(t)) + 0.1 * sin(t)"},
+        potential="z",
     )
     code = formula.replace(geometry={"factor": function}, potential=lambda theta, phi: np.cos(theta))
     assert gap(final(solve(code)), final(solve(formula))) < 1e-11
