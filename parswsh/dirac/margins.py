@@ -14,6 +14,8 @@ from parswsh.prescribed.truncation import Truncated, truncated
 
 #: A proven degree above this, as of a high power, says little of where a field's modes fade. Grids do not follow it.
 HIGH_DEGREE = 256
+#: A field that fades below this share of its proven degree is worth projecting, for the sake of a smaller grid.
+_EARLY = 0.75
 #: Cutting the fields may use up this share of an automatic lmax's accuracy.
 _SHARE_OF_ACCURACY = 0.1
 #: The modes of a shape's frame that are below this share of it get no room. They enter H times a wavenumber.
@@ -60,7 +62,13 @@ def cuts_fields(problem: Problem, degrees: dict[str, Degrees]) -> bool:
     # The tangents of a surface in space have no low degree.
     if known is None or (problem.surface and problem.vector_potential):
         return problem.conservative
-    return known > coupling_degree(problem.lmax2)
+    return known > coupling_degree(problem.lmax2) or any(map(_fades_early, degrees.values()))
+
+
+def _fades_early(found: Degrees) -> bool:
+    """Whether a field's modes sink into round-off long before its proven degree, as those of a high power do."""
+    degree = found.degree or 0
+    return degree > PROBE_DEGREE and found.resolved and found.measured < _EARLY * degree
 
 
 def cut_degree(problem: Problem, spectra: FieldSpectra, lmax2: int) -> int:
@@ -94,10 +102,11 @@ class Trimmed:
         least_margin = 0
         for name, found in degrees.items():
             if name in shortened:
-                lowered[name] = found._replace(degree=most, measured=min(found.measured, most))
+                source = shortened[name]
+                lowered[name] = found._replace(degree=source.degree, measured=min(found.measured, most))
                 # F multiplies a derivative of the spinor, and is differentiated itself.
                 weight = (problem.lmax2 + found.measured) / 2 + 1 if name == FACTOR else 1.0
-                losses.append((shortened[name], weight))
+                losses.append((source, weight))
             elif (found.degree or 0) > max(most, HIGH_DEGREE) and found.resolved:
                 # Samples prove no degree, so the leak will look for aliasing.
                 lowered[name] = found._replace(degree=None)
@@ -128,10 +137,15 @@ def shortened_fields(problem: Problem, degrees: dict[str, Degrees]) -> dict[str,
         found = degrees[name]
         # A fine feature could fall between the points of a trial's grid, and that trial would seem good enough.
         may_hide = problem.accuracy is not None and found.resolved and found.measured > most
-        if may_hide or (found.degree or 0) > most:
+        # Where other fields alias, the numbers depend on the grid, which then stays as wide as it can matter.
+        if _fades_early(found) and products_are_exact(problem, degrees):
+            source = truncated(problem.coefficients[name], min(found.measured, most))
+        elif may_hide or (found.degree or 0) > most:
             source = truncated(problem.coefficients[name], most)
-            if source is not None:
-                shortened[name] = source
+        else:
+            continue
+        if source is not None:
+            shortened[name] = source
     return shortened
 
 

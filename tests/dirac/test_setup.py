@@ -178,6 +178,19 @@ def test_a_high_power_gets_a_small_grid_and_its_exact_couplings(drive):
     assert gap(rate[1, [1, 4]], -1j * elements) < 1e-14
 
 
+@pytest.mark.parametrize("drive", ["1", "cos(t)"])
+def test_the_margin_follows_the_modes_of_a_field_and_not_its_spelling(drive):
+    spellings = ("(1 + z/100)**100", "exp(100*log(1 + z/100))")
+    power, exponential = (decided(LOWEST.replace(lmax="129/2", potential=f"{drive}*{g}")) for g in spellings)
+    assert abs(power.margin - exponential.margin) <= 1
+
+    spinor = random_modes(64.5, 0.5, (2,))
+    rates = np.empty((2, *spinor.shape), dtype=complex)
+    for setup, rate in zip((power, exponential), rates, strict=True):
+        operator_for(setup, ALONE, tuned=False)(0.3, spinor, rate)
+    assert gap(*rates) < 1e-11
+
+
 def test_a_resumed_file_keeps_a_grid_that_followed_a_high_power():
     case = LOWEST.replace(potential="z**260")
     usual = decided(case).output_grid
