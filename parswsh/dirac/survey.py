@@ -2,17 +2,15 @@
 
 import math
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TypeVar
 
 import numpy as np
 
-from parswsh.dirac.coordinates import in_conformal_coordinates, in_shape_coordinates
-from parswsh.dirac.packet import Packet
+from parswsh.dirac.coordinates import in_conformal_coordinates, in_shape_coordinates, with_conformal_factor
 from parswsh.dirac.problem import Problem
 from parswsh.errors import InputError
 from parswsh.parallel.team import Team
-from parswsh.prescribed.geometry import of_factor
 from parswsh.prescribed.survey.bounds import Bounds, bounds
 from parswsh.prescribed.survey.sampling import probe_mesh
 from parswsh.prescribed.survey.spectra import Degrees, degrees_of, rate_band
@@ -47,24 +45,7 @@ def placed(problem: Problem, team: Team) -> tuple[Problem, float]:
     if problem.surface:
         surface = kept(problem, team, "surface", lambda: team.on_root(lambda: conformal_surface(problem.surface)))
         return in_conformal_coordinates(problem, surface), surface.error
-    return _with_factor(problem), 0.0
-
-
-def _with_factor(problem: Problem) -> Problem:
-    """The problem with the curvatures in its formulas taken from its conformal factor."""
-    geometry = of_factor(problem.factor)
-    initial = problem.initial
-    if not isinstance(initial, Packet):
-        minus, plus = (None if data is None else data.on_surface(geometry) for data in initial)
-        initial = (minus, plus)
-    return replace(
-        problem,
-        mass=problem.mass.on_surface(geometry),
-        potential=problem.potential.on_surface(geometry),
-        vector_potential=tuple(source.on_surface(geometry) for source in problem.vector_potential),
-        initial=initial,
-        observed={name: source.on_surface(geometry) for name, source in problem.observed.items()},
-    )
+    return with_conformal_factor(problem), 0.0
 
 
 @dataclass(frozen=True)
