@@ -24,7 +24,7 @@ _NEGLIGIBLE = 1e-13
 #: Relative to a field's largest value, a degree of this size may be the round-off of its samples.
 _ROUND_OFF = 4 * np.finfo(float).eps
 
-#: The bands on which the fields are sampled in turn. Each is the widest that a fast grid holds.
+#: The bands on which the fields are sampled in turn. The levels of a rough field depend on them, so they must stay.
 _BANDS = (96, 254, 510, 1022, 2046)
 #: A band holds a field whose degree is below this share of it. The empty degrees above show that nothing has aliased.
 _FILLED = 7 / 8
