@@ -20,7 +20,7 @@ from parswsh.machine import in_bytes
 from parswsh.spectrum.accuracy import Errors, errors_of
 from parswsh.spectrum.hamiltonian import Hamiltonian
 from parswsh.spectrum.levels import Levels, Search, Window
-from parswsh.spectrum.methods import Method, expected_count, methods_for
+from parswsh.spectrum.methods import SHORT_STEP, Method, expected_count, methods_for
 from parswsh.spectrum.start import MOST_LOW_NUMBERS
 from parswsh.storage.contents import Contents
 from parswsh.storage.disk import check_disk
@@ -155,14 +155,25 @@ class LevelSearch:
                 "With an output file it saves as it goes, and can be resumed."
             )
 
+    def _announce(self) -> None:
+        method = self.method
+        say = self._reporter.say
+        say(f"method:  {method.name} at lmax {written(self.hamiltonian.lmax2)}: {method.description}")
+        if method.seconds > SHORT_STEP:
+            unbroken = f", with up to {in_seconds(method.longest_step)} in which it cannot stop"
+            say(f"time:    roughly {in_seconds(method.seconds)}{unbroken if method.longest_step > SHORT_STEP else ''}")
+
     def run(self) -> Found | None:
-        """None if it was stopped, and has `saved`."""
+        """None if it was stopped. Its unfinished result is then `saved`."""
         method = self.method
         reporter = self._reporter
-        duration = f"; roughly {in_seconds(method.seconds)}" if method.seconds >= 1 else ""
-        reporter.say(
-            f"method:  {method.name} at lmax {written(self.hamiltonian.lmax2)}: {method.description}{duration}"
-        )
+        self._announce()
+        # The first step may be long, so a signal that has come already is heeded now.
+        stop = Watch(self._team, self._options.alarm, reporter).check(gained=False)
+        if stop:
+            reporter.say(f"stopped by {stop} before the search had begun.")
+            self.saved = save_work(None, self.contents(self._count), self._team)
+            return None
 
         search = method.start()
         if self._work and f"by {method.name}" in self._work.names:
@@ -184,7 +195,8 @@ class LevelSearch:
                 return None
 
         levels = search.levels()
-        applications = self._applications() if method.name == "matrix-free" else len(levels)
+        # LAPACK's modes meet H just once, for their residuals.
+        applications = self._applications() or len(levels)
         return Found(levels, errors_of(self.hamiltonian, levels), applications)
 
     def _applications(self) -> int:

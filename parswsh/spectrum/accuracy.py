@@ -9,7 +9,7 @@ from parswsh.arrays import Reals
 from parswsh.harmonics.modes import written
 from parswsh.spectrum.hamiltonian import Hamiltonian
 from parswsh.spectrum.levels import Levels, Nearest, Selection
-from parswsh.spectrum.methods import methods_for
+from parswsh.spectrum.methods import by_lapack, within_spectrum
 
 #: The estimates take only the first order of what lies above lmax, and so are doubled.
 _SAFETY = 2
@@ -78,7 +78,7 @@ def doubt_about(hamiltonian: Hamiltonian, selection: Selection, levels: Levels, 
 
     A mode that lives on a sharp feature may need far higher degrees than the others of its energy, which keep away
     from there. The band-limit then moves its level far off, and leaves no trace. So the levels are found again on a
-    wider band, where that is cheap. Where it is not, a wall that the band cannot resolve is reason enough.
+    wider band, where LAPACK can soon do that. Elsewhere, a wall that the band cannot resolve is reason enough.
     """
     if hamiltonian.symmetry.uniform:
         return None
@@ -90,7 +90,7 @@ def doubt_about(hamiltonian: Hamiltonian, selection: Selection, levels: Levels, 
         return None
 
     wide_lmax2 = hamiltonian.lmax2 + 2 * (math.ceil(_WIDER * max(wall, lmax) - lmax) + _FURTHER_DEGREES)
-    method = min(methods_for(hamiltonian, wide_lmax2, selection, with_modes=False), key=lambda way: way.seconds)
+    method = by_lapack(hamiltonian, wide_lmax2, within_spectrum(hamiltonian, wide_lmax2, selection), with_modes=False)
     if method.seconds > (_SECONDS_FOR_A_WALL if wall > lmax else _SECONDS_FOR_FINE_FIELDS):
         if wall <= lmax:
             return None

@@ -30,15 +30,15 @@ _APPLICATION = 30e-6
 _POINT = 120e-9
 _POINT_AND_DEGREE = 0.7e-9
 
-#: The applications of H for each vector of a search that starts from the low degrees.
-_APPLICATIONS_FROM_LOW_DEGREES = 80
+#: The steps of a search that starts from the low degrees, over the contrast of the fields.
+_STEPS_FROM_LOW_DEGREES = 25
 #: The same from random vectors, over the square of the degree that the levels reach.
-_APPLICATIONS_FROM_NOISE = 2.5
+_STEPS_FROM_NOISE = 1.25
 #: The real operations that go with an application, for each entry of each vector of the subspace.
 _OPERATIONS_IN_SUBSPACE = 100
 
 #: How many arrays of the size of its vectors a search holds at its peak.
-COPIES_OF_SUBSPACE = 12
+COPIES_OF_SUBSPACE = 8
 
 
 def _orders(symmetry: Symmetry, lmax2: int) -> float:
@@ -77,11 +77,15 @@ def application_seconds(lmax2: int, degree: int) -> float:
     return _APPLICATION + (_POINT + _POINT_AND_DEGREE * lmax2 / 2) * grid_degrees**2
 
 
-def search_seconds(vectors: int, band2: int, degree: int, reach: float | None) -> float:
-    """The seconds to refine so many vectors on a band: from random ones if the degree that they `reach` is given."""
-    applications = _APPLICATIONS_FROM_LOW_DEGREES
-    if reach is not None:
-        applications += round(_APPLICATIONS_FROM_NOISE * reach**2)
+def step_seconds(vectors: int, band2: int, degree: int) -> float:
+    """The seconds for one step of so many vectors on a band, each of which takes two applications of H."""
     entries = (band2 + 2) ** 2 / 2
-    each = application_seconds(band2, degree) + _OPERATION * _OPERATIONS_IN_SUBSPACE * entries * vectors
-    return vectors * applications * each
+    return 2 * vectors * (application_seconds(band2, degree) + _OPERATION * _OPERATIONS_IN_SUBSPACE * entries * vectors)
+
+
+def search_steps(contrast: float, reach: float | None) -> float:
+    """How many steps a search takes: from random vectors, if the degree that they `reach` is given.
+
+    `contrast` is the largest energy of a wave just above the low degrees over the least. The mean fields miss that.
+    """
+    return _STEPS_FROM_LOW_DEGREES * contrast + (0 if reach is None else _STEPS_FROM_NOISE * reach**2)

@@ -19,7 +19,7 @@ from parswsh.spectrum import cost
 from parswsh.spectrum.hamiltonian import ROUND_OFF, TOLERANCE, Hamiltonian
 from parswsh.spectrum.levels import Levels, Nearest, State, StateReader, degenerate_levels, tie_breaker
 from parswsh.spectrum.lobpcg import Subspace
-from parswsh.spectrum.preconditioner import LEAK_DEGREES, LowDegrees, Preconditioner
+from parswsh.spectrum.preconditioner import LowDegrees, Preconditioner
 from parswsh.spectrum.space import Space
 from parswsh.spectrum.start import LEAST_SPARE, Bands
 
@@ -40,8 +40,6 @@ _NOISE_WIDTH = 200
 
 #: So often it sees whether there are enough spare vectors, and whether more low degrees would pay.
 _STEPS_BETWEEN_REVIEWS = 10
-#: More low degrees are not considered before so many applications of H for each wanted level.
-_APPLICATIONS_BEFORE_REVIEW = 100
 
 #: A narrow band limits the vectors once their residuals are below this share of what its top two degrees carry.
 _LIMITED_BY_BAND = 0.3
@@ -114,6 +112,7 @@ class NearestSearch:
         subspace = self._subspace
         record = self._record
         record.lacks_no_level = False
+        self._widen_low_degrees_if_cheap()
         if subspace.size < min(self._count + LEAST_SPARE, subspace.space.dimension):
             self._add_random_vectors(self._count + LEAST_SPARE - subspace.size)
         while True:
@@ -160,24 +159,24 @@ class NearestSearch:
             if self._is_limited_by_band():
                 return
             if self._record.steps % _STEPS_BETWEEN_REVIEWS == 0:
-                self._review()
+                self._add_spare_vectors_if_needed()
+                self._widen_low_degrees_if_cheap()
             if subspace.squares is not squares_before:  # a step may only find that its vectors can rest
                 yield
 
-    def _review(self) -> None:
-        """Adds spare vectors if those that it has do not clear the wanted levels, and low degrees if they would pay."""
+    def _add_spare_vectors_if_needed(self) -> None:
+        """Those that it has may not clear the wanted levels."""
         subspace = self._subspace
         if subspace.squares[-1] < self._bands.clearance(subspace.squares, share=0.5):
             subspace.add(self._random_vectors(subspace.space, subspace.size // 2))
 
-        applications = self._hamiltonian.applications
-        if not self.low_degrees or applications < _APPLICATIONS_BEFORE_REVIEW * self._count:
-            return
-        wider2 = min(subspace.space.lmax2, self._bands.at_least(2 * self.low_degrees.lmax2), self._bands.widest_low2)
-        if wider2 > self.low_degrees.lmax2:
-            spent = applications * cost.application_seconds(subspace.space.lmax2, self._hamiltonian.degree)
-            if spent > self._hamiltonian.sectors(wider2, LEAK_DEGREES).seconds(with_vectors=True).sum():
-                self.low_degrees = LowDegrees(self._hamiltonian, wider2)
+    def _widen_low_degrees_if_cheap(self) -> None:
+        """More of them make a better preconditioner. They may cost as much as the next few steps would."""
+        subspace = self._subspace
+        if self.low_degrees:
+            steps = max(_STEPS_BETWEEN_REVIEWS, self._record.steps)
+            budget = steps * cost.step_seconds(subspace.size, subspace.space.lmax2, self._hamiltonian.degree)
+            self.low_degrees = self._bands.widened(self.low_degrees, subspace.space.lmax2, budget)
 
     def _fail_if_stalled(self) -> None:
         record = self._record

@@ -7,6 +7,7 @@ from functools import partial
 
 import numpy as np
 
+from parswsh.harmonics.modes import written
 from parswsh.spectrum import cost, slices
 from parswsh.spectrum.dense import DenseSearch
 from parswsh.spectrum.hamiltonian import Hamiltonian
@@ -23,14 +24,19 @@ from parswsh.spectrum.uniform import ClosedForm
 _LONG_SECTOR = 60
 _LONG_SECTOR_PENALTY = 3
 
+#: A step of up to so many seconds is not worth avoiding, however little time a job has left.
+SHORT_STEP = 3
+
 #: LAPACK's time is the more certain, so the matrix-free search must promise to be this many times faster.
 _ADVANTAGE_OF_CERTAINTY = 1.5
 
 #: The matrix-free search speeds up by about this power of the number of ranks, at the sizes where there is a choice.
 _SCALING = 0.7
 
-#: The modes come to fill about twice the degrees that the search starts from.
+#: The modes come to fill about twice the degrees that the search starts from, and those of the fields beyond.
 _FILLED_BAND = 2
+#: Whatever the band of the case, it costs about so many steps to confirm them there, and to find their leaks.
+_CONFIRMING_STEPS = 2
 
 #: The halvings that narrow a distance down to the last digit.
 _BISECTIONS = 60
@@ -99,15 +105,16 @@ def methods_for(
         start = partial(ClosedForm, hamiltonian, lmax2, selection, with_modes)
         return [Method("closed form", "nothing varies, so the levels are written down", 0, 0, 0, start)]
 
-    dense = _dense(hamiltonian, lmax2, selection, with_modes)
+    dense = by_lapack(hamiltonian, lmax2, selection, with_modes)
     matrix_free = _matrix_free(hamiltonian, lmax2, selection, with_modes)
     dense_seconds = dense.seconds * (_LONG_SECTOR_PENALTY if dense.longest_step > _LONG_SECTOR else 1)
-    overruns = dense.longest_step > max(time_limit, matrix_free.longest_step)
+    overruns = dense.longest_step > max(time_limit, matrix_free.longest_step, SHORT_STEP)
     prefers_dense = dense_seconds <= _ADVANTAGE_OF_CERTAINTY * matrix_free.seconds and not overruns
     return [dense, matrix_free] if prefers_dense else [matrix_free, dense]
 
 
-def _dense(hamiltonian: Hamiltonian, lmax2: int, selection: Selection, with_modes: bool) -> Method:
+def by_lapack(hamiltonian: Hamiltonian, lmax2: int, selection: Selection, with_modes: bool) -> Method:
+    """Collective. The one method whose time is certain."""
     team = hamiltonian.team
     sectors = hamiltonian.sectors(lmax2)
     count = expected_count(hamiltonian, lmax2, selection)
@@ -140,18 +147,22 @@ def _matrix_free(hamiltonian: Hamiltonian, lmax2: int, selection: Selection, wit
     bands = Bands(hamiltonian, lmax2, *hardest)
     vectors = subspace_size(hardest.number)
     low2 = bands.first_guess2()
-    band2 = bands.at_least(_FILLED_BAND * low2 + 2 * LEAK_DEGREES)
-    preparing = 0.0
-    memory = cost.COPIES_OF_SUBSPACE * 32 * vectors * len(hamiltonian.space(lmax2).modes) // 2
+    slowest, _ = hamiltonian.setup.factor_range
+    wavenumber = low2 / 2 + 1
+    contrast = hamiltonian.background.varying_norm(wavenumber) / (slowest * wavenumber)
+    memory = cost.COPIES_OF_SUBSPACE * 32 * vectors * len(hamiltonian.space(lmax2).modes)
     if low2 <= bands.widest_low2:
-        low = hamiltonian.sectors(low2, LEAK_DEGREES)
-        preparing = float((low.seconds(with_vectors=True) + low.rows * low.image_seconds)[:: team.size].sum())
-        refining = cost.search_seconds(vectors, band2, hamiltonian.degree, reach=None)
-        memory += low.memory if team.rank < len(low) else 0
-        description += f", from LAPACK's levels up to l = {low2 / 2:g}"
+        description += f", from LAPACK's levels up to l = {written(low2)}"
+        preparing = bands.low_seconds(low2)
+        steps = cost.search_steps(contrast, reach=None)
+        memory += hamiltonian.sectors(low2, LEAK_DEGREES).memory if team.is_root else 0
     else:
-        refining = cost.search_seconds(vectors, band2, hamiltonian.degree, reach=low2 / 2)
         description += ", from random vectors"
-    confirming = 3 * vectors * cost.application_seconds(lmax2, hamiltonian.degree)
+        preparing = 0.0
+        steps = cost.search_steps(contrast, reach=low2 / 2)
+
+    filled2 = bands.at_least(_FILLED_BAND * low2 + 2 * max(LEAK_DEGREES, hamiltonian.degree))
+    refining = steps * cost.step_seconds(vectors, filled2, hamiltonian.degree)
+    confirming = _CONFIRMING_STEPS * cost.step_seconds(vectors, lmax2, hamiltonian.degree)
     seconds = preparing + searches * (refining + confirming) / team.size**_SCALING
     return Method("matrix-free", description, seconds, preparing, memory, start)

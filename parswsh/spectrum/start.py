@@ -22,6 +22,9 @@ _HEAVY_MARGIN = 20
 #: A band within this factor of the case's own is not worth a stage to itself.
 _NEARLY_ALL = 1.15
 
+#: The low degrees are made anew only for at least this multiple of them.
+_WORTHWHILE = 1.4
+
 #: Random first vectors are refined on this multiple of the degrees that they should come to fill.
 _ROOM_FOR_NOISE = 1.25
 
@@ -117,6 +120,20 @@ class Bands:
         classical2 = self.at_least(max(self.classical2(square), least2) + 2 * _MARGIN)
         holding2 = self.holding2(square) + (2 * _HEAVY_MARGIN if self._hamiltonian.is_heavy(classical2) else 0)
         return max(classical2, min(self.at_least(holding2), self.widest_low2))
+
+    def low_seconds(self, low2: int) -> float:
+        """A model of the time that the low degrees up to an lmax take."""
+        sectors = self._hamiltonian.sectors(low2, LEAK_DEGREES)
+        seconds = sectors.seconds(with_vectors=True) + sectors.rows * sectors.image_seconds
+        return float(seconds[:: self._hamiltonian.team.size].sum())
+
+    def widened(self, low: LowDegrees, most2: int, seconds: float) -> LowDegrees:
+        """The most low degrees that can be had in so many seconds, unless those are hardly more than there are."""
+        bands2 = range(self.at_least(_WORTHWHILE * low.lmax2), min(most2, self.widest_low2) + 1, 2)
+        affordable = bisect.bisect_right(bands2, seconds, key=self.low_seconds)
+        if not affordable or bands2[affordable - 1] == low.lmax2:
+            return low
+        return LowDegrees(self._hamiltonian, bands2[affordable - 1])
 
     def are_conclusive(self, low: LowDegrees) -> bool:
         """Whether the low degrees can lack no level, so that their vectors need no check if they prove to be exact."""

@@ -1,4 +1,4 @@
-"""The search for eigenmodes, and for the conformal factor of a surface."""
+"""The matrix-free search for eigenmodes, and for the conformal factor of a surface."""
 
 import time
 
@@ -18,9 +18,8 @@ def timed(function, *arguments):
 def run(options):
     heading("The conformal factor of a surface.", "surface", "seconds", "degree of F", "error")
     for formulas in SURFACES:
-        surface, duration = timed(
-            conformal_surface, parswsh.Case(lmax=0.5, geometry={"surface": formulas}).problem.surface
-        )
+        case = parswsh.Case(lmax=0.5, geometry={"surface": formulas})
+        surface, duration = timed(conformal_surface, case.problem.surface)
         row(", ".join(formulas), duration, f"{surface.factor.lmax:.0f}", f"{surface.error:.0e}")
 
     heading("The 12 lowest levels of `static`.", "lmax", "method", "applications of H", "seconds", "residual")

@@ -57,7 +57,6 @@ def run(_options):
             words, len(modes), modes.attributes["diagonalisation"], f"{seconds:.2f}", f"{seconds / yardstick:.2f}", most
         )
 
-    # Another ellipsoid's conformal map would not be remembered from above, but this one's may be: so it is a new case.
     _, conformal = levels({"geometry": {"surface": ELLIPSOID}, "lmax": "65/2"})
     rod = {"geometry": {"shape": ["x", "y", "5*z"]}}
     modes, seconds = levels(rod | {"lmax": "49/2"})

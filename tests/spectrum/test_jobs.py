@@ -1,5 +1,6 @@
 """A search as a job: its arguments, its command, its refusals, and stopping and resuming."""
 
+import errno
 import shutil
 import signal
 from pathlib import Path
@@ -12,7 +13,9 @@ from spectrum.searching import bare, coarse, force, spinors
 
 import parswsh
 from parswsh import Case, InputError, eigenmodes
+from parswsh.drivers import eigen_result
 from parswsh.drivers.eigen_request import Wanted
+from parswsh.drivers.eigen_search import LevelSearch
 from parswsh.drivers.eigenmodes import find_modes
 from parswsh.eigen import main
 from parswsh.evolution.loop import Options
@@ -20,6 +23,7 @@ from parswsh.evolution.progress import Reporter
 from parswsh.evolution.stopping import Alarm
 from parswsh.parallel.team import ALONE, team_of
 from parswsh.spectrum import slices
+from parswsh.spectrum.lobpcg import Subspace
 
 
 @pytest.fixture(autouse=True)
@@ -49,7 +53,7 @@ def attempt(case, wanted, team=ALONE):
         ({"between": (1, 2, 3)}, "between must be two energies"),
         ({"between": (np.nan, 1)}, "between must be a finite"),
         ({"between": (2, 1)}, "lower energy first"),
-        ({"between": (1, 2), "count": 3}, "in the place of|the place of count"),
+        ({"between": (1, 2), "count": 3}, "the place of count"),
         ({"fields": "no"}, "fields must be true or false"),
         ({"resume": True, "overwrite": True}, "contradict"),
     ],
@@ -101,17 +105,36 @@ def test_the_command_stops_in_time_and_goes_on(capsys):
     assert len(parswsh.open_result("ball-modes.h5")) == 12
 
 
-def test_a_signal_stops_a_long_search(monkeypatch):
+@pytest.mark.parametrize(("owner", "name", "saves"), [(LevelSearch, "run", False), (Subspace, "step", True)])
+def test_a_signal_stops_a_long_search(owner, name, saves, monkeypatch):
     force(monkeypatch, "from-noise")
-    run = parswsh.drivers.eigen_search.LevelSearch.run
+    method = getattr(owner, name)
 
-    def signalled(search):
+    def signalled(*arguments):
         signal.raise_signal(signal.SIGINT)
-        return run(search)
+        return method(*arguments)
 
-    monkeypatch.setattr(parswsh.drivers.eigen_search.LevelSearch, "run", signalled)
+    monkeypatch.setattr(owner, name, signalled)
     assert main(["static", "--lmax", "33/2", "--near", "10"]) == 75
-    assert not parswsh.open_result("static-modes.h5").finished
+    assert Path("static-modes.h5").exists() == saves
+
+
+def test_the_advice_on_a_full_disk_works(monkeypatch, capsys):
+    """The disk fills while the modes are written. The checkpoint survives, and the same command goes on from it."""
+    Path("ball.toml").write_text('lmax = "19/2"\npotential = "0.1*z"\n')
+    flags = ["ball.toml", "--count", "4", "--save-every", "0"]
+
+    def fill_the_disk(*_):
+        raise ALONE.write_error(errno.ENOSPC, "No space left on device", "ball-modes.h5")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(eigen_result, "Snapshot", fill_the_disk)
+        assert main(flags) == 1
+    assert "--resume" in capsys.readouterr().err
+    assert sorted(path.name for path in Path().iterdir()) == ["ball-modes.h5", "ball.toml"]
+    assert main([*flags, "--resume"]) == 0
+    assert "resuming ball-modes.h5" in capsys.readouterr().out
+    assert len(parswsh.open_result("ball-modes.h5")) == 4
 
 
 @pytest.mark.parametrize(

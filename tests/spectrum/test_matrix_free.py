@@ -9,22 +9,28 @@ from parswsh import Case, ConvergenceError, eigenmodes
 from parswsh.spectrum import hamiltonian, matrix_free, preconditioner
 
 
-@pytest.mark.parametrize("lacking", [1, 8])
+@pytest.mark.parametrize(
+    ("settings", "count", "lacking"),
+    [({"lmax": "29/2"}, 4, 4), ({"lmax": "37/2", "monopole": 5}, 10, 10)],
+    ids=["lowest-levels", "zero-modes"],
+)
 @coarse
-def test_levels_that_the_first_vectors_lack_are_found(lacking, monkeypatch):
+def test_levels_that_the_first_vectors_lack_are_found(settings, count, lacking, monkeypatch):
     """The first vectors are nearly exact, and nothing mixes the orders. So only the check can bring the others in.
 
-    Three random vectors find one level that is lacking. For eight, the search must heed that, and check again.
+    A random vector holds just one copy of a degenerate level. To find ten, the search must heed what its check has
+    found, and check again.
     """
     force(monkeypatch, "matrix-free")
+    monkeypatch.setattr(matrix_free, "_STEPS_BETWEEN_REVIEWS", 10**6)  # or spare vectors might find them by luck
     nearest = preconditioner.LowDegrees.nearest
 
     def all_but_the_nearest(low_degrees, space, near, count):
         return nearest(low_degrees, space, near, count + lacking)[lacking:]
 
     monkeypatch.setattr(preconditioner.LowDegrees, "nearest", all_but_the_nearest)
-    case = bare(lmax="29/2", method="banded", geometry={"factor": "1 + 0.01*z"}, potential="0.3*z")
-    assert_nearest(eigenmodes(case, 8, 0.1), all_levels(case), 0.1)
+    case = bare(**settings, method="banded", geometry={"factor": "1 + 0.01*z"})
+    assert_nearest(eigenmodes(case, count), all_levels(case), 0)
 
 
 def test_a_search_that_does_not_converge_fails_and_leaves_no_file(monkeypatch):
