@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from numbers import Integral, Real
+from typing import Any
 
 import numpy as np
 
@@ -21,8 +22,13 @@ DEFAULT_COUNT = 12
 _LARGEST_NUMBER = 1e100
 
 
+def _is_moderate(value: Any) -> bool:
+    """It compares before it converts, since an integer may be too large for a float."""
+    return bool(abs(value) < _LARGEST_NUMBER)
+
+
 def checked_number(value: object, name: str) -> float:
-    if not isinstance(value, Real) or isinstance(value, bool) or not abs(value) < _LARGEST_NUMBER:
+    if not isinstance(value, Real) or isinstance(value, bool) or not _is_moderate(value):
         raise InputError(f"{name} must be a finite real number, not {brief(value)}")
     return float(value)
 
@@ -32,13 +38,17 @@ def checked_time(time: object, case: Case) -> float:
     return case.problem.start if time is None else checked_number(time, "time")
 
 
+def _is_infinite(value: object) -> bool:
+    return isinstance(value, float | np.floating) and math.isinf(value)
+
+
 def _checked_window(between: object) -> tuple[float, float]:
     """An edge may be infinite, to take in all the levels on that side."""
     edges = between.tolist() if isinstance(between, np.ndarray) else between
     if not isinstance(edges, Sequence) or isinstance(edges, str | bytes) or len(edges) != 2:
         raise InputError(f"between must be two energies, such as (-20, 20), not {brief(between)}")
     low, high = (
-        math.copysign(_LARGEST_NUMBER / 10, edge) if edge in (-math.inf, math.inf) else checked_number(edge, "between")
+        math.copysign(_LARGEST_NUMBER / 10, edge) if _is_infinite(edge) else checked_number(edge, "between")
         for edge in edges
     )
     if not low < high:

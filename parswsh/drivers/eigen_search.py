@@ -85,8 +85,8 @@ class LevelSearch:
 
     def contents(self, count: int, attributes: Attributes | None = None) -> Contents:
         """Those of the result, if it has so many levels."""
-        own = {"fields": int(self.wanted.fields), "diagonalisation": self.method.name, **self.wanted.attributes}
-        return self._contents(count, {**own, **(attributes or {})})
+        own: Attributes = {"fields": int(self.wanted.fields), "diagonalisation": self.method.name}
+        return self._contents(count, {**own, **self.wanted.attributes, **(attributes or {})})
 
     def _contents(self, count: int, attributes: Attributes) -> Contents:
         return contents_of_levels(self.case, self.hamiltonian.setup, self._team, count, self.wanted.fields, attributes)
@@ -196,7 +196,7 @@ class LevelSearch:
 
         levels = search.levels()
         # LAPACK's modes meet H just once, for their residuals.
-        applications = self._applications() or len(levels)
+        applications = len(levels) if method.name == "LAPACK" else self._applications()
         return Found(levels, errors_of(self.hamiltonian, levels), applications)
 
     def _applications(self) -> int:

@@ -52,6 +52,7 @@ class Subspace:
         self._near = near
         self._count = count
         self._images = space.apply(basis, near)
+        self._is_at_rest = np.zeros(size, dtype=bool)
         self._keep_best(moved=np.arange(size, len(basis)), all_in_cluster=all_in_cluster)
 
     @property

@@ -11,11 +11,11 @@ order, and by degree within an order.
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from parswsh.arrays import Complexes, Integers, Reals
+from parswsh.arrays import COMPLEX, REAL, Complexes, Integers, Reals
 from parswsh.harmonics.modes import eth_factor, eth_prime_factor
 from parswsh.spectrum.rings import field_on_rings, harmonics_on_rings
 from parswsh.spectrum.symmetry import Symmetry, VaryingField
@@ -41,7 +41,7 @@ class _RingTerm:
 
     @property
     def widest(self) -> int:
-        return self.field.shape[1] // 2
+        return int(self.field.shape[1]) // 2
 
     def adjoint(self) -> "_RingTerm":
         return _RingTerm(self.ket, self.field[:, ::-1].conj(), self.bra)
@@ -60,7 +60,7 @@ class RingTerms:
         self.spins2 = spins2
         self.lmax2 = lmax2
         self.wide_lmax2 = wide_lmax2
-        self.dtype = np.dtype(complex if symmetry.mirror is None else float)
+        self.dtype: np.dtype[Any] = COMPLEX if symmetry.mirror is None else REAL
 
         # Higher degrees of a field couple none of these modes.
         self._most_degree = (lmax2 + wide_lmax2) // 2
@@ -154,7 +154,7 @@ class Sector:
 
         self._minus_rows = int(self._exists[MINUS].sum())
         # The constant F couples the two components of each mode that has both.
-        has_both = self._exists.all(axis=0)
+        has_both = self._exists[MINUS] & self._exists[PLUS]
         self._minus_partners = np.flatnonzero(has_both[self._exists[MINUS]])
         self._plus_partners = np.flatnonzero(has_both[self._exists[PLUS]])
         wavenumbers = eth_prime_factor(self.l[self._minus_partners], terms.spins2[PLUS] / 2)

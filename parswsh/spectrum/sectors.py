@@ -57,7 +57,7 @@ class Sectors:
     def _rows_of(self, order: float) -> int:
         orders = orders_up_to(self.lmax2, order, self.symmetry.fold)
         lowest = np.maximum(np.abs(self._spins2)[:, None] / 2, np.abs(orders))
-        return round(np.maximum(self.lmax2 / 2 + 1 - lowest, 0).sum())
+        return int(np.maximum(self.lmax2 / 2 + 1 - lowest, 0).sum())
 
     def __len__(self) -> int:
         return len(self.rows)

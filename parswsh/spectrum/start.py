@@ -101,8 +101,8 @@ class Bands:
     def widest_low2(self) -> int:
         """The highest lmax, doubled, whose degrees are few enough for LAPACK. It is negative if there is none."""
 
-        def numbers(lmax2: int) -> float:
-            return float(np.sum(self._hamiltonian.sectors(lmax2).rows ** 2.0))
+        def numbers(lmax2: int) -> int:
+            return int(np.sum(self._hamiltonian.sectors(lmax2).rows ** 2))
 
         lowest2 = max(abs(spin2) for spin2 in self._hamiltonian.spins2)
         bands2 = range(lowest2, self._lmax2 + 1, 2)
