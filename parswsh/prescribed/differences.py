@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -18,6 +19,8 @@ _MOST_LEVELS = 14
 _TOLERANCE = 1e-11
 #: An imaginary step that differs from the differences by more than this share is wrong, however uncertain those are.
 _GROSS_MISMATCH = 1e-6
+#: Differences whose error is still this share at the end have failed.
+_FAILED = 1e-6
 #: Differences are central if the run has room on both sides for this share of the first step.
 _LEAST_ROOM = 1 / 8
 #: Extrapolation magnifies the round-off of a difference by about this much. An error is all round-off at thrice that.
@@ -44,11 +47,27 @@ def time_derivative(function: InTime, t: float, start: float, end: float, epsilo
     it uses abs or the like: it is used at those points where the differences confirm it. Each point is judged by
     itself, so the result does not depend on how the points are shared among ranks.
     """
-    step, is_central = _first_step(t, start, end)
-    order_of_error = 2 if is_central else 1
     here = function(t)
     guess = np.where(np.imag(here) == 0, _imaginary_step(function, t), np.nan)
+    extrapolated = partial(_extrapolated, function, t, here, guess, end - start, epsilon)
+    step, is_central = _first_step(t, start, end)
+    rate, error = extrapolated(step, is_central)
 
+    # Steps end right beside a jump, which every central difference there crosses. One of the two sides is free of it.
+    has_failed = error > _FAILED * (np.abs(rate) + np.abs(here) / (end - start))
+    if is_central and has_failed.any():
+        for side in (step, -step):
+            other, its_error = extrapolated(side, False)
+            rate = np.where(has_failed & (its_error < error), other, rate)
+            error = np.fmin(error, its_error)
+    return rate
+
+
+def _extrapolated(
+    function: InTime, t: float, here: Values, guess: Values, run: float, epsilon: float, step: float, is_central: bool
+) -> tuple[Values, Values]:
+    """The derivative from differences that start at one step, or the `guess` where they confirm it, and its error."""
+    order_of_error = 2 if is_central else 1
     rate = np.asarray(np.nan)
     best = np.asarray(np.nan)
     error = np.asarray(np.inf)
@@ -74,7 +93,7 @@ def time_derivative(function: InTime, t: float, start: float, end: float, epsilo
                 error = np.fmin(estimate, error)
 
             # Whether it confirms the imaginary step.
-            scale = np.abs(best) + np.abs(here) / (end - start)
+            scale = np.abs(best) + np.abs(here) / run
             gap = np.abs(guess - best)
             agrees = gap <= _TOLERANCE * scale + noise
             is_credible = agrees | (gap <= np.minimum(2 * error, _GROSS_MISMATCH * scale))
@@ -84,7 +103,7 @@ def time_derivative(function: InTime, t: float, start: float, end: float, epsilo
                 break
         previous = row
         step /= _SHRINK
-    return rate
+    return rate, np.where(settled, 0, error)
 
 
 def _imaginary_step(function: InTime, t: float) -> Values:

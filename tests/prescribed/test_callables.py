@@ -92,6 +92,20 @@ def test_the_rate_is_right_whether_or_not_it_continues_to_complex_time(value, ra
         assert gap(function.rate_at(t, THETA, PHI), rate(t) * bump(THETA, PHI)) < 5e-10
 
 
+@pytest.mark.parametrize("height", [1, 1e-5])
+def test_the_rate_beside_a_jump_is_that_of_its_own_side(height):
+    function = Function(lambda t: np.sin(t) + height * (t > 0.4) * (1 + t), 0, 1)
+    assert gap(function.rate_at(0.4, THETA, PHI), np.cos(0.4)) < 1e-9
+    assert gap(function.rate_at(np.nextafter(0.4, 1), THETA, PHI), np.cos(0.4) + height) < 1e-9
+
+
+def test_fixed_steps_cross_the_jump_of_a_callable_factor_as_they_do_a_formulas():
+    keys = {"lmax": "3/2", "time": {"end": 0.2, "steps": 10}, "initial": {"plus": "Y(1/2, 1/2, 1/2)"}}
+    factors = "1 + t + heaviside(t - 0.13)", lambda t: 1 + t + (t > 0.13)
+    first, second = (parswsh.solve(parswsh.Case(geometry={"factor": f}, **keys)).psi_plus[-1] for f in factors)
+    assert gap(first, second) < 1e-10
+
+
 def test_an_analytic_rate_is_exact_and_single_precision_is_allowed_for():
     assert (
         gap(
