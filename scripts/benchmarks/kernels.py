@@ -12,7 +12,7 @@ from support.peers import ducc0_round_trip, round_trip
 from support.tables import heading, row
 from support.timing import race, shares
 
-SIZES = ["129/2", "513/2", "2049/2", "4097/2"]
+SIZES = ["513/2", "2049/2"]
 
 
 def profile(trip, duration, updates, peak):
@@ -28,13 +28,13 @@ def run(options):
     bursts = {name: partial(kernel.spin_fma, 10**5) for name, kernel in kernels.items()}
     peaks = {name: bursts[name]() / best for name, best in race(bursts, 0.5).items()}
 
-    title = "A round trip at spin 1/2 on each kernel. The split is a profiler's, which inflates Python's part."
+    title = "A round trip at spin 1/2 on each kernel, with no tables. The split is a profiler's, which inflates Python's part."
     columns = "share of ducc0", "sums", "FFTs", "copies and Python", "sums' share of the peak", "peak, GFMA/s"
     heading(title, "lmax", "kernel", *columns)
     for lmax in options.lmax or SIZES:
         trips = {}
         for name in kernels:
-            with patch.dict(os.environ, PARSWSH_KERNEL=name):
+            with patch.dict(os.environ, PARSWSH_KERNEL=name, PARSWSH_TABLES="0"):
                 trips[name] = round_trip(parswsh.Transform(lmax, 0.5))
         best = race(trips | {"ducc0": ducc0_round_trip(lmax)}, options.seconds)
         updates = Plan(int(2 * Fraction(lmax))).prepare(1)

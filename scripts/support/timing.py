@@ -28,7 +28,9 @@ def seconds(action):
 
 def race(contestants, duration):
     """The best time of each action of a dict. A turn is a few runs in a row, so that each has its data in cache."""
-    best, deadline, turns = dict.fromkeys(contestants, np.inf), time.perf_counter() + duration, 0
+    best = dict.fromkeys(contestants, np.inf)
+    deadline = time.perf_counter() + duration
+    turns = 0
     while turns < 3 or time.perf_counter() < deadline:
         for name, action in contestants.items():
             best[name] = min(best[name], seconds(action))
@@ -39,19 +41,19 @@ def race(contestants, duration):
 
 
 def shares(action, repeats):
-    """How the seconds of one run divide. Copies are all that is not sums, FFTs or communication, Python included."""
+    """How the seconds of one run divide. Copies are all that is not sums or FFTs, Python included."""
     profile = cProfile.Profile()
     profile.runcall(lambda: [action() for _ in range(repeats)])
-    parts = dict.fromkeys(("sums", "FFTs", "copies", "communication"), 0.0)
+    parts = dict.fromkeys(("sums", "FFTs", "copies"), 0.0)
     for (file, _, name), (_, _, own, _, _) in pstats.Stats(profile).stats.items():
-        fft = file.endswith("ffts.py")
-        sums, messages = "run_sums" in name or "couple" in name, file.endswith(("exchange.py", "reduction.py"))
-        parts["sums" if sums else "FFTs" if fft else "communication" if messages else "copies"] += own / repeats
+        if "run_sums" in name:
+            part = "sums"
+        elif file.endswith("ffts.py"):
+            part = "FFTs"
+        else:
+            part = "copies"
+        parts[part] += own / repeats
     return parts
-
-
-def percentages(parts):
-    return " / ".join(f"{100 * part / sum(parts.values()):.0f}" for part in parts.values())
 
 
 def launched(ranks, function, *arguments, launcher="mpirun"):
