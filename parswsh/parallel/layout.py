@@ -40,6 +40,8 @@ FEWEST_RANKS_TO_TRIM = 8
 
 # Copying and stepping a mode costs as much as summing this many more frequencies for it.
 _OVERHEAD_FREQUENCIES = 88
+# Up to so many degrees the sums are usually tabulated, and then every mode costs the same.
+_MOST_DEGREES_IN_A_TABLE = 96
 
 # Each run of orders has its own table of start values for Δ, and its own FFT buffers. Thinner runs do not repay them.
 _FEWEST_ORDERS_IN_RUN = 8
@@ -150,7 +152,9 @@ class Layout:
 
         def work_below(order: int) -> Reals:
             """For each degree, the area of the disc q² + m² ≤ l² up to an order, and the overhead of its modes."""
-            m = np.minimum(order, l)
+            m: Reals = np.minimum(order, l)
+            if self.degrees <= _MOST_DEGREES_IN_A_TABLE:
+                return m
             area: Reals = (m * np.sqrt(l**2 - m**2) + l**2 * np.arcsin(m / l)) / 2
             return area + m * _OVERHEAD_FREQUENCIES
 

@@ -6,12 +6,12 @@ import math
 from dataclasses import dataclass
 from functools import lru_cache, partial
 from numbers import Integral
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from parswsh.arrays import Complexes, Reals, as_complex
+from parswsh.arrays import COMPLEX, Complexes, Reals, as_complex
 from parswsh.errors import InputError, brief
 from parswsh.harmonics.grid import Grid
 from parswsh.harmonics.modes import HalfInteger, doubled_band, written
@@ -36,6 +36,17 @@ def checked_threads(threads: object) -> int:
 
 
 @dataclass(frozen=True, slots=True)
+class _Batch:
+    """The shapes of a user's input and result, and the two as the plan takes them: one list of fields."""
+
+    shape: Shape
+    result_shape: Shape
+    flat: Shape
+    flat_out: Shape
+    spins2: tuple[int, ...]
+
+
+@dataclass(slots=True)
 class _Side:
     """A direction, with what its input is called, and the shapes of one field before and after."""
 
@@ -43,16 +54,7 @@ class _Side:
     name: str
     shape: Shape
     out_shape: Shape
-
-
-@dataclass(frozen=True, slots=True)
-class _Batch:
-    """The shape of a user's result, and the input and the result as the plan takes them: one list of fields."""
-
-    result_shape: Shape
-    flat: Shape
-    flat_out: Shape
-    spins2: tuple[int, ...]
+    last_batch: _Batch | None = None
 
 
 @lru_cache(maxsize=64)
@@ -62,7 +64,20 @@ def _batch_of(given: Shape, field: Shape, out_field: Shape, spin2: int) -> _Batc
         return None
     leading = given[: -len(field)]
     count = math.prod(leading)
-    return _Batch(leading + out_field, (count, *field), (count, *out_field), (spin2,) * count)
+    return _Batch(given, leading + out_field, (count, *field), (count, *out_field), (spin2,) * count)
+
+
+def _is_plain_repeat(batch: _Batch, given: Any, out: Any) -> bool:
+    """Whether these are two separate arrays with the shapes of a batch, which the plan can take as they are."""
+    return bool(
+        type(given) is type(out) is np.ndarray
+        and given.dtype is out.dtype is COMPLEX
+        and given.shape == batch.shape
+        and out.shape == batch.result_shape
+        and given.flags.carray
+        and out.flags.carray
+        and not np.may_share_memory(given, out)
+    )
 
 
 class Transform:
@@ -327,13 +342,17 @@ class Transform:
             return source, out, batch
         return source, np.empty(batch.result_shape, dtype=complex), batch
 
-    def _apply(self, side: _Side, given: ArrayLike, out: Complexes | None, adjoint: bool) -> Complexes:
+    def _apply(self, side: _Side, given: Any, out: Any, adjoint: bool) -> Complexes:
         """Checks a user's arrays, and runs one direction of the plan on their batch."""
         plan = self._plan
-        if plan.team.size == 1:
-            source, target, batch = self._checked(side, given, out)
-        else:
-            source, target, batch = together(plan.team, partial(self._checked, side, given, out))
+        # On a small band the general checks would take a fifth of the time of a call in a loop.
+        last = side.last_batch
+        if last and _is_plain_repeat(last, given, out):
+            plan.transform(side.direction, given.reshape(last.flat), last.spins2, out.reshape(last.flat_out), adjoint)
+            return out
+        source, target, batch = together(plan.team, partial(self._checked, side, given, out))
+        if plan.team.size == 1:  # several ranks must always agree that all is well
+            side.last_batch = batch
         fields = source.reshape(batch.flat)
         plan.transform(side.direction, fields, batch.spins2, target.reshape(batch.flat_out), adjoint)
         if out is None or out is target:

@@ -202,6 +202,7 @@ def test_bad_arguments_are_refused(arguments, message):
 def test_bad_arrays_are_refused():
     t = Transform(2.5, 0.5)
     f = np.zeros((t.n_theta, t.n_phi), dtype=complex)
+    t.forward(f, out=np.zeros(12, dtype=complex))  # a repeated call takes a shorter way
     for call, message in [
         (lambda: t.backward(np.zeros(11)), r"\(\.\.\., 12\)"),
         (lambda: t.backward(1.0), "shape"),

@@ -37,6 +37,8 @@ _RAISED_FROM = {2: (64, 1 / 16), 3: (96, 1 / 8), 4: (96, 1 / 8)}
 #: AVX-512 lowers the clock of some CPUs for a millisecond or so, which costs the FFTs more than shorter sums gain.
 LEAST_LMAX2_FOR_AVX512 = 200
 
+#: The spectra and the values of some rows, and what takes one to the other.
+_BufferedFft = tuple[Complexes, Complexes, Callable[[], None]]
 #: Its rows of the series, its columns of the rings, its stage, and its weights with any midpoints.
 _Quadrature = tuple[slice, slice, "_native.PolarStage", tuple[Any, ...]]
 
@@ -189,7 +191,8 @@ class _Azimuthal:
         self._first_ring = share.start
         self._tuned = tuned
         self._trimmed = trimmed
-        self._ffts: dict[tuple[int, bool, bool], tuple[Complexes, Complexes, Fft]] = {}
+        self._buffers: dict[tuple[int, bool], tuple[Complexes, Complexes]] = {}
+        self._ffts: dict[tuple[int, bool, bool, bool], Fft] = {}
 
     def _kept_orders(self, spin2: int, forward: bool) -> Integers:
         if not forward:
@@ -198,26 +201,30 @@ class _Azimuthal:
             return forward_reach(self._lmax2, self._grid.n_theta, spin2, self._theta)
         return np.full(len(self._theta), self._lmax2 // 2 + 1)
 
-    def _stage(
-        self, spins2: Sequence[int], rows: int, forward: bool, shuffle: Shuffle | None = None, vectors: int = 1
-    ) -> _native.AzimuthalStage:
-        """One direction, whose FFTs take so many rows at a time. Each ring counts once for each of the vectors."""
-        key = (rows, forward, shuffle is None)
+    def _buffered_fft(self, rows: int, forward: bool, shuffle: Shuffle | None, spare: bool) -> _BufferedFft:
+        """Both directions have the same buffers, which leaves more of the cache to the tables, unless one is `spare`."""
+        if (rows, spare) not in self._buffers:
+            self._buffers[rows, spare] = row_buffer(rows, self._grid.n_phi), row_buffer(rows, self._grid.n_phi)
+        spectra, values = self._buffers[rows, spare]
+        key = (rows, spare, forward, shuffle is None)
         if key not in self._ffts:
-            spectra = row_buffer(rows, self._grid.n_phi)
-            values = row_buffer(rows, self._grid.n_phi)
             source, target = (values, spectra) if forward else (spectra, values)
-            self._ffts[key] = spectra, values, Fft(source, target, forward, self._tuned, shuffle)
-        spectra, values, fft = self._ffts[key]
+            self._ffts[key] = Fft(source, target, forward, self._tuned, shuffle)
+        return spectra, values, self._ffts[key].execute
+
+    def _stage(
+        self, fft: _BufferedFft, spins2: Sequence[int], forward: bool, vectors: int = 1
+    ) -> _native.AzimuthalStage:
+        """One direction. Each ring counts once for each of the vectors."""
         kept = np.stack([self._kept_orders(spin2, forward) for spin2 in spins2], axis=1)
         kept = np.repeat(kept, vectors, axis=0).ravel()
-        return spectra, values, fft.execute, kept, len(spins2), vectors * self._first_ring, bool(self._lmax2 % 2)
+        return *fft, kept, len(spins2), vectors * self._first_ring, bool(self._lmax2 % 2)
 
     def _transform(self, rings: Rings, spins2: Sequence[int], forward: bool) -> Callable[[Complexes], None]:
         shuffle = fastest_shuffle(self._grid.n_phi)
         places = (shuffle.frequency_at, shuffle.point_at) if shuffle else (None, None)
         rows = equal_turns(len(self._theta) * len(spins2), max(1, _AZIMUTHAL_POINTS // self._grid.n_phi))
-        stage = self._stage(spins2, rows, forward, shuffle)
+        stage = self._stage(self._buffered_fft(rows, forward, shuffle, spare=False), spins2, forward)
         phase = np.exp(0.5j * (self._lmax2 % 2) * self._grid.phi)
         phase = aligned_rows(phase.conj() if forward else phase)[0]
         return partial(
@@ -237,8 +244,10 @@ class _Azimuthal:
         most = max(1, _PRODUCT_POINTS // (self._grid.n_phi * max(len(spins2), len(out_spins2))))
         at_once = equal_turns(vectors * len(self._theta), most)
         # The factors are in order, so these FFTs are not shuffled.
-        before = self._stage(spins2, at_once * len(spins2), forward=False, vectors=vectors)
-        after = self._stage(out_spins2, at_once * len(out_spins2), forward=True, vectors=vectors)
+        first_fft = self._buffered_fft(at_once * len(spins2), forward=False, shuffle=None, spare=False)
+        second_fft = self._buffered_fft(at_once * len(out_spins2), forward=True, shuffle=None, spare=True)
+        before = self._stage(first_fft, spins2, forward=False, vectors=vectors)
+        after = self._stage(second_fft, out_spins2, forward=True, vectors=vectors)
         sides = (before, rings.memory, rings.pieces, after, out.memory, out.pieces)
         return lambda products: _native.multiply(self._instruction_set, *sides, vectors, tuple(map(tuple, products)))
 
