@@ -5,11 +5,11 @@ import weakref
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from parswsh.arrays import Complexes, Integers
+from parswsh.arrays import COMPLEX, Complexes, Integers
 from parswsh.parallel.team import Team, mpi
 
 #: The bytes that this process has handed to other ranks, by kind of collective.
@@ -19,7 +19,8 @@ messages_sent: Counter[str] = Counter()
 
 #: An all-to-all is relayed from this many ranks on, which halves its messages, if they are shorter than this.
 #: On a network of 2 µs and 2 GB/s, starting a message costs as much as 4 kB, and congestion adds to that.
-FEWEST_RANKS_TO_RELAY, SHORT_MESSAGE_BYTES = 16, 8 * 1024
+FEWEST_RANKS_TO_RELAY = 16
+SHORT_MESSAGE_BYTES = 8 * 1024
 
 
 @dataclass(frozen=True)
@@ -53,9 +54,9 @@ class Part:
         # Offsets are 64-bit byte addresses, and a message is one of these, so no count can overflow.
         item = mpi().C_DOUBLE_COMPLEX
         columns = [run for run in self.columns if run]
-        offsets = [16 * run.start for run in columns]
+        offsets = [COMPLEX.itemsize * run.start for run in columns]
         row = item.Create_hindexed([len(run) for run in columns], offsets)
-        whole = row.Create_hvector(self.rows, 1, 16 * self.width)
+        whole = row.Create_hvector(self.rows, 1, COMPLEX.itemsize * self.width)
         row.Free()
         return whole
 
@@ -92,7 +93,9 @@ def _free(datatypes: list[Any]) -> None:
 
 
 class AllToAll(Protocol):
-    """`near[r]` of this rank's first array goes to rank r, and `far[r]` of its second comes from r; or back."""
+    """On the way `there`, the message `near[r]` of this rank's near array goes to rank r, and `far[r]` of its far
+    array comes from r. The way `back` is the reverse.
+    """
 
     def there(self, near: Complexes, far: Complexes) -> None: ...
     def back(self, far: Complexes, near: Complexes) -> None: ...
@@ -106,16 +109,20 @@ class _Side:
         datatypes = [_datatype(message) if size else mpi().BYTE for message, size in zip(messages, sizes, strict=True)]
         weakref.finalize(self, _free, [made for made, size in zip(datatypes, sizes, strict=True) if size])
         counts = [int(size > 0 and other != rank) for other, size in enumerate(sizes)]
-        self.own, self.others = (min(sizes[rank], 1), datatypes[rank]), (counts, [0] * len(sizes), datatypes)
-        self.foreign_bytes, self.foreign_messages = 16 * (sum(sizes) - sizes[rank]), sum(counts)
+        self.own = (min(sizes[rank], 1), datatypes[rank])
+        self.others = (counts, [0] * len(sizes), datatypes)
+        self.foreign_bytes = COMPLEX.itemsize * (sum(sizes) - sizes[rank])
+        self.foreign_messages = sum(counts)
 
 
 class Exchange:
     """An `AllToAll` in which each message goes straight to its rank, from where it lies to where it belongs."""
 
     def __init__(self, team: Team, name: str, near: Sequence[Message], far: Sequence[Message]) -> None:
-        self._team, self._name = team, name
-        self._near, self._far = _Side(near, team.rank), _Side(far, team.rank)
+        self._team = team
+        self._name = name
+        self._near = _Side(near, team.rank)
+        self._far = _Side(far, team.rank)
 
     def there(self, near: Complexes, far: Complexes) -> None:
         self._move(near, self._near, far, self._far)
@@ -124,7 +131,8 @@ class Exchange:
         self._move(far, self._far, near, self._near)
 
     def _move(self, source: Complexes, sent: _Side, target: Complexes, received: _Side) -> None:
-        comm, rank = self._team.comm, self._team.rank
+        comm = self._team.comm
+        rank = self._team.rank
         if sent.own[0]:  # inside the collective, MPICH copies a rank's own part several times slower
             comm.Sendrecv([source, *sent.own], rank, recvbuf=[target, *received.own], source=rank)
         comm.Alltoallw([source, *sent.others], [target, *received.others])
@@ -136,23 +144,37 @@ class Exchange:
 Sizes = Callable[[Integers, Integers], Integers]
 
 
+class _PackedMessages(NamedTuple):
+    """A message for each rank, one after the other."""
+
+    items: Complexes
+    counts: list[int]
+
+    @classmethod
+    def of(cls, sizes: Sequence[int]) -> "_PackedMessages":
+        counts = [int(size) for size in sizes]
+        return cls(np.zeros(sum(counts), dtype=complex), counts)
+
+
 class _Hop:
     """An all-to-all of packed messages, given the sizes of those that go and come on the way there."""
 
     def __init__(self, team: Team, name: str, going: Sequence[int], coming: Sequence[int]) -> None:
-        self._team, self._name = team, name
-        self._counts = [[int(size) for size in sizes] for sizes in (going, coming)]
-        self._buffers = [np.zeros(sum(counts), dtype=complex) for counts in self._counts]
+        self._team = team
+        self._name = name
+        self._going = _PackedMessages.of(going)
+        self._coming = _PackedMessages.of(coming)
 
     def __call__(self, source: Complexes, indices: Integers, back: bool = False) -> Complexes:
         """Sends the items of `source` that `indices` list. What it returns lasts until the next call."""
-        packed, arrived, sent = self._buffers[back], self._buffers[not back], self._counts[back]
-        source.take(indices, out=packed, mode="clip")  # the default mode would copy twice
-        self._team.comm.Alltoallv([packed, sent], [arrived, self._counts[not back]])
-        own = sent[self._team.rank]
-        bytes_sent[self._name] += 16 * (len(packed) - own)
-        messages_sent[self._name] += len(sent) - sent.count(0) - (own > 0)
-        return arrived
+        sent = self._coming if back else self._going
+        received = self._going if back else self._coming
+        source.take(indices, out=sent.items, mode="clip")  # the default mode would copy twice
+        self._team.comm.Alltoallv([sent.items, sent.counts], [received.items, received.counts])
+        own = sent.counts[self._team.rank]
+        bytes_sent[self._name] += COMPLEX.itemsize * (len(sent.items) - own)
+        messages_sent[self._name] += len(sent.counts) - sent.counts.count(0) - (own > 0)
+        return received.items
 
 
 def relay_places(ranks: int) -> tuple[Integers, Integers]:
@@ -173,12 +195,15 @@ class RelayedExchange:
     """
 
     def __init__(self, team: Team, name: str, near: Sequence[Message], far: Sequence[Message], sizes: Sizes) -> None:
-        ranks, (row_of, column_of) = np.arange(team.size), relay_places(team.size)
-        row, column = ranks[row_of == row_of[team.rank]], ranks[column_of == column_of[team.rank]]
+        ranks = np.arange(team.size)
+        row_of, column_of = relay_places(team.size)
+        row = ranks[row_of == row_of[team.rank]]
+        column = ranks[column_of == column_of[team.rank]]
 
         to_columns = [_indices(near, ranks[column_of == place]) for place in range(len(row))]
         from_rows = [_indices(far, ranks[row_of == place]) for place in range(len(column))]
-        self._near, self._far = _joined(to_columns), _joined(from_rows)
+        self._near = _joined(to_columns)
+        self._far = _joined(from_rows)
 
         # What a rank relays comes sorted by sender, and goes on sorted by receiver.
         relayed = sizes(row, column) * (team.rank - row[0] == column[0])
@@ -186,7 +211,8 @@ class RelayedExchange:
         self._by_receiver = np.argsort(receivers, kind="stable")
         self._by_sender = np.argsort(self._by_receiver)
 
-        row_team, column_team = team.split("relay row", int(row[0])), team.split("relay column", int(column[0]))
+        row_team = team.split("relay row", int(row[0]))
+        column_team = team.split("relay column", int(column[0]))
         self._along_row = _Hop(row_team, name, [len(to) for to in to_columns], relayed.sum(axis=1))
         self._along_column = _Hop(column_team, name, relayed.sum(axis=0), [len(of) for of in from_rows])
 
@@ -208,7 +234,7 @@ def all_to_all(
 ) -> AllToAll:
     """The faster way to move about `total` items, from each rank to about `partners` others. All give the same two."""
     relays_save_messages = partners**2 >= FEWEST_RANKS_TO_RELAY * team.size
-    if relays_save_messages and 16 * total < SHORT_MESSAGE_BYTES * team.size * partners:
+    if relays_save_messages and COMPLEX.itemsize * total < SHORT_MESSAGE_BYTES * team.size * partners:
         return RelayedExchange(team, name, near, far, sizes)
     return Exchange(team, name, near, far)
 
@@ -222,13 +248,16 @@ class Redistribution:
 
     def __init__(self, team: Team, fields: int, held: Sequence[range], wanted: Sequence[range]) -> None:
         def part(of: range, shared_with: range) -> Part:
-            first, end = max(of.start, shared_with.start), min(of.stop, shared_with.stop)
+            first = max(of.start, shared_with.start)
+            end = min(of.stop, shared_with.stop)
             return Part([range(first - of.start, max(first, end) - of.start)], fields, len(of))
 
         near = [part(held[team.rank], other) for other in wanted]
         far = [part(wanted[team.rank], other) for other in held]
         self._exchange = Exchange(team, "degrees", near, far) if team.size > 1 else None
-        self._source, self._target = (slice(p.columns[0].start, p.columns[0].stop) for p in (near[0], far[0]))
+        # One rank alone just copies these columns.
+        self._source = slice(near[0].columns[0].start, near[0].columns[0].stop)
+        self._target = slice(far[0].columns[0].start, far[0].columns[0].stop)
 
     def __call__(self, source: Complexes, target: Complexes) -> None:
         if self._exchange:

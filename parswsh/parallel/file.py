@@ -29,9 +29,11 @@ class Place(NamedTuple):
 def write_at(descriptor: int, offset: int, data: memoryview) -> None:
     """Writes all of `data`. After a short write, the attempt at the rest gives the reason."""
     while data:
-        if not (count := os.pwrite(descriptor, data, offset)):
+        count = os.pwrite(descriptor, data, offset)
+        if not count:
             raise OSError(errno.EIO, "a write was cut short")
-        offset, data = offset + count, data[count:]
+        offset += count
+        data = data[count:]
 
 
 def sync_folder(folder: Path) -> None:
@@ -80,7 +82,9 @@ class TeamFile:
     """
 
     def __init__(self, team: Team, path: Path) -> None:
-        self._team, self._path, self._opened = team, path, contextlib.ExitStack()
+        self._team = team
+        self._path = path
+        self._opened = contextlib.ExitStack()
         self._failure: tuple[int, str] | None = None
         with self._guarded():
             self._descriptor = os.open(path, os.O_RDWR)
@@ -106,10 +110,14 @@ class TeamFile:
         """Returns only if nothing has failed on any rank."""
         if not self._team.max(int(self._failure is not None)):
             return
-        rank, (number, reason) = next((r, found) for r, found in enumerate(self._team.gather(self._failure)) if found)
+        failures = {rank: failure for rank, failure in enumerate(self._team.gather(self._failure)) if failure}
+        rank = min(failures)
+        number, reason = failures[rank]
+        if self._team.size > 1:
+            reason += f" on rank {rank}"
         with self._guarded():
             self._opened.close()
-        raise self._team.write_error(number, reason + (f" on rank {rank}" if self._team.size > 1 else ""), self._path)
+        raise self._team.write_error(number, reason, self._path)
 
     def write(self, place: Place, data: NDArray[Any]) -> None:
         if not self._failure:

@@ -62,9 +62,12 @@ def writes_to_terminal() -> bool:
 
     A launcher hands its ranks pipes or terminals of its own, so what counts is the launcher's output.
     """
-    output, process = None, os.getppid()
+    output = None
+    ancestor = Path("/proc", str(os.getppid()))
     with contextlib.suppress(OSError):
-        while (folder := Path(f"/proc/{process}")).joinpath("comm").read_text().startswith(_LAUNCHERS):
-            output = str(folder.joinpath("fd/1").readlink())
-            process = int(folder.joinpath("stat").read_text().rpartition(")")[2].split()[1])
+        while (ancestor / "comm").read_text().startswith(_LAUNCHERS):
+            output = str((ancestor / "fd/1").readlink())
+            # After the name, which may hold anything, come the state and the parent.
+            _, parent, *_ = (ancestor / "stat").read_text().rpartition(")")[2].split()
+            ancestor = Path("/proc", parent)
     return sys.stdout.isatty() if output is None else output.startswith(("/dev/pts/", "/dev/tty"))

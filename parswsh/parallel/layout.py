@@ -126,7 +126,10 @@ def checked_process_grid(process_grid: object, ranks: int) -> ProcessGrid:
 
 @dataclass(frozen=True)
 class Layout:
-    """The shares of all ranks, which each can work out for itself."""
+    """The shares of all ranks, which each can work out for itself.
+
+    There are so many `degrees`, with `half` 1 for half-integers and otherwise 0, on `slices` × `groups` ranks.
+    """
 
     degrees: int
     half: int
@@ -151,12 +154,13 @@ class Layout:
         l = np.arange(self.degrees) + 1.0
 
         def work_below(order: int) -> Reals:
-            """For each degree, the area of the disc q² + m² ≤ l² up to an order, and the overhead of its modes."""
+            """For each degree: the area of the disc q² + m² ≤ l² up to an order, and the overhead of its modes."""
             m: Reals = np.minimum(order, l)
             if self.degrees <= _MOST_DEGREES_IN_A_TABLE:
                 return m
-            area: Reals = (m * np.sqrt(l**2 - m**2) + l**2 * np.arcsin(m / l)) / 2
-            return area + m * _OVERHEAD_FREQUENCIES
+            area = (m * np.sqrt(l**2 - m**2) + l**2 * np.arcsin(m / l)) / 2
+            work: Reals = area + m * _OVERHEAD_FREQUENCIES
+            return work
 
         work = np.zeros(self.degrees)
         for run in runs(orders):
@@ -180,6 +184,7 @@ class Layout:
         return range(self._degree_bounds[rank], self._degree_bounds[rank + 1])
 
     def modes_of(self, degrees: range) -> range:
+        """The indices of the modes of some degrees."""
         return range(self.modes_below(degrees.start), self.modes_below(degrees.stop))
 
     def own_modes(self, rank: int) -> range:

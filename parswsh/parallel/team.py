@@ -23,6 +23,11 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 
+#: How long a patient rank sleeps before it looks again.
+_POLLING_SECONDS = 0.02
+#: An abort waits so long, or the launcher may die before it has passed the error message on.
+_SECONDS_FOR_LAST_WORDS = 0.2
+
 
 class WriteError(OSError):
     """A write or a sync failed on some rank. All the ranks that share the file raise it together."""
@@ -97,9 +102,11 @@ class Team:
         return self._window
 
     def sum(self, values: ArrayLike) -> NDArray[Any]:
+        """The sum of all ranks' values, item by item, on every rank."""
         return self._allreduce(values, "SUM")
 
     def max(self, values: ArrayLike) -> NDArray[Any]:
+        """The largest of all ranks' values, item by item, on every rank."""
         return self._allreduce(values, "MAX")
 
     def _allreduce(self, values: ArrayLike, operation: str) -> NDArray[Any]:
@@ -117,7 +124,7 @@ class Team:
         if self.size > 1:
             request = self.comm.Ibarrier()
             while not request.Test():
-                time.sleep(0.02)
+                time.sleep(_POLLING_SECONDS)
 
     def gather(self, value: T) -> list[T]:
         """Every rank's value, on every rank. It pickles, so it is for set-up only."""
@@ -140,8 +147,9 @@ class Team:
 
     def on_each(self, action: Callable[[], T]) -> T:
         """Runs `action`, which must not communicate, on every rank. If it refuses on one, all refuse."""
+        refusal = None
         try:
-            result, refusal = action(), None
+            result = action()
         except InputError as error:
             refusal = error
         for shared in self.gather(refusal):
@@ -160,7 +168,7 @@ class Team:
         sys.stdout.flush()
         sys.stderr.flush()
         if self.size > 1:
-            time.sleep(0.2)  # or the launcher may die before it has passed the message on
+            time.sleep(_SECONDS_FOR_LAST_WORDS)
             mpi().COMM_WORLD.Abort(FAILED)
             os._exit(FAILED)
         sys.exit(FAILED)
@@ -194,7 +202,8 @@ def team_of(comm: Intracomm | Team | None) -> Team:
 @cache
 def _prepare_mpi() -> int:
     """Makes an uncaught exception end the job, not hang it. Returns the key under which teams are kept."""
-    everyone, report = Team(mpi().COMM_WORLD), sys.excepthook
+    everyone = Team(mpi().COMM_WORLD)
+    report = sys.excepthook
 
     def report_and_abort(kind: type[BaseException], error: BaseException, trace: TracebackType | None) -> None:
         report(kind, error, trace)
@@ -221,7 +230,9 @@ def srun_plugin() -> str:
         library = mpi().Get_library_version()
     except (ImportError, RuntimeError):
         return "none"
-    return "pmix" if "Open MPI" in library else "cray_shasta" if "CRAY MPICH" in library else "pmi2"
+    if "Open MPI" in library:
+        return "pmix"
+    return "cray_shasta" if "CRAY MPICH" in library else "pmi2"
 
 
 def world() -> Team:

@@ -54,7 +54,7 @@ class Window:
         self._comm = comm
         self._window = window
         self._halves_taken = 0
-        memory = np.frombuffer(window.Shared_query(0)[0], dtype=float)
+        memory = np.asarray(window.Shared_query(0)[0]).view(float)
         # All ranks have the window at the same place within a page, so they all skip the same.
         skipped = -memory.ctypes.data // 8 % _LINE_DOUBLES
         self.segments: Reals = memory[skipped : skipped + comm.size * SEGMENT_DOUBLES].reshape(comm.size, -1)

@@ -342,12 +342,12 @@ class Transform:
             return source, out, batch
         return source, np.empty(batch.result_shape, dtype=complex), batch
 
-    def _apply(self, side: _Side, given: Any, out: Any, adjoint: bool) -> Complexes:
+    def _apply(self, side: _Side, given: Any, out: Complexes | None, adjoint: bool) -> Complexes:
         """Checks a user's arrays, and runs one direction of the plan on their batch."""
         plan = self._plan
         # On a small band the general checks would take a fifth of the time of a call in a loop.
         last = side.last_batch
-        if last and _is_plain_repeat(last, given, out):
+        if last and out is not None and _is_plain_repeat(last, given, out):
             plan.transform(side.direction, given.reshape(last.flat), last.spins2, out.reshape(last.flat_out), adjoint)
             return out
         source, target, batch = together(plan.team, partial(self._checked, side, given, out))

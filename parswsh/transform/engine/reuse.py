@@ -27,7 +27,8 @@ def shared_labels(lmax2: int, ranks: int, rank: int) -> tuple[Reals, Reals]:
 
 @lru_cache(maxsize=PLANS_KEPT)
 def _redistribution(team: Team, source: Layout, target: Layout) -> Redistribution:
-    held, wanted = ([layout.own_modes(rank) for rank in range(team.size)] for layout in (source, target))
+    held = [source.own_modes(rank) for rank in range(team.size)]
+    wanted = [target.own_modes(rank) for rank in range(team.size)]
     return Redistribution(team, 1, held, wanted)
 
 

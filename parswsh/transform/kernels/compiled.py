@@ -25,13 +25,17 @@ from parswsh.transform.kernels.reach import (
 )
 from parswsh.transform.kernels.stages import Diagonals, OrderMatrices, Patch, Products, Rings, Tabulated
 
-#: Of a buffer for FFTs. Larger ones crowd the second cache, and smaller ones call back too often.
+#: The points in a buffer for FFTs; a product has several at once. Larger ones crowd the second cache,
+#: and smaller ones call back too often.
 _POLAR_POINTS = 4096
 _AZIMUTHAL_POINTS = 8192
 _PRODUCT_POINTS = 4096
 #: Fewer orders at a time would fetch too little from each ring.
 _FEWEST_ORDERS = 8
+#: A stage keeps the arguments of so many kinds of call.
 _SPINS_KEPT = 16
+#: With fewer degrees, raising a spin saves less than it costs.
+_FEWEST_DEGREES_TO_RAISE = 161
 #: For twice a spin, the least order and |m| / lmax at which raising is about as accurate as direct sums.
 _RAISED_FROM = {2: (64, 1 / 16), 3: (96, 1 / 8), 4: (96, 1 / 8)}
 #: AVX-512 lowers the clock of some CPUs for a millisecond or so, which costs the FFTs more than shorter sums gain.
@@ -50,7 +54,7 @@ def first_raised_order(lmax2: int, spin2: int) -> int:
     For other spins, and where it would not pay, the result is beyond the last order.
     """
     degrees = lmax2 // 2 + 1
-    if degrees <= 160 or abs(spin2) not in _RAISED_FROM:
+    if degrees < _FEWEST_DEGREES_TO_RAISE or abs(spin2) not in _RAISED_FROM:
         return degrees + 1
     order, share = _RAISED_FROM[abs(spin2)]
     return max(order, int(share * degrees) // 2 * 2)
@@ -60,16 +64,21 @@ class _Sums:
     """The tables of csrc/delta.c for one patch and one |spin|, and the sums of csrc/sums.h."""
 
     def __init__(self, instruction_set: str, lmax2: int, spin2: int, patch: Patch, for_eth: bool) -> None:
-        self._instruction_set, self.updates = instruction_set, 0.0
+        self._instruction_set = instruction_set
+        self.updates = 0.0
         self._plans: list[tuple[slice, object]] = []
-        degrees, first, end = (patch.degrees.start, patch.degrees.stop), patch.orders.start, patch.orders.stop
-        cut = end if for_eth else min(max(first, first_raised_order(lmax2, spin2)), end)
-        for orders, raised in (((first, cut), 0), ((cut, end), abs(spin2) // 2)):
-            if orders[0] < orders[1]:
-                places = patch.count, patch.plus, patch.minus, series_reach(patch.degrees.stop, np.arange(*orders))
-                plan, updates = _native.plan_sums(abs(spin2), raised, lmax2 // 2 + 1, degrees, orders, *places)
-                self._plans.append((slice(orders[0] - first, orders[1] - first), plan))
-                self.updates += updates
+        degrees = (patch.degrees.start, patch.degrees.stop)
+        # The orders below the cut are summed directly, and the others are raised from spin 0 or ½.
+        cut = len(patch.orders) if for_eth else max(0, first_raised_order(lmax2, spin2) - patch.orders.start)
+        for rows, raisings in ((slice(cut), 0), (slice(cut, None), abs(spin2) // 2)):
+            orders = patch.orders[rows]
+            if not orders:
+                continue
+            places = (patch.count, patch.plus, patch.minus, series_reach(patch.degrees.stop, np.array(orders)))
+            bounds = (orders.start, orders.stop)
+            plan, updates = _native.plan_sums(abs(spin2), raisings, lmax2 // 2 + 1, degrees, bounds, *places)
+            self._plans.append((rows, plan))
+            self.updates += updates
 
     def backward(self, modes: Complexes, series: Reals, spins2: Integers) -> None:
         for rows, plan in self._plans:
@@ -85,7 +94,8 @@ class _Circles:
 
     def __init__(self, memory: Complexes, orders: int, fft: Callable[[Complexes, Complexes, bool], Fft]) -> None:
         rows = equal_turns(orders, memory.shape[1], unit=2)
-        (self.source, self.target, self.spare), self._fft = memory[:, :rows], fft
+        self.source, self.target, self.spare = memory[:, :rows]
+        self._fft = fft
 
     @cached_property
     def synthesise(self) -> Fft:
@@ -104,10 +114,13 @@ class _PolarCalls:
     """The arguments of csrc/polar.h for some orders, which depend on the spin."""
 
     def __init__(self, lmax2: int, grid: Grid, orders: Integers, tuned: bool) -> None:
-        self._lmax2, self._grid, self._orders = lmax2, grid, orders
+        self._lmax2 = lmax2
+        self._grid = grid
+        self._orders = orders
         rows = min(len(orders), max(_FEWEST_ORDERS, _POLAR_POINTS // grid.circle // 2 * 2))
         memory = row_buffer(3 * rows, grid.circle).reshape(3, rows, grid.circle)
-        shuffle, in_order = fastest_shuffle(grid.circle), np.arange(grid.circle)
+        shuffle = fastest_shuffle(grid.circle)
+        in_order = np.arange(grid.circle)
         self._places = (shuffle.frequency_at, shuffle.point_at) if shuffle else (in_order, in_order)
         fft = partial(Fft, tuned=tuned, shuffle=shuffle)
         self._circles = lru_cache(_SPINS_KEPT)(partial(_Circles, memory, fft=fft))
@@ -116,7 +129,8 @@ class _PolarCalls:
     def _stage(self, orders: Integers, reach: Integers, spin2: int, forward: bool) -> _native.PolarStage:
         circles = self._circles(len(orders))
         fft = circles.analyse if forward else circles.synthesise
-        held, degrees = np.searchsorted(orders, reach), self._lmax2 // 2 + 1
+        held = np.searchsorted(orders, reach)
+        degrees = self._lmax2 // 2 + 1
         return circles.source, circles.target, fft.execute, *self._places, self._phase, held, degrees, spin2
 
     def unweighted(self, spin2: int, eth: int, forward: bool) -> _native.PolarStage:
@@ -125,16 +139,19 @@ class _PolarCalls:
 
     def quadratures(self, spin2: int) -> list[_Quadrature]:
         """The exact one for the low orders, and the plain one for the rest, where there are any."""
-        n_theta, orders = self._grid.n_theta, self._orders
+        n_theta = self._grid.n_theta
+        orders = self._orders
         reach = forward_reach(self._lmax2, n_theta, spin2)
         exact = int(np.searchsorted(orders, first_plain_order(self._lmax2, n_theta, spin2)))
         found: list[_Quadrature] = []
         if exact:
-            circles, stage = self._circles(exact), self._stage(orders[:exact], reach, spin2, True)
+            circles = self._circles(exact)
+            stage = self._stage(orders[:exact], reach, spin2, True)
             midpoints = circles.spare, self._midpoints, circles.synthesise.execute, circles.analyse_spare.execute
             found.append((slice(exact), slice(2 * exact), stage, (np.ones(n_theta), midpoints)))
         if exact < len(orders):
-            stage, weights = self._stage(orders[exact:], reach, spin2, True), self._unit * plain_weights(n_theta)
+            stage = self._stage(orders[exact:], reach, spin2, True)
+            weights = self._unit * plain_weights(n_theta)
             found.append((slice(exact, None), slice(2 * exact, None), stage, (weights,)))
         return found
 
@@ -146,11 +163,14 @@ class _PolarCalls:
     @cached_property
     def _midpoints(self) -> Complexes:
         """The factors of the exact quadrature: ring weights, a shift of half a step, midpoint weights, and back."""
-        points, weights = self._grid.circle, self._unit * self._grid.fine_weights()
+        points = self._grid.circle
+        weights = self._unit * self._grid.fine_weights()
         shift = np.exp(1j * np.pi * np.fft.fftfreq(points))
         shift[points // 2] *= self._lmax2 % 2  # for integers it is a cosine, which vanishes at the midpoints
         frequencies, angles = map(np.argsort, self._places)
-        on_rings, between, shift = weights[::2][angles], weights[1::2][angles], shift[frequencies]
+        on_rings = weights[::2][angles]
+        between = weights[1::2][angles]
+        shift = shift[frequencies]
         return aligned_rows(on_rings, shift, between / points, shift.conj())
 
 
@@ -160,7 +180,9 @@ class _Polar:
     def __init__(
         self, instruction_set: str, lmax2: int, grid: Grid, orders: Integers, tuned: bool, trimmed: bool
     ) -> None:
-        self._instruction_set, self._orders, self._trimmed = instruction_set, orders, trimmed
+        self._instruction_set = instruction_set
+        self._orders = orders
+        self._trimmed = trimmed
         calls = _PolarCalls(lmax2, grid, orders, tuned)
         self._unweighted = lru_cache(_SPINS_KEPT)(calls.unweighted)
         self._quadratures = lru_cache(_SPINS_KEPT)(calls.quadratures)
@@ -202,7 +224,7 @@ class _Azimuthal:
         return np.full(len(self._theta), self._lmax2 // 2 + 1)
 
     def _buffered_fft(self, rows: int, forward: bool, shuffle: Shuffle | None, spare: bool) -> _BufferedFft:
-        """Both directions have the same buffers, which leaves more of the cache to the tables, unless one is `spare`."""
+        """Unless one is `spare`, both directions have the same buffers, which leaves more cache to the tables."""
         if (rows, spare) not in self._buffers:
             self._buffers[rows, spare] = row_buffer(rows, self._grid.n_phi), row_buffer(rows, self._grid.n_phi)
         spectra, values = self._buffers[rows, spare]

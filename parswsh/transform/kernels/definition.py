@@ -38,7 +38,8 @@ class _Sums:
     updates = 0.0
 
     def __init__(self, lmax2: int, patch: Patch) -> None:
-        self._half, self._patch = lmax2 % 2, patch
+        self._half = lmax2 % 2
+        self._patch = patch
         frequencies = series_reach(patch.degrees.stop, np.array(patch.orders))
         self._in_reach = np.arange(lmax2 // 2 + 1) < frequencies[:, None, None, None]
 
@@ -73,7 +74,10 @@ class _Polar:
     """FFTs round the whole circle in θ, with e^{iθ/2} taken out for half-integers."""
 
     def __init__(self, lmax2: int, grid: Grid, orders: Integers) -> None:
-        self._lmax2, self._half, self._grid, self._orders = lmax2, lmax2 % 2, grid, orders
+        self._lmax2 = lmax2
+        self._half = lmax2 % 2
+        self._grid = grid
+        self._orders = orders
         self._m2 = np.outer(2 * orders + self._half, _SIGNS)[..., None]
         self._up = np.arange(lmax2 // 2 + 1)  # where e^{iqθ} and e^{-iqθ} are in a spectrum
         self._down = -self._up - self._half
@@ -87,11 +91,12 @@ class _Polar:
     def _derivative(self, spectrum: Complexes, spin2: int, eth: int) -> Complexes:
         """f' ± (m - s cos θ) f / sin θ. Since sin θ links every second frequency, dividing by it is a running sum."""
         cosine_part = (np.roll(spectrum, 1, axis=-1) + np.roll(spectrum, -1, axis=-1)) / 2
-        numerator, result = (self._m2 * spectrum - spin2 * cosine_part) / 2, np.zeros_like(spectrum)
-        quotient = above = np.zeros(spectrum.shape[:-1])
+        numerator = (self._m2 * spectrum - spin2 * cosine_part) / 2
+        result = np.zeros_like(spectrum)
+        running = np.zeros((2, *spectrum.shape[:-1]), dtype=complex)  # for even and for odd frequencies
         for n in range(self._up[-1], self._down[-1] - 1, -1):
-            quotient, above = above + 2j * numerator[..., n + 1], quotient
-            result[..., n] = 1j * (n + self._half / 2) * spectrum[..., n] + eth * quotient
+            running[n % 2] += 2j * numerator[..., n + 1]
+            result[..., n] = 1j * (n + self._half / 2) * spectrum[..., n] + eth * running[n % 2]
         return result
 
     def backward(self, series: Reals, rings: Complexes, spin2: int, eth: int) -> None:
@@ -126,8 +131,11 @@ class _Polar:
         Beyond the south pole f_m goes on as its mirror image, with the symmetry of its cosines or sines.
         """
         meridian = rings.T.reshape(-1, 2, len(rings))
-        parity, factor = (array[: len(meridian)] for array in self._parity(spin2))
-        points, turn = self._grid.circle, (-1) ** self._half
+        parity, factor = self._parity(spin2)
+        parity = parity[: len(meridian)]
+        factor = factor[: len(meridian)]
+        points = self._grid.circle
+        turn = (-1) ** self._half
         circle = np.concatenate([meridian, turn * parity * meridian[..., -2:0:-1]], axis=-1)
         spectrum = fft(circle / self._phase, norm="forward")
 

@@ -3,7 +3,7 @@
 The order m of a field of spin s is even in θ for even s - m, and odd otherwise. An even and an odd order share
 one series, z = even + odd = Σ Z_q e^{iqθ} with q = -band, ..., band, since z(-θ) = even - odd parts them again.
 
-    spectra (pairs, 2 band + 1)   ⇄   columns (rings, 2 pairs), half of them even and half odd
+    spectra (n, 2 band + 1)   ⇄   columns (rings, 2 n), half of them even and half odd
 """
 
 import math
@@ -35,8 +35,9 @@ def is_odd(spin2: int, m2: Integers) -> Flags:
 
 
 def wrapped(first: int, count: int, circle: int) -> Arcs:
-    """Where the places first, first + 1, ... lie on a circle of points: pairs (some of the places, their points)."""
-    arcs, done = [], 0
+    """Where the places first, first + 1, ... lie on a circle of points, as arcs (some of the places, their points)."""
+    arcs = []
+    done = 0
     while done < count:
         start = (first + done) % circle
         length = min(count - done, circle - start)
@@ -66,13 +67,16 @@ class RowFfts:
     """
 
     def __init__(self, points: int, sign: int) -> None:
-        self._points, self._forward = points, sign < 0
+        self._points = points
+        self._forward = sign < 0
         self._plans: dict[int, tuple[Complexes, Fft, Complexes]] = {}
 
     def source(self, rows: int) -> Complexes:
         if rows not in self._plans:
-            size, shape = 2 * rows * self._points, (rows, self._points)
-            source, target = (aligned_zeros(size).view(complex).reshape(shape) for _ in range(2))
+            size = 2 * rows * self._points
+            shape = (rows, self._points)
+            source = aligned_zeros(size).view(complex).reshape(shape)
+            target = aligned_zeros(size).view(complex).reshape(shape)
             self._plans[rows] = source, Fft(source, target, self._forward, tuned=False), target
         return self._plans[rows][0]
 
@@ -89,7 +93,8 @@ class Meridian:
     """
 
     def __init__(self, band2: int, circle: int, steps: Reals, weights: Reals | float = 1.0) -> None:
-        self._to_rings, self._from_rings = RowFfts(circle, 1), RowFfts(circle, -1)
+        self._to_rings = RowFfts(circle, 1)
+        self._from_rings = RowFfts(circle, -1)
         self._frequencies = wrapped(-((band2 + 1) // 2), band2 + 1, circle)
         self._here = wrapped(math.floor(steps[0]), len(steps), circle)
         self._mirrored = wrapped(math.floor(-steps[-1]), len(steps), circle)  # from south to north
@@ -110,7 +115,8 @@ class Meridian:
         here = unwound(circles, self._here) * self._phase
         mirrored = unwound(circles, self._mirrored)[:, ::-1] * self._phase.conj()
         rows = np.empty((len(odd), len(self._phase)), dtype=complex)
-        rows[~odd], rows[odd] = here + mirrored, here - mirrored
+        rows[~odd] = here + mirrored
+        rows[odd] = here - mirrored
         return rows.T
 
     def adjoint(self, columns: Complexes, odd: Flags) -> Complexes:
@@ -119,8 +125,10 @@ class Meridian:
         With a grid's `shares` as the weights, these are the series that interpolate the columns.
         """
         rows = np.ascontiguousarray(columns.T)
-        evens, odds = rows[~odd], rows[odd]
-        here, mirrored = (evens + odds) * self._phase.conj(), (evens - odds) * self._phase
+        evens = rows[~odd]
+        odds = rows[odd]
+        here = (evens + odds) * self._phase.conj()
+        mirrored = (evens - odds) * self._phase
         _wind(self._from_rings.source(len(here)), (here, self._here), (mirrored[:, ::-1], self._mirrored))
         spectra = unwound(self._from_rings(len(here)), self._frequencies)
         spectra *= self._shift.conj()

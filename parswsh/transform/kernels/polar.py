@@ -28,7 +28,7 @@ from parswsh.transform.kernels.stages import Kernel, Polar
 
 
 @dataclass(frozen=True)
-class _Way:
+class _Map:
     """A map from series to rings, with the arguments of `Polar.backward`, and its transpose."""
 
     to_rings: Callable[[Reals, Complexes, int, int], None]
@@ -36,10 +36,11 @@ class _Way:
 
 
 class _Stage:
-    """The way of `backward`, and that of `forward`. With the two exchanged, it is the stage of their adjoints."""
+    """The map of `backward`, and that of `forward`. With the two exchanged, it is the stage of their adjoints."""
 
-    def __init__(self, synthesis: _Way, analysis: _Way) -> None:
-        self._synthesis, self._analysis = synthesis, analysis
+    def __init__(self, synthesis: _Map, analysis: _Map) -> None:
+        self._synthesis = synthesis
+        self._analysis = analysis
 
     def backward(self, series: Reals, rings: Complexes, spin2: int, eth: int) -> None:
         self._synthesis.to_rings(series, rings, spin2, eth)
@@ -62,25 +63,29 @@ def _whole_band2(lmax2: int, grid: Grid) -> int:
 
 
 class _OnCc:
-    """The kernel's stage on a CC grid, as the two ways (B, Bᵀ) and (Q B, F).
+    """The kernel's stage on a CC grid, as the two maps (B, Bᵀ) and (Q B, F).
 
     For the higher orders Q is diagonal. For the lower ones it multiplies the series by |sin θ|, and samples what the
     rings can hold of the product.
     """
 
     def __init__(self, kernel: Kernel, lmax2: int, grid: Grid, orders: Integers, tuned: bool) -> None:
-        self._lmax2, self._whole2, self._grid, self._orders = lmax2, _whole_band2(lmax2, grid), grid, orders
+        self._lmax2 = lmax2
+        self._whole2 = _whole_band2(lmax2, grid)
+        self._grid = grid
+        self._orders = orders
         self._stage = kernel.polar(lmax2, grid, orders, tuned)
 
-    def synthesis(self) -> _Way:
-        return _Way(self._stage.backward, self._stage.adjoint)
+    def synthesis(self) -> _Map:
+        return _Map(self._stage.backward, self._stage.adjoint)
 
-    def analysis(self) -> _Way:
-        return _Way(self._weighted, self._stage.forward)
+    def analysis(self) -> _Map:
+        return _Map(self._weighted, self._stage.forward)
 
     @cached_property
     def _meridians(self) -> tuple[Meridian, Meridian]:
-        grid, shares = self._grid, self._grid.shares()
+        grid = self._grid
+        shares = self._grid.shares()
         return Meridian.of(grid, self._lmax2, shares), Meridian.of(grid, self._whole2, np.pi * shares)
 
     @cached_property
@@ -95,36 +100,40 @@ class _OnCc:
 
     def _weighted(self, series: Reals, rings: Complexes, spin2: int, eth: int) -> None:
         self._stage.backward(series, rings, spin2, eth)
-        spin2, n_theta, (source, target) = spin2 + 2 * eth, self._grid.n_theta, self._meridians
+        spin2 += 2 * eth
+        n_theta = self._grid.n_theta
+        source, target = self._meridians
         exact = rings[:, : 2 * np.searchsorted(self._orders, first_plain_order(self._lmax2, n_theta, spin2))]
         carry(source, exact, target, exact, _odd_columns(self._lmax2, self._orders, spin2), self._times_sine)
         exact *= 2 * np.pi / self._grid.n_phi
         rings[:, exact.shape[1] :] *= 2 * np.pi / self._grid.n_phi * plain_weights(n_theta)[:, None]
 
 
-def _ways(kernel: Kernel, lmax2: int, grid: Grid, orders: Integers, tuned: bool) -> tuple[_Way, _Way]:
+def _maps(kernel: Kernel, lmax2: int, grid: Grid, orders: Integers, tuned: bool) -> tuple[_Map, _Map]:
     """Those of `backward` and of `forward`: a row of the table above."""
     if grid.kind == "CC":
         direct = _OnCc(kernel, lmax2, grid, orders, tuned)
         return direct.synthesis(), direct.analysis()
 
     band2 = lmax2 if grid.kind == "GL" else _whole_band2(lmax2, grid)
-    fine, wide = (replace(Grid.for_band(size2), n_phi=grid.n_phi) for size2 in (2 * lmax2, band2))
+    # Interpolation needs twice the rings of lmax, and an exact analysis needs rings for the whole interpolant.
+    fine = replace(Grid.for_band(2 * lmax2), n_phi=grid.n_phi)
+    wide = replace(Grid.for_band(band2), n_phi=grid.n_phi)
     rings = max(fine.n_theta, wide.n_theta)
     memory = aligned_zeros(4 * rings * len(orders)).view(complex).reshape(rings, -1)
 
-    def resampled(way: _Way, inner: Grid, resampling: Resampling) -> _Way:
+    def resampled(inner_map: _Map, inner: Grid, resampling: Resampling) -> _Map:
         columns = memory[: inner.n_theta]
 
         def to_rings(series: Reals, rings: Complexes, spin2: int, eth: int) -> None:
-            way.to_rings(series, columns, spin2, eth)
+            inner_map.to_rings(series, columns, spin2, eth)
             resampling.outwards(columns, rings, _odd_columns(lmax2, orders, spin2 + 2 * eth))
 
         def from_rings(rings: Complexes, series: Reals, spin2: int) -> None:
             resampling.inwards(rings, columns, _odd_columns(lmax2, orders, spin2))
-            way.from_rings(columns, series, spin2)
+            inner_map.from_rings(columns, series, spin2)
 
-        return _Way(to_rings, from_rings)
+        return _Map(to_rings, from_rings)
 
     on_fine = _OnCc(kernel, lmax2, fine, orders, tuned).synthesis()
     synthesis = resampled(on_fine, fine, Interpolation(fine, lmax2 % 2, grid.theta))
@@ -136,12 +145,12 @@ def _ways(kernel: Kernel, lmax2: int, grid: Grid, orders: Integers, tuned: bool)
 
 
 def polar_stage(kernel: Kernel, lmax2: int, grid: Grid, orders: Integers, tuned: bool) -> Polar:
-    """What takes the series of some pairs of orders to the rings of a grid, and back."""
+    """What takes the series of some orders to the rings of a grid, and back."""
     if grid.kind == "CC":
         return kernel.polar(lmax2, grid, orders, tuned, trimmed=True)
-    return _Stage(*_ways(kernel, lmax2, grid, orders, tuned))
+    return _Stage(*_maps(kernel, lmax2, grid, orders, tuned))
 
 
 def adjoint_stage(kernel: Kernel, lmax2: int, grid: Grid, orders: Integers, tuned: bool) -> Polar:
     """The stage whose `backward` is the adjoint of `forward`, and whose `forward` is the adjoint of `backward`."""
-    return _Stage(*reversed(_ways(kernel, lmax2, grid, orders, tuned)))
+    return _Stage(*reversed(_maps(kernel, lmax2, grid, orders, tuned)))

@@ -18,6 +18,14 @@ PLAIN_ERROR = 1e-16
 #: A Δ or a harmonic is dropped where it has fallen this many times by a factor e, which is to 6e-19.
 _DECAYS = 42
 
+#: The integral of `plain_error` follows so many decays on so many nodes, and keeps clear of overflow and underflow.
+_DECAYS_IN_Y = 40
+_NODES_IN_Y = 96
+_LARGEST_Y = 60
+_LEAST_EXPONENT = -200
+#: A sine or a cosine below this stands for zero: the ring is a pole, or the equator.
+_NEARLY_ZERO = 1e-9
+
 
 def plain_weights(n_theta: int) -> Reals:
     """The trapezoidal rule for ∫ g sin θ dθ on the equiangular rings. The poles have no weight."""
@@ -28,21 +36,23 @@ def plain_weights(n_theta: int) -> Reals:
 
 @lru_cache(maxsize=256)
 def first_plain_order(lmax2: int, n_theta: int, spin2: int) -> int:
-    """The order from which `forward` integrates with `plain_weights`. It is even, as orders go in pairs.
+    """The order from which `forward` integrates with `plain_weights`. It is even, as orders go two by two.
 
     Lower orders take the exact quadrature, which allows for the kink of |sin θ| at the poles. A harmonic
     vanishes there as θ^(|m| - |s|), so for higher orders there is no kink to speak of. This holds for any
-    field that the rings resolve, whatever its degree. The result may be one past the last pair.
+    field that the rings resolve, whatever its degree. The result may be one past the last order.
     """
-    half, pairs = lmax2 % 2, (lmax2 // 2 + 2) // 2
-    l, s = lmax2 / 2, abs(spin2) / 2
+    half = lmax2 % 2
+    even_orders = range(0, lmax2 // 2 + 1, 2)
+    l = lmax2 / 2
+    s = abs(spin2) / 2
     widest = max(l, n_theta - 2 - half / 2)
 
-    def is_plain(pair: int) -> bool:
-        m = 2 * pair + half / 2
+    def is_plain(order: int) -> bool:
+        m = order + half / 2
         return m > s and plain_error(l, widest, m, s, n_theta - 1) <= PLAIN_ERROR
 
-    return 2 * bisect_left(range(pairs), True, key=is_plain)
+    return 2 * bisect_left(even_orders, True, key=is_plain)
 
 
 def plain_error(l: float, other_l: float, m: float, s: float, intervals: int) -> float:
@@ -56,10 +66,14 @@ def plain_error(l: float, other_l: float, m: float, s: float, intervals: int) ->
     The frequencies 4N, 6N, ... add far less, and the error grows with both degrees.
     """
     slowest_decay = max(2 * intervals - l - other_l - 1, 1)
-    log_y = np.linspace(math.log(0.1 * (m - s) / intervals), math.log(min((40 + 2 * m) / slowest_decay, 60)), 96)
-    y, spins = np.exp(log_y), np.array([[s], [-s]])
+    # The integrand is a smooth bell in log y. It starts as a power of y, and ends by decaying.
+    least_y = 0.1 * (m - s) / intervals
+    greatest_y = min((_DECAYS_IN_Y + 2 * m) / slowest_decay, _LARGEST_Y)
+    log_y = np.linspace(math.log(least_y), math.log(greatest_y), _NODES_IN_Y)
+    y = np.exp(log_y)
+    spins = np.array([[s], [-s]])
     exponent = _log_harmonic(l, m, spins, y) + _log_harmonic(other_l, m, spins, y) - (2 * intervals - 1) * y
-    integrand = np.exp(np.maximum(exponent, -200)) * -np.expm1(-2 * y) / 2
+    integrand = np.exp(np.maximum(exponent, _LEAST_EXPONENT)) * -np.expm1(-2 * y) / 2
     return float(4 * np.pi * np.sum(integrand * y) * (log_y[1] - log_y[0]))
 
 
@@ -69,8 +83,11 @@ def _log_harmonic(l: float, m: float, s: Reals, y: Reals) -> Reals:
     With t = tanh(y/2), |d^l_sm| is cosh(y/2)^2l √[(l+m)! (l-m)! / (l+s)! (l-s)!] times the coefficient of
     x^(l-m) in (1 + tx)^(l+s) (t + x)^(l-s). All its terms are positive, so they form a bell about the saddle x.
     """
-    t, power, size = np.tanh(y / 2), l - m, abs(s.flat[0])
-    a, b = (l + m) * t, (m + s) * t**2 + m - s
+    t = np.tanh(y / 2)
+    power = l - m
+    size = abs(s.flat[0])
+    a = (l + m) * t
+    b = (m + s) * t**2 + m - s
     x = np.maximum(2 * power * t / (b + np.sqrt(b**2 + 4 * a * power * t)), 1e-100)
     variance = (l + s) * t * x / (1 + t * x) ** 2 + (l - s) * t * x / (t + x) ** 2
     peak = (l + s) * np.log1p(t * x) + (l - s) * np.log(t + x) - power * np.log(x)
@@ -86,11 +103,13 @@ def _first_dead(exponent: Callable[[Reals], Reals], alive: Reals, end: float) ->
     for _ in range(int(end).bit_length() + 1):
         middle = (alive + dead) / 2
         beyond = exponent(middle) > _DECAYS
-        alive, dead = np.where(beyond, alive, middle), np.where(beyond, middle, dead)
+        alive = np.where(beyond, alive, middle)
+        dead = np.where(beyond, middle, dead)
     return dead
 
 
 def _artanh(x: Reals) -> Reals:
+    """It stays finite where rounding takes x up to 1."""
     values: Reals = np.arctanh(np.minimum(x, 1 - 1e-16))
     return values
 
@@ -112,7 +131,8 @@ def backward_reach(lmax2: int, theta: Reals, spin2: int) -> Integers:
 def _ring_reach(orders: int, theta_bytes: bytes) -> Integers:
     """Every stage asks for this, so θ comes as bytes, which can be a key."""
     theta = np.frombuffer(theta_bytes)
-    l, cosine = orders + 0.5, np.maximum(np.abs(np.cos(theta)), 1e-9)
+    l = orders + 0.5
+    cosine = np.maximum(np.abs(np.cos(theta)), _NEARLY_ZERO)
     turning = l * np.sin(theta)
 
     def exponent(m: Reals) -> Reals:
@@ -120,7 +140,7 @@ def _ring_reach(orders: int, theta_bytes: bytes) -> Integers:
         decays: Reals = m * _artanh(r / m) - l * _artanh(r / l)
         return decays
 
-    return np.where(turning > 1e-9, _first_dead(exponent, turning, l) + 1, 1).astype(np.int64)
+    return np.where(turning > _NEARLY_ZERO, _first_dead(exponent, turning, l) + 1, 1).astype(np.int64)
 
 
 def forward_reach(lmax2: int, n_theta: int, spin2: int, theta: Reals | None = None) -> Integers:

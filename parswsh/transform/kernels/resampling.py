@@ -3,20 +3,24 @@
 Columns are (rings, orders). `odd` says which are odd in θ, and so change sign in the mirror image -θ of a ring.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from fractions import Fraction
 from typing import Protocol
 
 import numpy as np
 
-from parswsh.arrays import Complexes, Reals
+from parswsh.arrays import Complexes, Integers, Reals
 from parswsh.harmonics.grid import Grid
 from parswsh.transform.kernels.meridian import Flags, Meridian, chunks
 
 #: With twice the rings that a series needs, a windowed sinc of this reach is exact to exp(-π reach / 2) = 4e-17.
 _REACH = 24
+#: A dense block of the banded matrix has so many rows. More would multiply mostly zeros.
 _RINGS_AT_ONCE = 16
-_LONG_PI = 4 * np.arctan(np.longdouble(1))
+#: sin(π - δ) is δ, so this is π to 32 digits.
+_PI = Fraction(math.pi) + Fraction(math.sin(math.pi))
 
 
 class Resampling(Protocol):
@@ -34,9 +38,10 @@ class Interpolation:
     """
 
     def __init__(self, inner: Grid, half: int, theta: Reals, weights: Reals | float = 1.0) -> None:
-        steps = theta.astype(np.longdouble)[:, None] * inner.circle / (2 * _LONG_PI)
-        near = np.floor(steps).astype(int) + np.arange(1 - _REACH, _REACH + 1)
-        t = (steps - near).astype(float)
+        below, beyond = _in_steps(theta, inner.circle)
+        offsets = np.arange(1 - _REACH, _REACH + 1)
+        near = below[:, None] + offsets
+        t = beyond[:, None] - offsets
         window = np.exp(-np.pi / 2 * t**2 / (_REACH + np.sqrt(_REACH**2 - t**2)))
         turns, ring = np.divmod(near + inner.n_theta - 2, inner.circle)
         ring -= inner.n_theta - 2  # negative for a mirror image
@@ -59,6 +64,20 @@ class Interpolation:
         inner[:] = 0
         for rows, sources, direct, mirrored in self._blocks:
             inner[sources] += _product(direct.T, mirrored.T, outer[rows], odd)
+
+
+def _in_steps(theta: Reals, circle: int) -> tuple[Integers, Reals]:
+    """θ in steps of 2π / circle, as a whole number and a part from 0 to 1 that keeps all its digits.
+
+    Each factor is split in two, so that the product of the leading parts is exact. That needs no long double.
+    """
+    scale = circle / (2 * _PI)
+    leading_scale = float(np.float32(float(scale)))
+    leading_theta = theta.astype(np.float32).astype(float)
+    leading = leading_theta * leading_scale
+    rest = (theta - leading_theta) * leading_scale + theta * float(scale - Fraction(leading_scale))
+    below = np.floor(leading + rest)
+    return below.astype(int), np.clip((leading - below) + rest, 0, 1)
 
 
 def _product(direct: Reals, mirrored: Reals, columns: Complexes, odd: Flags) -> Complexes:

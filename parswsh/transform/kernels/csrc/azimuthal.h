@@ -89,7 +89,7 @@ static TARGET void gather(const Azimuthal *stage, Index first, Index count)
     }
 }
 
-/* The transpose of gather. It writes whole pairs of orders, with zeros for what gather would skip. */
+/* The transpose of gather. It writes whole doublets, with zeros for what gather would skip. */
 static TARGET void scatter(const Azimuthal *stage, Index first, Index count)
 {
     Complex *out = stage->memory;

@@ -5,7 +5,7 @@
  * It is stable from m = l inwards. Writing D(q, m) = c_m u_m with c_m = c_(m+2) e_(m+1) / e_m leaves
  *     u_m = (x_m q) u_(m+1) - u_(m+2),                    x_m = 2 c_(m+1) / (e_m c_m).
  * D(s, q) does not depend on m, so it rides along in the start values for free.
- * With v = u / q for the upper order of each pair, two orders take three operations:
+ * With v = u / q for the upper order of each doublet, two orders take three operations:
  *     v_(m+1) = x_(m+1) u_(m+2) - v_(m+3),                u_m = (x_m q^2) v_(m+1) - u_(m+2).
  */
 #include "delta.h"
@@ -108,13 +108,13 @@ static void fill_row(Row *row, Index degree, int half, Index spin_order)
 }
 
 /* Runs a tile inwards from the edge until it matters, or reaches the plan's orders, and returns
- * that pair. A degree below the current order has x = 0, under which u just changes sign every
+ * that doublet. A degree below the current order has x = 0, under which u just changes sign every
  * second step: so it can be loaded from the outset, and comes out right when its turn arrives. */
 WITH_FMA static Index start_tile(Tile *tile, const Row *rows, Index top, Index lanes, Index frequency, int half,
                                  Index low, Index high)
 {
     double q[STRIP], level[STRIP][STRIP] = {{0}}, threshold = NEGLIGIBLE / (top + 1);
-    const int upper = ~low & 1; /* the slot that holds v, for the upper order of each pair */
+    const int upper = ~low & 1; /* the slot that holds v, for the upper order of each doublet */
     Tile before;
 
     memset(tile, 0, sizeof *tile);
@@ -128,7 +128,7 @@ WITH_FMA static Index start_tile(Tile *tile, const Row *rows, Index top, Index l
         }
 
     int matters = 0;
-    Index order = top + ((top - low + 1) & 1); /* the upper of its pair */
+    Index order = top + ((top - low + 1) & 1); /* the upper of its doublet */
     while (order >= low && !(matters && order <= high)) {
         Index steps = order > high && order - high < STEPS_PER_CHECK ? order - high : STEPS_PER_CHECK;
         steps = steps > order + 1 ? order + 1 : steps;
@@ -195,7 +195,7 @@ static int fill_strip(Sums *sums, int depth_parity, Index strip, Row *rows)
     int half = sums->half;
     Index spin_order = sums->spin2 / 2 - sums->raised, first_depth = 2 * STRIP * strip + depth_parity;
     Index top = sums->highest - first_depth, lanes = smaller(STRIP, (sums->depths - first_depth + 1) / 2);
-    Index low = sums->first_order + sums->lifted, high = low + 2 * sums->pairs - 1;
+    Index low = sums->first_order + sums->lifted, high = low + 2 * sums->doublets - 1;
 
     for (int r = 0; r < lanes; r++) {
         Index degree = top - 2 * r;
@@ -206,8 +206,8 @@ static int fill_strip(Sums *sums, int depth_parity, Index strip, Row *rows)
             double sign = (spin_order - k) & 2 ? -1 : 1;
             if (sums->lifted)
                 norm = (k % 2 ? 1 : -1) / sqrt(2 * PI);
-            Index pair = (k - low) / 2, upper = (k - low) % 2;
-            sums->multiplier[2 * pair + depth_parity][(2 * strip + upper) * STRIP + r] = rows[r].x[k];
+            Index doublet = (k - low) / 2, upper = (k - low) % 2;
+            sums->multiplier[2 * doublet + depth_parity][(2 * strip + upper) * STRIP + r] = rows[r].x[k];
             sums->scale[first_depth + 2 * r][k - low] = sign * norm * rows[r].c[k];
         }
     }
@@ -244,7 +244,7 @@ static Index lay_out(Sums *sums, double *memory)
 {
     Index used = 0, frequencies = 2 * STRIP * (series_strips(sums->highest) + 1);
 
-    for (Index i = 0; i < 2 * sums->pairs; i++) {
+    for (Index i = 0; i < 2 * sums->doublets; i++) {
         Index depths = smaller(sums->depths, sums->highest + 1 - sums->first_order - i / 2 * 2);
         sums->multiplier[i] = carved(memory, &used, (depths + 4 * STRIP - 1) / (4 * STRIP) * 4 * STRIP);
     }
@@ -254,7 +254,7 @@ static Index lay_out(Sums *sums, double *memory)
     sums->root = carved(memory, &used, 2 * frequencies);
     for (Index depth = 0; depth < sums->depths; depth++)
         sums->scale[depth] =
-            carved(memory, &used, smaller(2 * sums->pairs, sums->highest - depth + 1 - sums->first_order));
+            carved(memory, &used, smaller(2 * sums->doublets, sums->highest - depth + 1 - sums->first_order));
 
     for (Index n = 0; memory && n < frequencies; n++) {
         sums->q[n] = fmax(n + 0.5 * sums->half, NEARLY_ZERO);
@@ -274,12 +274,12 @@ int delta_tabulate(Sums *sums)
         return 1;
     sums->highest = sums->end_degree - 1 + sums->lifted;
     sums->depths = sums->highest + 1 - lowest;
-    sums->pairs = (smaller(sums->end_order, sums->end_degree) - sums->first_order + 1) / 2;
+    sums->doublets = (smaller(sums->end_order, sums->end_degree) - sums->first_order + 1) / 2;
 
     Index length = sums->highest + 1;
     double *row_numbers = malloc(2 * STRIP * length * sizeof(double));
     Scaled *starts = malloc(STRIP * length * sizeof(Scaled));
-    sums->multiplier = malloc(2 * sums->pairs * sizeof(double *));
+    sums->multiplier = malloc(2 * sums->doublets * sizeof(double *));
     sums->scale = malloc(sums->depths * sizeof(double *));
     int ok = row_numbers && starts && sums->multiplier && sums->scale &&
              (sums->numbers = calloc(lay_out(sums, NULL) + STRIP, sizeof(double)));

@@ -2,7 +2,7 @@
  *
  * Degrees are counted by their depth below the highest. Depths, like frequencies, are sorted by parity and
  * then cut into strips: strip t of parity p holds 16 t + p, 16 t + p + 2, ..., 16 t + p + 14.
- * Orders go in pairs, a lower and an upper, counted from the first order of the plan.
+ * A doublet has a lower and an upper order, counted from the first order of the plan.
  */
 #ifndef PARSWSH_DELTA_H
 #define PARSWSH_DELTA_H
@@ -18,8 +18,8 @@ typedef struct {
 /* Where a strip of degrees meets each strip of frequencies, by parity of frequency. */
 typedef struct {
     Index count;
-    Tile *tiles[2]; /* just before the pair at which each starts */
-    int *start[2];  /* the highest pair at which it matters, or -1 if there is none */
+    Tile *tiles[2]; /* just before the doublet at which each starts */
+    int *start[2];  /* the highest doublet at which it matters, or -1 if there is none */
 } Tiles;
 
 enum { MOST_RAISINGS = 2 };
@@ -37,10 +37,10 @@ struct Sums {
     int lifted;
     int half;              /* of the degrees that are summed */
     Index highest, depths; /* the highest degree that is summed, and how many are */
-    Index pairs;           /* that those degrees reach */
+    Index doublets;           /* that those degrees reach */
     Index strips[2];       /* of depths, by parity */
     Tiles *tiles[2];       /* [parity of depth][strip] */
-    double **multiplier;   /* [2 pair + parity of depth][strip][lower, upper][lane]: x, for an even number of strips */
+    double **multiplier;   /* [2 doublet + parity of depth][strip][lower, upper][lane]: x, in an even count of strips */
     double **scale;        /* [depth][order]: undoes the rescaling, and carries norms and signs */
     double *q;             /* [frequency] */
     double *q_squared[2];  /* [parity of frequency][strip][lane] */

@@ -2,6 +2,7 @@
  *
  * Indices count up from the lowest value, so they are integers for either kind of spin:
  * l = degree + half/2, |m| = order + half/2 and q = frequency + half/2.
+ * An even order and the next are a doublet. They share an FFT, and a step of the recursion for Delta.
  */
 #ifndef PARSWSH_KERNEL_H
 #define PARSWSH_KERNEL_H
@@ -43,7 +44,7 @@ typedef struct Fft {
     void *plan, *call;
 } Fft;
 
-/* The stage in theta, for some pairs of orders of one field: see polar.h. */
+/* The stage in theta, for some doublets of one field: see polar.h. */
 typedef struct {
     Array series, rings;
     Array source, target; /* of the FFTs: (rows, points) */

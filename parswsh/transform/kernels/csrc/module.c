@@ -89,7 +89,7 @@ static PyObject *py_plan_sums(PyObject *self, PyObject *args)
             "the spin, degrees or orders are out of range");
     require(&call, !plan.raised || (plan.raised == plan.spin2 / 2 && plan.spin2 <= 2 * MOST_RAISINGS),
             "this spin cannot be raised in so many steps");
-    require(&call, plan.first_order % 2 == 0 && plan.end_order % 2 == 0, "orders come in pairs");
+    require(&call, plan.first_order % 2 == 0 && plan.end_order % 2 == 0, "orders come two by two");
     Index count = call.failed ? 0 : plan.end_degree - plan.first_degree;
     Index orders = call.failed ? 0 : plan.end_order - plan.first_order;
     require(&call, frequencies.shape[0] == orders, "there must be a number of frequencies for each order");

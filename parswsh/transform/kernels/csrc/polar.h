@@ -1,20 +1,20 @@
 /* The stage in theta, between each order's Fourier series and its values on the rings.
  *
- * Of the two orders of a pair, one is a cosine series, e, and the other a sine series, o. They share an FFT
+ * Of the two orders of a doublet, one is a cosine series, e, and the other a sine series, o. They share an FFT
  * round the whole circle of theta, as z = e + i o, from which they come back as the even and the odd part.
  * For half-integers the factor exp(i theta / 2), `phase`, is taken out of z first.
  *
  *     series                  spectra of z              circles of z              rings
- *     [order][q][+m, -m]      [pair][+m, -m][q]         [pair][+m, -m][theta]     [theta][order][+m, -m]
- *            ------- spread ------->      ------ FFT ------>       ------ unpair ------>
- *            <------ collect -------      <----- FFT -------       <------ pair --------
+ *     [order][q][+m, -m]      [doublet][+m, -m][q]      [doublet][+m, -m][theta]  [theta][order][+m, -m]
+ *            ------- spread ------->      ------ FFT ------>       ----- separate ----->
+ *            <------ collect -------      <----- FFT -------       <----- combine ------
  *
- * Spectra and circles are made for a few pairs at a time, and stay in cache. Their q and theta may be shuffled.
+ * Spectra and circles are made for a few doublets at a time, and stay in cache. Their q and theta may be shuffled.
  */
 #include "raising.h"
 #include "vectors.h"
 
-/* Which order of a pair is the cosine series: the one with s - m even. eth or eth' makes it the other. */
+/* Which order of a doublet is the cosine series: the one with s - m even. eth or eth' makes it the other. */
 INLINE int cosine_order(int spin2, int eth) { return (abs(spin2) / 2 + (eth != 0)) % 2; }
 
 /* Reads one order's series from the top down. */
@@ -45,7 +45,7 @@ INLINE Both lifted_mean(const Both *series, Index degrees)
     return (even + odd) / (double)degrees;
 }
 
-INLINE void spread_pair(const Polar *polar, Reader cosines, Reader sines, Complex *plus, Complex *minus, int lifted,
+INLINE void spread_doublet(const Polar *polar, Reader cosines, Reader sines, Complex *plus, Complex *minus, int lifted,
                         int derivative)
 {
     Index half = lifted || polar->spin2 & 1, down = polar->source.shape[1] - half;
@@ -92,13 +92,13 @@ static TARGET void spread(const Polar *polar, Index first, Index count, const in
             plus[polar->frequency_at[n]] = minus[polar->frequency_at[n]] = (Complex){0};
         /* Constant flags, so that each case compiles to a loop of its own. */
         if (eth && lifted)
-            spread_pair(polar, readers[0], readers[1], plus, minus, 1, 1);
+            spread_doublet(polar, readers[0], readers[1], plus, minus, 1, 1);
         else if (eth)
-            spread_pair(polar, readers[0], readers[1], plus, minus, 0, 1);
+            spread_doublet(polar, readers[0], readers[1], plus, minus, 0, 1);
         else if (lifted)
-            spread_pair(polar, readers[0], readers[1], plus, minus, 1, 0);
+            spread_doublet(polar, readers[0], readers[1], plus, minus, 1, 0);
         else
-            spread_pair(polar, readers[0], readers[1], plus, minus, 0, 0);
+            spread_doublet(polar, readers[0], readers[1], plus, minus, 0, 0);
     }
 }
 
@@ -148,7 +148,7 @@ INLINE Ring ring_of(const Polar *polar, Index ring, double weight)
 enum { RINGS_AHEAD = 8 };
 
 /* Circles to rings. Orders that a ring cannot hold are set to zero, or if `trimmed` left alone. */
-static TARGET void unpair(const Polar *given, Index first, Index count, int eth, int trimmed)
+static TARGET void separate(const Polar *given, Index first, Index count, int eth, int trimmed)
 {
     const Polar polar = *given;
     int cosine = cosine_order(polar.spin2, eth);
@@ -176,7 +176,7 @@ static TARGET void unpair(const Polar *given, Index first, Index count, int eth,
 }
 
 /* Rings to weighted circles. A pole is its own mirror image, and takes the mean of its two values. */
-static TARGET void pair(const Polar *given, Index first, Index count, const double *weights)
+static TARGET void combine(const Polar *given, Index first, Index count, const double *weights)
 {
     const Polar polar = *given;
     int cosine = cosine_order(polar.spin2, 0);
@@ -213,7 +213,7 @@ static TARGET int polar_backward(const Polar *polar, const Fft *synthesise, cons
         spread(polar, first, count, orders, eth);
         if (!synthesise->run(synthesise))
             return 0;
-        unpair(polar, first, count, eth, trimmed);
+        separate(polar, first, count, eth, trimmed);
     }
     return 1;
 }
@@ -252,7 +252,7 @@ static TARGET int polar_forward(const Polar *polar, const Fft *analyse, const do
 {
     for (Index first = 0, all = polar->series.shape[0]; first < all; first += polar->source.shape[0]) {
         Index count = smaller(polar->source.shape[0], all - first);
-        pair(polar, first, count, weights);
+        combine(polar, first, count, weights);
         if (!analyse->run(analyse) || (midpoints && !add_midpoints(polar, analyse, midpoints, count)))
             return 0;
         collect(polar, midpoints ? &polar->source : &polar->target, first, count);

@@ -12,9 +12,9 @@
 #include "sweep.h"
 
 /* A long stage saves trips of the recursion's state through memory, and a short one keeps its series in L2. */
-INLINE Index stage_pairs(const Sums *sums, Index fields)
+INLINE Index stage_doublets(const Sums *sums, Index fields)
 {
-    return smaller(sums->pairs, (sums->highest > 512 ? 32 : 16) / (fields > 1 ? 2 : 1));
+    return smaller(sums->doublets, (sums->highest > 512 ? 32 : 16) / (fields > 1 ? 2 : 1));
 }
 
 /* Turns a strip of both parities, in place, from [parity][column][lane] into [2 lane + parity][column]. */
@@ -33,15 +33,15 @@ INLINE Index in_panel(const Sweep *sweep, Index n) { return (n & 1) * sweep->pan
 INLINE Orders orders_of(const Sweep *sweep, const Array *modes, const int64_t *spins2, Index field)
 {
     Index origin = sweep->sums->first_order;
-    return (Orders){complex_row(modes, field), spins2[field] < 0, origin + 2 * sweep->first_pair,
-                    origin + 2 * sweep->end_pair};
+    return (Orders){complex_row(modes, field), spins2[field] < 0, origin + 2 * sweep->first_doublet,
+                    origin + 2 * sweep->end_doublet};
 }
 
 /* The strips of depths that reach the stage's orders. */
 INLINE Index live_strips(const Sweep *sweep)
 {
     const Sums *sums = sweep->sums;
-    return smaller(sums->strips[0], series_strips(sums->highest - sums->first_order - 2 * sweep->first_pair));
+    return smaller(sums->strips[0], series_strips(sums->highest - sums->first_order - 2 * sweep->first_doublet));
 }
 
 static TARGET void pack_modes(const Sweep *sweep, const Array *modes, const int64_t *spins2)
@@ -85,7 +85,7 @@ INLINE Index kept_frequencies(const Sums *sums, Index k)
     return smaller(sums->frequencies[k], 2 * STRIP * series_strips(sums->highest));
 }
 
-/* The recursion holds the upper order of a pair divided by q, which this and the next make good. */
+/* The recursion holds the upper order of a doublet divided by q, which this and the next make good. */
 static TARGET void pack_series(const Sweep *sweep, Operand series, Carry *carry)
 {
     const Sums *sums = sweep->sums;
@@ -93,10 +93,10 @@ static TARGET void pack_series(const Sweep *sweep, Operand series, Carry *carry)
     Index count = 2 * STRIP * smaller(sweep->panel, series_strips(sums->highest) - sweep->first_strip);
     const double *q = sums->q + first;
 
-    for (Index k = 2 * sweep->first_pair; k < 2 * sweep->end_pair; k++)
+    for (Index k = 2 * sweep->first_doublet; k < 2 * sweep->end_doublet; k++)
         for (Index field = 0; field < sweep->fields; field++, carry++) {
             const Both *terms = (const Both *)of_order(series, k, field) + first, *own_row = terms;
-            double *rows = of_order(sweep->in, k - 2 * sweep->first_pair, field);
+            double *rows = of_order(sweep->in, k - 2 * sweep->first_doublet, field);
             Index all = kept_frequencies(sums, k), given = smaller(count, all - first);
             Index n = 0, apart = in_panel(sweep, 1);
             Both lowered[2 * STRIP * ROW_STRIPS];
@@ -120,9 +120,9 @@ static TARGET void finish_series(const Sweep *sweep, Index width)
 {
     const Sums *sums = sweep->sums;
 
-    for (Index k = 2 * sweep->first_pair; k < 2 * sweep->end_pair; k++)
+    for (Index k = 2 * sweep->first_doublet; k < 2 * sweep->end_doublet; k++)
         for (Index field = 0; field < sweep->fields; field++) {
-            Both *terms = (Both *)of_order(sweep->out, k - 2 * sweep->first_pair, field);
+            Both *terms = (Both *)of_order(sweep->out, k - 2 * sweep->first_doublet, field);
             Index kept = kept_frequencies(sums, k);
             for (Index first = 0; first < kept; first += 2 * STRIP) {
                 turn_strip((double *)(terms + first));
@@ -152,11 +152,11 @@ static TARGET int sums_run(const Sums *sums, int forward, const Array *modes, co
                            const int64_t *spins2)
 {
     Operand terms = {series->data, series->step[0], series->step[1]};
-    Index fields = modes->shape[0], stage = stage_pairs(sums, fields);
+    Index fields = modes->shape[0], stage = stage_doublets(sums, fields);
 
     for (Index field = 0; forward && field < fields; field++)
         clear_low_degrees(sums, complex_row(modes, field));
-    for (Index k = 2 * sums->pairs; !forward && k < series->shape[0]; k++)
+    for (Index k = 2 * sums->doublets; !forward && k < series->shape[0]; k++)
         for (Index field = 0; field < fields; field++)
             memset(of_order(terms, k, field), 0, series->shape[2] * sizeof(double));
     if (!stage || !fields)
@@ -165,7 +165,7 @@ static TARGET int sums_run(const Sums *sums, int forward, const Array *modes, co
     /* The steps are odd numbers of cache lines, which spreads the orders over the cache's sets. */
     Index depth_strips = sums->strips[0], frequency_strips = series_strips(sums->highest);
     Index row_strips = forward ? frequency_strips : depth_strips;
-    Sweep sweep = {sums, fields, .keeps_state = sums->pairs > stage};
+    Sweep sweep = {sums, fields, .keeps_state = sums->doublets > stage};
     sweep.panel = smaller(row_strips, ROW_STRIPS);
     sweep.in.field = 2 * CHUNK * sweep.panel;
     sweep.in.order = fields * sweep.in.field + STRIP;
@@ -184,11 +184,11 @@ static TARGET int sums_run(const Sums *sums, int forward, const Array *modes, co
     sweep.in.data = on_a_line(scratch + carry_size);
     sweep.out.data = sweep.in.data + in_size;
 
-    for (sweep.end_pair = sums->pairs; sweep.end_pair > 0; sweep.end_pair = sweep.first_pair) {
-        sweep.first_pair = (sweep.end_pair - 1) / stage * stage;
+    for (sweep.end_doublet = sums->doublets; sweep.end_doublet > 0; sweep.end_doublet = sweep.first_doublet) {
+        sweep.first_doublet = (sweep.end_doublet - 1) / stage * stage;
         sweep.state = sweep.in.data + in_size + out_size;
         if (!forward)
-            sweep.out = (Operand){of_order(terms, 2 * sweep.first_pair, 0), terms.order, terms.field};
+            sweep.out = (Operand){of_order(terms, 2 * sweep.first_doublet, 0), terms.order, terms.field};
 
         for (sweep.first_strip = 0; sweep.first_strip < row_strips; sweep.first_strip += sweep.panel)
             if (forward) {

@@ -5,7 +5,7 @@
  * where u is the rescaled Delta of delta.c, made as it is needed. Backward, rows are degrees and lanes are
  * frequencies. Forward, they change places. Each level of memory holds one level of the loops:
  *
- *     registers   the sums of one pair of orders, for LANES lanes
+ *     registers   the sums of one doublet, for LANES lanes
  *     L1          a block of u, a panel of ROW_STRIPS strips by LANES lanes, while it runs through a stage of orders
  *     L2          the inputs of those orders for that panel, while all of its blocks pass
  *     beyond      the outputs, and the blocks of u between one stage and the next
@@ -35,7 +35,7 @@ INLINE double *of_order(Operand operand, Index order, Index field)
 typedef struct {
     const Sums *sums;
     Index fields;
-    Index first_pair, end_pair;     /* the stage */
+    Index first_doublet, end_doublet;     /* the stage */
     Index first_strip, panel;       /* the panel: its first strip of rows, and the most that it holds */
     Operand in;                     /* [...] is [parity][strip - first_strip][row][column] */
     Operand out;                    /* [...] is [strip][parity][column][lane] */
@@ -44,18 +44,18 @@ typedef struct {
     Index unset_strips;             /* of the lanes at hand, while their output has yet to be set to zero */
 } Sweep;
 
-/* What one pair of orders of one field needs of a block. */
+/* What one doublet of one field needs of a block. */
 typedef struct {
     double *state;
     Index strips;
     const double *x, *q_squared, *in;
     double *out;
     Index in_step, out_step; /* from the lower order to the upper */
-    Index next_out;          /* bytes to the output of the next pair */
+    Index next_out;          /* bytes to the output of the next doublet */
     uintptr_t upcoming;      /* a part of the next block */
 } Work;
 
-/* The sums of the orders from `lowest` to `highest`, where 0 is the lower of the pair and 1 the upper.
+/* The sums of the orders from `lowest` to `highest`, where 0 is the lower of the doublet and 1 the upper.
  * The first field also advances the recursion. */
 INLINE void accumulate(Work work, int lowest, int highest, int vectors, int forward, int advance)
 {
@@ -112,7 +112,7 @@ INLINE void accumulate(Work work, int lowest, int highest, int vectors, int forw
 }
 
 /* Only AVX-512 has the registers for both orders at once. */
-INLINE void accumulate_pair(Work work, Index lane_strips, int forward, int advance)
+INLINE void accumulate_doublet(Work work, Index lane_strips, int forward, int advance)
 {
     if (WIDTH < 8) {
         accumulate(work, 1, 1, VECTORS, forward, advance);
@@ -151,9 +151,9 @@ INLINE void place_tile(const Tile *tile, double *state, int forward)
 }
 
 /* The output is set to zero as it is first needed, when the sums have already asked for its memory. */
-INLINE void clear_pairs(const Sweep *sweep, Index first, Index end, Index at, Index strips)
+INLINE void clear_doublets(const Sweep *sweep, Index first, Index end, Index at, Index strips)
 {
-    for (Index order = 2 * (first - sweep->first_pair); strips && order < 2 * (end - sweep->first_pair); order++)
+    for (Index order = 2 * (first - sweep->first_doublet); strips && order < 2 * (end - sweep->first_doublet); order++)
         for (Index field = 0; field < sweep->fields; field++)
             for (Index strip = 0; strip < strips; strip++)
                 UNROLLED for (int i = 0; i < CHUNK; i += WIDTH)
@@ -192,24 +192,24 @@ INLINE void sweep_block(Sweep *sweep, int depth_parity, int parity, Index lane_s
 
     Index in_at = (forward ? parity : depth_parity) * sweep->panel * CHUNK;
     Index out_at = (2 * lane_strip + (forward ? depth_parity : parity)) * CHUNK;
-    Index pair = smaller(highest, sweep->end_pair - 1), next_start = pair, lane_strips = 0;
-    if (pair < sweep->first_pair)
+    Index doublet = smaller(highest, sweep->end_doublet - 1), next_start = doublet, lane_strips = 0;
+    if (doublet < sweep->first_doublet)
         return;
     Index unset_strips = sweep->unset_strips;
     sweep->unset_strips = 0;
-    clear_pairs(sweep, pair + 1, sweep->end_pair, out_at, unset_strips);
+    clear_doublets(sweep, doublet + 1, sweep->end_doublet, out_at, unset_strips);
 
-    for (; pair >= sweep->first_pair; pair--) {
-        clear_pairs(sweep, pair, pair + 1, out_at, unset_strips);
-        if (pair == next_start) {
+    for (; doublet >= sweep->first_doublet; doublet--) {
+        clear_doublets(sweep, doublet, doublet + 1, out_at, unset_strips);
+        if (doublet == next_start) {
             next_start = -1;
             for (Index row = 0; row < height; row++)
                 for (Index lane = 0; lane < LANE_STRIPS; lane++) {
                     Index own = start[row][lane];
-                    if (own == pair || pair == highest)
-                        place_tile(own == pair ? tiles[row][lane] : NULL,
+                    if (own == doublet || doublet == highest)
+                        place_tile(own == doublet ? tiles[row][lane] : NULL,
                                    work.state + (row * 2 * LANES + lane) * STRIP, forward);
-                    if (own >= pair) {
+                    if (own >= doublet) {
                         work.strips = larger(work.strips, row + 1);
                         lane_strips = larger(lane_strips, lane + 1);
                     } else {
@@ -217,18 +217,18 @@ INLINE void sweep_block(Sweep *sweep, int depth_parity, int parity, Index lane_s
                     }
                 }
         }
-        Index order = 2 * (pair - sweep->first_pair);
-        work.x = sums->multiplier[2 * pair + depth_parity] + depth_strip * 2 * STRIP;
+        Index order = 2 * (doublet - sweep->first_doublet);
+        work.x = sums->multiplier[2 * doublet + depth_parity] + depth_strip * 2 * STRIP;
         UNROLLED for (int i = 0; forward && i < 2 * LANE_STRIPS; i++)
-            SOON(sums->multiplier[2 * larger(pair - 1, 0) + depth_parity], (depth_strip * 2 + i) * LINE);
+            SOON(sums->multiplier[2 * larger(doublet - 1, 0) + depth_parity], (depth_strip * 2 + i) * LINE);
         work.in = sweep->in.data + order * sweep->in.order + in_at;
         work.out = sweep->out.data + order * sweep->out.order + out_at;
-        accumulate_pair(work, lane_strips, forward, 1);
+        accumulate_doublet(work, lane_strips, forward, 1);
         work.upcoming += work.strips * LANE_STRIPS * LINE;
         for (Index field = 1; field < sweep->fields; field++) {
             work.in += sweep->in.field;
             work.out += sweep->out.field;
-            accumulate_pair(work, lane_strips, 0, 0);
+            accumulate_doublet(work, lane_strips, 0, 0);
         }
     }
 }
@@ -245,7 +245,7 @@ INLINE void sweep_panel(Sweep *sweep, Index lane_strips, Index wanted, int forwa
                 if (sweep->sums->strips[depth_parity] && sweep->sums->tiles[depth_parity]->tiles[parity])
                     sweep_block(sweep, depth_parity, parity, lane_strip, forward);
             }
-            clear_pairs(sweep, sweep->first_pair, sweep->end_pair, (2 * lane_strip + lane_parity) * CHUNK,
+            clear_doublets(sweep, sweep->first_doublet, sweep->end_doublet, (2 * lane_strip + lane_parity) * CHUNK,
                         sweep->unset_strips);
         }
 }

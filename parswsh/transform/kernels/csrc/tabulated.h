@@ -1,4 +1,4 @@
-/* The tabulated stage, straight between modes and rings: for each order, a real matrix times four columns of each field.
+/* The tabulated stage, between modes and rings: for each order, a real matrix times four columns of each field.
  *
  *     backward    f_m(theta_j) = sum over l of T[m][l][j] a_lm
  *     forward     a_lm = sum over j of T[m][l][j] f_m(theta_j)
