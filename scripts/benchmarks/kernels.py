@@ -28,7 +28,7 @@ def run(options):
     bursts = {name: partial(kernel.spin_fma, 10**5) for name, kernel in kernels.items()}
     peaks = {name: bursts[name]() / best for name, best in race(bursts, 0.5).items()}
 
-    title = "A round trip at spin 1/2 on each kernel, with no tables. The split is a profiler's, which inflates Python's part."
+    title = "A round trip at spin 1/2 on each kernel, with no tables. A profiler splits it, and inflates Python."
     columns = "share of ducc0", "sums", "FFTs", "copies and Python", "sums' share of the peak", "peak, GFMA/s"
     heading(title, "lmax", "kernel", *columns)
     for lmax in options.lmax or SIZES:

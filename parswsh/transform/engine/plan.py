@@ -21,8 +21,11 @@ from parswsh.transform.kernels.stages import Products
 
 #: Above this, the fields of a batch pass the FFTs singly on one rank, so that each stays in cache.
 _LARGEST_LMAX2_IN_CACHE = 160
-#: Making a table costs about one call for each degree, and this many besides. A plan that is not tuned waits so long.
-_CALLS_TO_START_A_TABLE = 16
+#: Making the tables costs about as much as transforming one field for each degree, and this many besides. A plan that
+#: is not tuned waits so long.
+_FIELDS_TO_START_A_TABLE = 16
+#: A product usually takes a field and one derivative backward, and the result forward.
+_TRANSFORMS_IN_A_PRODUCT = 3
 #: The columns of the vectors that a rank multiplies together may take this much, or they would leave the cache.
 _BLOCK_BYTES = 2**20
 #: A pipeline holds on to its tables and its MPI datatypes.
@@ -79,7 +82,7 @@ class Plan:
 
         #: Whether the next call uses tables.
         self.is_tabulated = is_small and tuned
-        self._calls_until_tabulated = self.layout.degrees + _CALLS_TO_START_A_TABLE if is_small and not tuned else 0
+        self._fields_until_tabulated = self.layout.degrees + _FIELDS_TO_START_A_TABLE if is_small and not tuned else 0
 
     @cached_property
     def labels(self) -> tuple[Reals, Reals]:
@@ -180,12 +183,12 @@ class Plan:
                 step(products)
             for step in pipeline.on_output:
                 step(target)
-            if self._calls_until_tabulated:
-                self._count_call()
+            if self._fields_until_tabulated:
+                self._count_fields(_TRANSFORMS_IN_A_PRODUCT * len(source) if products else len(source))
 
-    def _count_call(self) -> None:
-        self._calls_until_tabulated -= 1
-        if not self._calls_until_tabulated:
+    def _count_fields(self, fields: int) -> None:
+        self._fields_until_tabulated = max(0, self._fields_until_tabulated - fields)
+        if not self._fields_until_tabulated:
             self.is_tabulated = True
             self._known.clear()
 

@@ -48,11 +48,13 @@ def multiplied(plan, modes, spins2, **options):
     ("lmax2", "spins2", "tables"),
     [(2, (-2, 0), False), (257, (-1, 1), False), (200, (30, 32), False), (2, (-2, 0), True), (93, (1, 3), True)],
 )
-def test_every_route_gives_the_one_rank_answer(comm, route, lmax2, spins2, tables):
+def test_every_route_gives_the_one_rank_answer(comm, route, lmax2, spins2, tables, monkeypatch):
+    monkeypatch.setenv("PARSWSH_TABLES", "0")
     serial = Mesh(lmax2 + 20).plan(lmax2)
     modes = np.array([random_modes(lmax2 / 2, abs(spin2) / 2, seed=i) for i, spin2 in enumerate(spins2)])
     values = noise(2, *serial.shape)
     expected = serial.backward(modes, spins2), serial.forward(values, spins2), multiplied(serial, modes, spins2)
+    monkeypatch.setenv("PARSWSH_TABLES", str(int(tables)))
     for turn, grid in enumerate(process_grids(comm.size)):
         plan = Mesh(lmax2 + 20, team_of(comm), grid, interleaved=turn != 1).plan(lmax2, tuned=tables)
         assert plan.is_tabulated == tables
@@ -69,8 +71,9 @@ def test_every_route_gives_the_one_rank_answer(comm, route, lmax2, spins2, table
 
 
 @pytest.mark.parametrize("tables", [False, True])
-def test_a_block_of_vectors_travels_in_the_messages_of_one(comm, route, tables):
-    plan = Mesh(21, team_of(comm), process_grids(comm.size)[comm.size // 4]).plan(13, tuned=tables)
+def test_a_block_of_vectors_travels_in_the_messages_of_one(comm, route, tables, monkeypatch):
+    monkeypatch.setenv("PARSWSH_TABLES", str(int(tables)))
+    plan = Mesh(21, team_of(comm), process_grids(comm.size)[comm.size // 4]).plan(13, tuned=True)
     block = noise(5, 2, len(plan.modes))
     before = messages_sent.total()
     singly = [multiplied(plan, vector, (-1, 1)) for vector in block]
