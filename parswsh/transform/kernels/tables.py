@@ -8,36 +8,38 @@ for any array, resolved or not, and their transposes are the adjoints. They are 
 part of a field each carry a unit vector.
 """
 
+from functools import lru_cache
+
 import numpy as np
 
 from parswsh.arrays import Integers, Reals, turns
-from parswsh.harmonics.grid import Grid
+from parswsh.harmonics.grid import Grid, gauss_legendre
 from parswsh.transform.kernels.polar import polar_stage
 from parswsh.transform.kernels.reach import backward_reach, forward_reach
 from parswsh.transform.kernels.stages import Kernel, OrderMatrices, Patch, Tabulated
 
 #: So many fields share a pass over Δ. More would need fresh memory, which costs more than the pass.
 _FIELDS_AT_ONCE = 4
+#: A spinor on a shape goes to the grid with two sizes of spin, before the first comes back.
+_SPINS_KEPT = 2
 
 
 class _Tabulator:
-    """The stages of one patch and one spin, with the patch's modes laid out as (degrees, -m and +m, orders)."""
+    """The stages for some degrees, orders and one spin, with the modes laid out as (degrees, -m and +m, orders)."""
 
-    def __init__(self, kernel: Kernel, lmax2: int, grid: Grid, patch: Patch, spin2: int) -> None:
-        degrees = len(patch.degrees)
-        orders = len(patch.orders)
-        centres = 2 * orders * np.arange(degrees) + orders
-        plus = centres - patch.orders.start
-        minus = centres - 1 + patch.orders.start
-        in_rectangle = Patch(patch.degrees, patch.orders, plus, minus, 2 * orders * degrees)
+    def __init__(self, kernel: Kernel, lmax2: int, grid: Grid, degrees: range, orders: range, spin2: int) -> None:
+        centres = len(orders) * (2 * np.arange(len(degrees)) + 1)
+        plus = centres - orders.start
+        minus = centres - 1 + orders.start
+        in_rectangle = Patch(degrees, orders, plus, minus, 2 * len(orders) * len(degrees))
 
         self._spin2 = spin2
         self._sums = kernel.sums(lmax2, spin2, in_rectangle, for_eth=True)
-        self._polar = polar_stage(kernel, lmax2, grid, np.array(patch.orders), tuned=False)
-        self._modes = np.zeros((_FIELDS_AT_ONCE, degrees, 2, orders), dtype=complex)
-        self._series = np.zeros((orders, _FIELDS_AT_ONCE, kernel.series_width(lmax2)))
-        self._columns = np.zeros((grid.n_theta, 2 * orders), dtype=complex)
-        self._entries = np.zeros((orders, degrees, grid.n_theta))
+        self._polar = polar_stage(kernel, lmax2, grid, np.array(orders), tuned=False)
+        self._modes = np.zeros((_FIELDS_AT_ONCE, len(degrees), 2, len(orders)), dtype=complex)
+        self._series = np.zeros((len(orders), _FIELDS_AT_ONCE, kernel.series_width(lmax2)))
+        self._columns = np.zeros((grid.n_theta, 2 * len(orders)), dtype=complex)
+        self._entries = np.zeros((len(orders), len(degrees), grid.n_theta))
 
     def _batches(self, count: int) -> list[list[slice]]:
         """Some unit vectors, two for each field, in batches of fields."""
@@ -71,6 +73,12 @@ class _Tabulator:
             for field, rings in enumerate(batch):
                 _take_parts(modes[field, :, 1], self._entries[:, :, rings].T)
         return self._entries
+
+
+@lru_cache(maxsize=_SPINS_KEPT)
+def _harmonics(kernel: Kernel, lmax2: int, grid: Grid, degrees: range, orders: range, spin2: int) -> Reals:
+    """B. The latest are kept, since on Gauss rings F is just B times the weights."""
+    return _Tabulator(kernel, lmax2, grid, degrees, orders, spin2).backward()
 
 
 def _set_units(rows: Reals) -> None:
@@ -109,8 +117,13 @@ def tabulated_stage(
 
     With `adjoint`, it is the transpose of the other direction, and leaves out no rings.
     """
-    tabulator = _Tabulator(kernel, lmax2, grid, patch, spin2)
-    entries = tabulator.backward() if forward == adjoint else tabulator.forward()
+    arguments = (kernel, lmax2, grid, patch.degrees, patch.orders, spin2)
+    if forward == adjoint:
+        entries = _harmonics(*arguments)
+    elif grid.kind == "GL":
+        entries = _harmonics(*arguments) * (2 * np.pi / grid.n_phi * gauss_legendre(grid.n_theta)[1])
+    else:
+        entries = _Tabulator(*arguments).forward()
     if adjoint:
         first_ring = np.zeros(len(patch.orders), dtype=np.int64)
     else:
