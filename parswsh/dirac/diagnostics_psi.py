@@ -254,7 +254,7 @@ class Diagnostics:
 
     @cached_property
     def _observables(self) -> Observables:
-        return Observables(self._problem, self._mesh)
+        return Observables(self._problem, self._plan)
 
     @cached_property
     def _probes(self) -> Probes:

@@ -1,6 +1,6 @@
 """The low modes of an observed field, right even if it has steps or sharp edges. It works on one process."""
 
-from functools import partial
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -75,17 +75,23 @@ def projection(
     A callable is searched for stripes that are too thin to be followed, if that is to be `thorough`.
     """
     function = partial(_real_values, key, source, t, phase)
-    found = _projection(function, source, t, degree)
+    found = _smooth_projection(function, source, t, degree, last=max(_LAST_BAND, degree))
+    if found is None:
+        modes, error, largest = modes_by_quadrature(function, _fronts(source, t), degree, finely=source.opaque)
+        found = Projection(modes, degree, error, largest)
     if not (source.opaque and thorough):
         return found
     unseen, largest = _thin_stripes(function)
     return found._replace(error=found.error + unseen, largest=max(found.largest, largest))
 
 
-def _projection(function: Function, source: Source, t: float, degree: int) -> Projection:
-    fronts = [Front(partial(_argument_values, argument, t), width) for argument, width in source.fronts()]
+def _fronts(source: Source, t: float) -> list[Front]:
+    return [Front(partial(_argument_values, argument, t), width) for argument, width in source.fronts()]
 
-    last = max(_LAST_BAND, degree)
+
+def _smooth_projection(function: Function, source: Source, t: float, degree: int, last: int) -> Projection | None:
+    """The projection from samples on ever wider bands, or None if not even the last one resolves the field."""
+    fronts = _fronts(source, t)
     first = _FIRST_OPAQUE_BAND if source.opaque else _FIRST_BAND
     if source.degree is not None:
         first = min(band_for(source.degree), last)
@@ -93,12 +99,12 @@ def _projection(function: Function, source: Source, t: float, degree: int) -> Pr
         mesh = lone_mesh(band)
         hiding = [front for front in fronts if front.may_hide_on(mesh)]
         if any(front.width == 0 for front in hiding):
-            break
-        found = None if hiding else _from_samples(function, mesh, degree, _FADED if band == last else _NEGLIGIBLE)
-        if found:
-            return found
-    modes, error, largest = modes_by_quadrature(function, fronts, degree, finely=source.opaque)
-    return Projection(modes, degree, error, largest)
+            return None
+        if not hiding:
+            found = _from_samples(function, mesh, degree, _FADED if band == last else _NEGLIGIBLE)
+            if found is not None:
+                return found
+    return None
 
 
 def _from_samples(function: Function, mesh: Mesh, degree: int, floor: float) -> Projection | None:
@@ -156,6 +162,23 @@ def _real_values(key: str, source: Source, t: float, phase: complex | None, thet
 @np.errstate(all="ignore")
 def _argument_values(argument: Source, t: float, theta: Reals, phi: Reals) -> Reals:
     return np.asarray(argument.at(t, theta, phi).real)
+
+
+@lru_cache(maxsize=1024)  # the log asks for the memory of each rank
+def likely_degree(source: Source, times: tuple[float, ...], most: int) -> int:
+    """How far a field's projections are likely to reach, by its samples at some times. It is cheap at any lmax."""
+    if source.degree is not None:
+        return min(source.degree, most)
+    if most <= _LAST_BAND:  # so little memory is at stake that it is not worth looking
+        return most
+    highest = 0
+    for t in times[:1] if source.static else times:
+        function = partial(_real_values, "output.observe", source, t, None)
+        found = _smooth_projection(function, source, t, most, last=_LAST_BAND)
+        if found is None:
+            return most
+        highest = max(highest, found.degree)
+    return highest
 
 
 def projection_memory(degree: int) -> float:

@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from parswsh.arrays import Complexes, Reals
-from parswsh.dirac.observables import PROMISED_ERROR, Projection, projection, projection_memory
+from parswsh.dirac.observables import PROMISED_ERROR, Projection, likely_degree, projection, projection_memory
 from parswsh.dirac.problem import Problem
 from parswsh.errors import InputError
 from parswsh.harmonics.grid import Grid, fast_length
@@ -68,13 +68,6 @@ class _Observed:
         found = projection(self._key, source, t, self._degree, phase, thorough=t in self._ends)
         return found._replace(modes=_folded(found.modes))
 
-    @property
-    def degree(self) -> int:
-        """The highest degree that it may have."""
-        if self._terms is None:
-            return self._degree
-        return max(found.degree for _, _, found in self._terms)
-
     def at(self, t: float) -> list[tuple[float, Projection]]:
         """Weights, and the projections whose weighted sum is f."""
         if self._terms is None:
@@ -95,10 +88,12 @@ class Observables:
     The fields are dealt out among the ranks, and each rank gets all the modes of ρ that any of them needs.
     """
 
-    def __init__(self, problem: Problem, output_mesh: Mesh) -> None:
+    def __init__(self, problem: Problem, plan: Plan) -> None:
         self._problem = problem
-        self._output_mesh = output_mesh
-        self._team = output_mesh.team
+        self._team = plan.team
+        self._process_grid = (plan.layout.slices, plan.layout.groups)
+        self._mesh: Mesh | None = None
+        self._degree = 0
         #: For each field, its largest error so far that exceeds the promise.
         self._errors: dict[str, float] = {}
 
@@ -114,25 +109,24 @@ class Observables:
             }
         )
 
-    @cached_property
-    def _degree(self) -> int:
-        return int(self._team.max(max((field.degree for field in self._own.values()), default=0)))
+    def _mesh_for(self, degree: int) -> tuple[Mesh, int]:
+        """Gauss rings on which ρ times a harmonic is integrated exactly, up to this degree or a higher one."""
+        top = _density_degree(self._problem)
+        if self._mesh is None or degree > self._degree:
+            # A moving field may need more later. With room to spare, that happens only a few times.
+            self._degree = degree if self._mesh is None else min(2 * degree, top)
+            total = top + self._degree
+            grid = Grid(total // 2 + 1, fast_length(total + 1), "GL")
+            self._mesh = Mesh(total, self._team, self._process_grid, grid=grid)
+        return self._mesh, self._degree
 
-    @cached_property
-    def _mesh(self) -> Mesh:
-        """Gauss rings, on which ρ times a harmonic of that degree is integrated exactly."""
-        total = _density_degree(self._problem) + self._degree
-        grid = Grid(total // 2 + 1, fast_length(total + 1), "GL")
-        layout = self._output_mesh.plan(self._problem.lmax2).layout
-        return Mesh(total, self._team, (layout.slices, layout.groups), grid=grid)
-
-    def _density(self, t: float, spinor: Complexes) -> tuple[Reals, float]:
-        """All the modes of ρ, folded, and its largest value."""
-        mesh = self._mesh
+    def _density(self, t: float, spinor: Complexes, least_degree: int) -> tuple[Reals, float]:
+        """The modes of ρ up to some degree at least, folded, and its largest value."""
+        mesh, degree = self._mesh_for(least_degree)
         values = mesh.plan(self._problem.lmax2).backward(spinor, self._problem.spins2)
         density = squared(values).sum(axis=0) / self._problem.factor.on(mesh, t).real ** 2
-        plan = mesh.plan(2 * self._degree)
-        modes = np.zeros((self._degree + 1) ** 2)
+        plan = mesh.plan(2 * degree)
+        modes = np.zeros((degree + 1) ** 2)
         modes[plan.modes.start : plan.modes.stop] = _folded(plan.forward(density[None].astype(complex), [0])[0])
         return self._team.sum(modes), float(self._team.max(density.max(initial=0)))
 
@@ -141,9 +135,10 @@ class Observables:
         names = list(self._problem.observed)
         if not names:
             return {}
-        density, peak = self._density(t, spinor)
         own = self._own
         weighted = self._team.on_each(lambda: {index: field.at(t) for index, field in own.items()})
+        degrees = [found.degree for terms in weighted.values() for _, found in terms]
+        density, peak = self._density(t, spinor, int(self._team.max(max(degrees, default=0))))
 
         # For each field: the integral, a bound on ∫ |error of f| dΩ, and the size of f.
         table = np.zeros((len(names), 3))
@@ -172,7 +167,7 @@ class Probes:
 
     def __init__(self, problem: Problem, plan: Plan) -> None:
         self._spins2 = problem.spins2
-        self._points = problem.probes
+        self._points = np.array(problem.probes)
         self._plan = plan
 
     @cached_property
@@ -185,7 +180,7 @@ class Probes:
         """Its values, of shape (probes, 2)."""
         if len(self._points) <= _FEW_PROBES:
             return self._plan.team.sum(np.einsum("pcm,cm->pc", self._harmonics, spinor))
-        theta, phi = np.array(self._points).T
+        theta, phi = self._points.T
         values = self._plan.backward(spinor, self._spins2)
         series = [FourierSeries(self._plan, spin2, part) for spin2, part in zip(self._spins2, values, strict=True)]
         return np.stack([part.at(theta, phi) for part in series], axis=1)
@@ -193,15 +188,23 @@ class Probes:
 
 def series_memory(problem: Problem, ranks: int) -> float:
     """An estimate of the bytes that the observed fields and the probes take on one rank."""
+    return _observed_memory(problem, ranks) + _probe_memory(problem, ranks)
+
+
+def _observed_memory(problem: Problem, ranks: int) -> float:
+    if not problem.observed:
+        return 0.0
     top = _density_degree(problem)
-    degrees = [top if source.degree is None else min(source.degree, top) for source in problem.observed.values()]
-    total = 0.0
-    if degrees:
-        terms = [len(source.terms() or [source]) for source in problem.observed.values()]
-        kept = [8 * count * (degree + 1) ** 2 for count, degree in zip(terms, degrees, strict=True)]
-        total += max(sum(kept[rank::ranks]) for rank in range(min(ranks, len(kept))))
-        total += projection_memory(max(degrees))
-        total += _DENSITY_BYTES * (top + max(degrees)) ** 2 / ranks
+    sources = list(problem.observed.values())
+    degrees = [likely_degree(source, (problem.start, problem.end), top) for source in sources]
+    terms = [len(source.terms() or [source]) for source in sources]
+    kept = [8 * count * (degree + 1) ** 2 for count, degree in zip(terms, degrees, strict=True)]
+    fullest_rank = max(sum(kept[rank::ranks]) for rank in range(min(ranks, len(kept))))
+    return fullest_rank + projection_memory(max(degrees)) + _DENSITY_BYTES * (top + max(degrees)) ** 2 / ranks
+
+
+def _probe_memory(problem: Problem, ranks: int) -> float:
+    own_modes = (problem.lmax2 / 2 + 1) ** 2 / ranks
     if len(problem.probes) <= _FEW_PROBES:
-        return total + 32 * len(problem.probes) * (problem.lmax2 / 2 + 1) ** 2 / ranks
-    return total + _SERIES_BYTES * (problem.lmax2 / 2 + 1) ** 2 / ranks + _PROBE_BYTES * len(problem.probes)
+        return 32 * len(problem.probes) * own_modes
+    return _SERIES_BYTES * own_modes + _PROBE_BYTES * len(problem.probes)

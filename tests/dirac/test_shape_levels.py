@@ -1,10 +1,14 @@
 """The levels of shapes, against a dense matrix of Jacobi polynomials and against the conformal map."""
 
+import csv
+from pathlib import Path
+
 import numpy as np
 import pytest
 from helpers import gap
 
-from parswsh import Case, Field, eigenmodes
+from parswsh import Case, Field, eigenmodes, sweep
+from parswsh.evolution.stopping import Alarm
 
 # An energy converges as the square of its mode, so these modes are coarser than their energies.
 pytestmark = pytest.mark.filterwarnings("ignore:the modes are under-resolved")
@@ -80,11 +84,18 @@ def test_a_monopole_has_its_zero_modes_on_any_shape(monopole):
 def test_a_radius_puts_the_monopole_at_the_origin():
     """A unit sphere round (0, 0, a) is the round one, with the A that moves the monopole to (0, 0, -a)."""
     by_radius = Case(lmax=14.5, monopole=1, mass=0.3, geometry={"shape": "0.2*z + sqrt(1 - 0.04*(1 - z**2))"})
-    # A_φ sin θ = q (1 - cos θ), and seen from the monopole cos θ is (z + a)/|X|.
-    strength = "(z - (z + 0.2)/sqrt(1.04 + 0.4*z))/(1 - z**2)"
-    candidates = []
-    for sign in "+-":
-        potential = [f"{sign}(-y)*{strength}", f"{sign}x*{strength}", 0]
-        candidates.append(eigenmodes(by_radius.replace(geometry={"shape": 1}, vector_potential=potential), count=10))
-    gaps = sorted(gap(eigenmodes(by_radius, count=10).energies, modes.energies) for modes in candidates)
-    assert gaps[0] < 1e-8 < 1e-4 < gaps[1]
+    # The spin's term in ð is A_φ sin θ = q cos θ, and seen from the monopole cos θ is (z + a)/|X|.
+    strength = "((z + 0.2)/sqrt(1.04 + 0.4*z) - z)/(1 - z**2)"
+    centred = by_radius.replace(geometry={"shape": 1}, vector_potential=[f"-y*{strength}", f"x*{strength}", 0])
+    assert gap(eigenmodes(by_radius, count=10).energies, eigenmodes(centred, count=10).energies) < 1e-8
+
+
+def test_a_sweep_stretches_a_sphere_into_a_rod():
+    case = Case(lmax=16.5, parameters={"c": 1}, output={"density": False}, geometry={"shape": ["x", "y", "c*z"]})
+    Path("case.toml").write_text(case.to_toml())
+    Path("sweep.toml").write_text('case = "case.toml"\n[vary]\n"parameters.c" = [1, 3, 5]\n[eigen]\ncount = 4\n')
+    with Alarm().listening():  # which puts this process's handlers of signals back
+        assert sweep.main(["sweep.toml", "--output", "out"]) == 0
+    rows = list(csv.DictReader(Path("out/levels.csv").read_text().splitlines()))
+    highest = [float(row["energy"]) for row in rows[3::4]]
+    assert gap(highest, np.array([1, 0.689781359653, 0.610143576767])) < 1e-8
