@@ -20,8 +20,10 @@ from parswsh.errors import InputError, brief
 from parswsh.evolution.loop import Options
 from parswsh.evolution.output import peek
 from parswsh.evolution.progress import Reporter, in_seconds, reporter_for
+from parswsh.harmonics.grid import Grid
 from parswsh.parallel.layout import ProcessGrid, checked_process_grid
 from parswsh.parallel.team import Team, team_of
+from parswsh.storage.header import read_header
 from parswsh.storage.old_formats import stored_form
 from parswsh.storage.writers import writer_name
 from parswsh.transform.transform import checked_threads
@@ -35,9 +37,10 @@ class _FromFiles(NamedTuple):
 
     #: The snapshot that `initial.file` names, if that is needed.
     source: EarlierSnapshot | None
-    #: Of the file that is resumed: the steps that were chosen for it, if any were, and whether it evolves ψ or χ.
+    #: Of the file that is resumed: the steps that were chosen for it, if any were, whether it evolves ψ or χ, and its grid.
     chosen_steps: int | None = None
     form: str | None = None
+    grid: Grid | None = None
 
 
 def simulate(
@@ -62,7 +65,7 @@ def simulate(
     found = team.on_root(lambda: _read_files(case, options))
     if found.chosen_steps:
         case = case.replace({"time.steps": found.chosen_steps})
-    case = decided(case, form=found.form)
+    case = decided(case, form=found.form, stored_grid=found.grid)
     simulation = Simulation(team, process_grid, threads, force, found.source, found.chosen_steps is not None)
 
     if case.automatic:
@@ -97,7 +100,8 @@ def _read_files(case: Case, options: Options) -> _FromFiles:
     source = None if is_gone and len(earlier) else EarlierSnapshot.of(case)
     if earlier.kind != "dirac":
         return _FromFiles(source)
-    return _FromFiles(source, chosen_steps(case, earlier), stored_form(earlier.attributes, stored_settings(earlier)))
+    form = stored_form(earlier.attributes, stored_settings(earlier))
+    return _FromFiles(source, chosen_steps(case, earlier), form, read_header(path).contents.grid)
 
 
 def loaded(case: Case | str | os.PathLike[str], team: Team) -> Case:
