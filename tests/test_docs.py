@@ -1,34 +1,65 @@
 """The manual's examples run, and its pages agree with the product."""
 
+import contextlib
+import inspect
+import io
 import re
-import tomllib
+from pathlib import Path
 
 import pytest
-from helpers import ROOT, execute, python
+from helpers import ROOT, coarse_on_purpose, execute, python
 
 import parswsh
-from parswsh import eigen, plot, run, sweep
+from parswsh import dos, eigen, plot, run, sweep
 from parswsh.campaign.sweep_file import read_members
 from parswsh.cases.keys import KEYS, PRESETS
 from parswsh.prescribed.formula.expression import FUNCTIONS
+from parswsh.prescribed.sources import GEOMETRY
+from support import manual
 
 DOCS, EXAMPLES = ROOT / "docs", ROOT / "docs" / "examples"
 PAGES = {page: page.read_text(encoding="utf-8") for page in (ROOT / "README.md", *sorted(DOCS.glob("*.md")))}
+#: These are read from top to bottom. On the others, each example stands alone.
+STORIES = (DOCS / "tutorial.md", DOCS / "gallery.md")
+SMALL = ["--lmax", "9/2", "--set", "output.snapshots=2"]
 
 
 def blocks(language):
-    """Every block of the manual in one language, named after its page."""
-    found = {page: re.findall(rf"```{language}\n(.*?)```", text, re.DOTALL) for page, text in PAGES.items()}
-    return [pytest.param(block, id=f"{page.stem}-{i}") for page in found for i, block in enumerate(found[page])]
+    """Every block of the topic pages in one language."""
+    return [
+        pytest.param(page, block, id=f"{page.stem}-{i}")
+        for page in PAGES
+        for i, (found, block) in enumerate(manual.blocks(page))
+        if found == language and page not in STORIES
+    ]
 
 
 def last_words(*arguments, ranks=None):
     return [float(line.split()[-1]) for line in execute(python(*arguments, ranks=ranks)).stdout.splitlines()]
 
 
-def test_the_first_transform():
-    assert (EXAMPLES / "first_transform.py").read_text() in PAGES[DOCS / "library.md"]
-    assert last_words(EXAMPLES / "first_transform.py") == pytest.approx([2, 0], abs=1e-14)
+def run_python(block, names):
+    """A `print` whose comment is only numbers must print those, to the digits that are shown."""
+    with contextlib.redirect_stdout(io.StringIO()) as printed:
+        exec(block, names)
+    comments = re.findall(r"^print\(.*?(?:  # (.*))?$", block, re.MULTILINE)
+    assert bool(printed.getvalue()) or not comments
+    for comment, line in zip(comments, printed.getvalue().splitlines(), strict=False):
+        if re.fullmatch(r"[-\d. ]+", comment):
+            for promised, found in zip(comment.split(), line.strip("[]").split(), strict=True):
+                assert float(found) == pytest.approx(float(promised), abs=0.6 * 0.1 ** len(promised.partition(".")[2]))
+    return printed.getvalue()
+
+
+def run_small(name, arguments):
+    """Runs a command of the manual at a small size, and makes the preset's result that it reads, if any."""
+    if name == "plot" and not Path(arguments[0]).exists():
+        run_small("run", [Path(arguments[0]).stem, "--tolerance", "1e-2", "--accuracy", "0.3"])
+    if name == "sweep":
+        arguments = [*arguments, "--ranks-per-run", "1"]
+    elif name != "plot" and "--dry-run" not in arguments:
+        arguments = [*arguments, *SMALL[2 * ("--accuracy" in arguments) :]]
+    manual.run_command(name, arguments)
 
 
 def test_the_cubic_equation_conserves_charge_on_one_rank_and_on_three():
@@ -45,41 +76,79 @@ def test_maxwells_equations_match_their_closed_form(ranks):
     assert error < 2 * estimate < 2e-8
 
 
-@pytest.mark.parametrize("block", blocks("python"))
-def test_a_python_example_runs_with_no_warning(block, capsys):
-    exec(block, {"__name__": "__main__"})
-    assert capsys.readouterr().out
+@pytest.mark.filterwarnings("ignore:the run is under-resolved")  # which the tutorial shows on purpose
+@pytest.mark.parametrize("page", STORIES, ids=lambda page: page.stem)
+def test_a_story_can_be_followed_and_draws_its_pictures(page):
+    import matplotlib.pyplot as plt
+
+    plt.switch_backend("agg")
+    manual.follow(page, run_python, run_small)
+    plt.close("all")
+    own_part = PAGES[page].partition("## Studies")[0]
+    assert {picture.name for picture in Path().glob("*.png")} == set(re.findall(r"figures/(\S+\.png)", own_part))
 
 
-@pytest.mark.parametrize("block", blocks("toml"))
-def test_an_example_case_or_sweep_is_valid(block, tmp_path):
-    if "vary" in tomllib.loads(block):
-        (tmp_path / "sweep.toml").write_text(block, encoding="utf-8")
-        assert all(isinstance(member.case, parswsh.Case) for member in read_members(tmp_path / "sweep.toml"))
-    elif "time.end" in (case := parswsh.Case(**tomllib.loads(block))).settings:
-        shorter = case.replace(time={"end": 0.05, "tolerance": 1e-8}, output={"snapshots": 1})
-        assert parswsh.solve(shorter).charge_drift < 1e-6
+@pytest.mark.parametrize(("page", "block"), blocks("python"))
+def test_a_python_example_runs_with_no_warning(page, block):
+    assert run_python(block, {"__name__": "__main__"})
+
+
+@coarse_on_purpose
+@pytest.mark.parametrize(("page", "block"), [item for item in blocks("sh") if list(manual.commands(item.values[1]))])
+def test_a_command_runs(page, block):
+    sweeps = [text for language, text in manual.blocks(page) if language == "toml" and "[vary]" in text]
+    if sweeps:
+        Path("sweep.toml").write_text(re.sub(r'"\d\d/2"', lambda lmax: f'"{int(lmax[0][1]) * 2 + 7}/2"', sweeps[0]))
+    for command in manual.commands(block):
+        run_small(*command)
+
+
+@pytest.mark.parametrize(("page", "block"), blocks("toml"))
+def test_an_example_case_or_sweep_is_valid(page, block):
+    Path("example.toml").write_text(block, encoding="utf-8")
+    if "[vary]" in block:
+        assert all(isinstance(member.case, parswsh.Case) for member in read_members(Path("example.toml")))
     else:
-        assert len(parswsh.eigenmodes(case, count=2)) == 2
+        case = parswsh.Case.load("example.toml").replace(time={"end": 0.05}, output={"snapshots": 1, "series": 1})
+        assert parswsh.solve(case).charge_drift < 1e-6
 
 
-def test_every_name_is_documented():
-    def flags(command):
-        return re.findall(r"--[a-z-]+", command._parser().format_usage())
+def flags(command):
+    return re.findall(r"--[a-z-]+", command._parser().format_usage())
 
-    methods = [name for kind in (parswsh.Field, parswsh.Transform) for name in vars(kind) if name[0] != "_"]
-    for pages, names in [
+
+def members(kind):
+    return [name for name, _ in inspect.getmembers(kind) if name[0] != "_"]
+
+
+@pytest.mark.parametrize(
+    ("pages", "names"),
+    [
         ("case-file", [*KEYS, *PRESETS]),
-        ("formulas", FUNCTIONS),
+        ("formulas", [*FUNCTIONS, *GEOMETRY]),
         ("running", flags(run)),
         ("eigenmodes running", flags(eigen)),
+        ("density-of-states running", flags(dos)),
         ("sweeps running", flags(sweep)),
         ("pictures", flags(plot)),
-        ("library", methods),
-        ("library solver eigenmodes", parswsh.__all__),
-    ]:
-        text = "".join(PAGES[DOCS / f"{page}.md"] for page in pages.split())
-        assert [name for name in names if name not in text] == []
+        ("library", members(parswsh.Field) + members(parswsh.Transform)),
+        ("result-file eigenmodes solver", members(parswsh.Result)),
+        ("library solver eigenmodes density-of-states result-file", parswsh.__all__),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_every_name_is_documented(pages, names):
+    """It must stand whole and as code: `at` is not documented by the word "at", nor `sin` by `asin`."""
+    text = "".join(PAGES[DOCS / f"{page}.md"] for page in pages.split())
+    code = " ".join(re.findall(r"```.*?```|`[^`]+`", text, re.DOTALL))
+    words = set(re.findall(r"--[a-z-]+|\w+(?:\.\w+)*", code))
+    words |= {word.rpartition(".")[2] for word in words}
+    assert [name for name in names if name not in words] == []
+
+
+def test_the_reference_has_every_public_name():
+    listed = re.findall(r"^::: parswsh\.(\w+)$", PAGES[DOCS / "reference.md"], re.MULTILINE)
+    assert sorted([*listed, "__version__"]) == sorted(parswsh.__all__)
 
 
 def test_every_link_leads_somewhere():
