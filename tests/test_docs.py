@@ -4,10 +4,11 @@ import contextlib
 import inspect
 import io
 import re
+import tomllib
 from pathlib import Path
 
 import pytest
-from helpers import ROOT, coarse_on_purpose, execute, python
+from helpers import ROOT, coarse_on_purpose, execute, python, small
 
 import parswsh
 from parswsh import dos, eigen, plot, run, sweep
@@ -98,7 +99,9 @@ def test_a_python_example_runs_with_no_warning(page, block):
 def test_a_command_runs(page, block):
     sweeps = [text for language, text in manual.blocks(page) if language == "toml" and "[vary]" in text]
     if sweeps:
-        Path("sweep.toml").write_text(re.sub(r'"\d\d/2"', lambda lmax: f'"{int(lmax[0][1]) * 2 + 7}/2"', sweeps[0]))
+        Path("sweep.toml").write_text(sweeps[0])
+        preset = tomllib.loads(sweeps[0])["case"]
+        Path(preset).write_text(small(preset, lmax=4.5).to_toml())  # a file of that name takes the preset's place
     for command in manual.commands(block):
         run_small(*command)
 

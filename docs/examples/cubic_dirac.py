@@ -23,7 +23,7 @@ def charge(psi):
 
 start = [Field.from_function(bump(spin), spin, LMAX, comm=comm) for spin in (-0.5, 0.5)]
 # Nothing here depends on t, so there is no brief feature that a long step could miss.
-result = evolve(rate, start, end=1.0, tolerance=1e-9, max_step=1.0)
+result = evolve(rate, start, end=0.5, tolerance=1e-9, max_step=0.5)
 
 drift, value = charge(result.fields()) / charge(start) - 1, abs(result.fields()[1].at(1.0, 2.0))
 if comm.rank == 0:

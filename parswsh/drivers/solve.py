@@ -37,7 +37,7 @@ class _FromFiles(NamedTuple):
 
     #: The snapshot that `initial.file` names, if that is needed.
     source: EarlierSnapshot | None
-    #: Of the file that is resumed: the steps that were chosen for it, if any were, whether it evolves ψ or χ, and its grid.
+    #: Of the file that is resumed: any steps that were chosen for it, whether it evolves ψ or χ, and its grid.
     chosen_steps: int | None = None
     form: str | None = None
     grid: Grid | None = None
