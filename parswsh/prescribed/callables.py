@@ -51,6 +51,7 @@ class Function(Source):
         self.epsilon = EPSILON
         self._function = _with_float_results(function)
         self._fingerprint: str | None = None
+        self._breaks = np.empty((0, 2))
         #: θ and φ of the latest call, with the coordinates there, if those do not move.
         self._latest_points: tuple[Reals, Reals, list[Values]] | None = None
 
@@ -151,7 +152,16 @@ class Function(Source):
     def rate_at(self, t: float, theta: Reals, phi: Reals) -> Values:
         if self.static:
             return np.zeros(())
-        return time_derivative(lambda time: self.at(time, theta, phi), t, self.start, self.end, self.epsilon)
+        later = int(np.searchsorted(self._breaks.mean(axis=1), t))
+        low = self._breaks[later - 1, 1] if later else self.start
+        high = self._breaks[later, 0] if later < len(self._breaks) else self.end
+        run = self.end - self.start
+        return time_derivative(lambda time: self.at(time, theta, phi), t, run, (low, high), self.epsilon)
+
+    def with_breaks(self, breaks: Reals) -> Source:
+        informed = copy.copy(self)
+        informed._breaks = breaks[(breaks[:, 0] > self.start) & (breaks[:, 1] < self.end)]
+        return informed
 
     def on_surface(self, geometry: Mapping[str, Source]) -> Source:
         if not self.geometry_names:

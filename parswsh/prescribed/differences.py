@@ -21,7 +21,7 @@ _TOLERANCE = 1e-11
 _GROSS_MISMATCH = 1e-6
 #: Differences whose error is still this share at the end have failed.
 _FAILED = 1e-6
-#: Differences are central if the run has room on both sides for this share of the first step.
+#: Differences are central if there is room on both sides for this share of the first step.
 _LEAST_ROOM = 1 / 8
 #: Extrapolation magnifies the round-off of a difference by about this much. An error is all round-off at thrice that.
 _MAGNIFICATION = 4
@@ -29,18 +29,20 @@ _MAGNIFICATION = 4
 _IMAGINARY_STEP = 1e-100
 
 
-def _first_step(t: float, start: float, end: float) -> tuple[float, bool]:
-    """A step that stays inside the run, and whether it can be taken to both sides."""
-    step = (end - start) * _FIRST_STEP
-    room = min(t - start, end - t)
+def _first_step(t: float, run: float, low: float, high: float) -> tuple[float, bool]:
+    """A step that stays between two times, and whether it can be taken to both sides."""
+    step = min(run * _FIRST_STEP, (high - low) / 2)
+    room = min(t - low, high - t)
     if room >= _LEAST_ROOM * step:
         return min(step, room), True
-    return (step if t - start < end - t else -step), False
+    return (step if t - low < high - t else -step), False
 
 
 @np.errstate(all="ignore")
-def time_derivative(function: InTime, t: float, start: float, end: float, epsilon: float) -> Values:
-    """The derivative at t, from values inside the run alone, which have the relative round-off `epsilon`.
+def time_derivative(function: InTime, t: float, run: float, interval: tuple[float, float], epsilon: float) -> Values:
+    """The derivative at t, in a run that is `run` long, from values inside an interval alone.
+
+    Those have the relative round-off `epsilon`.
 
     Differences over ever shorter steps are extrapolated to a step of zero (Richardson), until their error is small
     or round-off takes over. An imaginary step is exact to round-off if the function is analytic in t, and wrong if
@@ -49,12 +51,12 @@ def time_derivative(function: InTime, t: float, start: float, end: float, epsilo
     """
     here = function(t)
     guess = np.where(np.imag(here) == 0, _imaginary_step(function, t), np.nan)
-    extrapolated = partial(_extrapolated, function, t, here, guess, end - start, epsilon)
-    step, is_central = _first_step(t, start, end)
+    extrapolated = partial(_extrapolated, function, t, here, guess, run, epsilon)
+    step, is_central = _first_step(t, run, *interval)
     rate, error = extrapolated(step, is_central)
 
     # Steps end right beside a jump, which every central difference there crosses. One of the two sides is free of it.
-    has_failed = error > _FAILED * (np.abs(rate) + np.abs(here) / (end - start))
+    has_failed = error > _FAILED * (np.abs(rate) + np.abs(here) / run)
     if is_central and has_failed.any():
         for side in (step, -step):
             other, its_error = extrapolated(side, False)

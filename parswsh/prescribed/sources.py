@@ -121,6 +121,13 @@ class Source(ABC):
         """
         return self
 
+    def with_breaks(self, breaks: Reals) -> Source:
+        """The same field, whose rate beside each of a timeline's breaks is that of its own side.
+
+        A formula's always is. A callable's comes from differences, which cannot tell the two sides of a kink.
+        """
+        return self
+
     def frozen(self, t: float) -> Source:
         """The static field that it is at one time."""
         return self if self.static else Frozen(self, t)

@@ -8,6 +8,7 @@ from helpers import gap
 import parswsh
 from parswsh import InputError
 from parswsh.prescribed.callables import Function
+from parswsh.prescribed.survey.timeline import timeline
 
 THETA, PHI = np.linspace(0, np.pi, 5)[:, None], np.linspace(0, 6, 7)
 Z = np.cos(THETA) + 0 * PHI
@@ -97,6 +98,13 @@ def test_the_rate_beside_a_jump_is_that_of_its_own_side(height):
     function = Function(lambda t: np.sin(t) + height * (t > 0.4) * (1 + t), 0, 1)
     assert gap(function.rate_at(0.4, THETA, PHI), np.cos(0.4)) < 1e-9
     assert gap(function.rate_at(np.nextafter(0.4, 1), THETA, PHI), np.cos(0.4) + height) < 1e-9
+
+
+def test_a_callable_that_is_told_its_breaks_has_the_rate_of_either_side_of_a_kink():
+    function = Function(lambda t: np.interp(t, [0, 0.3, 0.3001, 1], [0, 0.3, 0.2999, 0.2999]), 0, 1)
+    breaks = timeline({"F": function}, 0, 1).breaks
+    rates = [function.with_breaks(breaks).rate_at(t, THETA, PHI) for t in (0, *breaks.ravel(), 1)]
+    assert rates == pytest.approx([1, 1, -1, -1, 0, 0], abs=1e-8)
 
 
 def test_fixed_steps_cross_the_jump_of_a_callable_factor_as_they_do_a_formulas():
