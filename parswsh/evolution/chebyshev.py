@@ -11,6 +11,7 @@ Tal-Ezer and Kosloff, J. Chem. Phys. 81, 3967 (1984).
 import cmath
 import math
 from collections.abc import Generator
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -68,6 +69,7 @@ class _Series(NamedTuple):
     tails: list[float]
 
 
+@lru_cache(maxsize=8)  # even steps differ only in their last bit
 def _series(phase: float) -> _Series:
     """The typical state adds samples of the step with the phases of a chirp.
 

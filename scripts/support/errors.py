@@ -1,10 +1,16 @@
 """The true error of a run, from a better one."""
 
+import runpy
 import warnings
-
-import numpy as np
+from pathlib import Path
 
 import parswsh
+
+#: The tests draw a few cases at random, and the benchmark draws more of the same.
+_DRAWN = runpy.run_path(str(Path(__file__).parents[2] / "tests" / "evolution" / "drawn.py"))
+KINDS = _DRAWN["KINDS"]
+compared = _DRAWN["compared"]
+true_errors = _DRAWN["distances"]
 
 
 def quietly(case, **changes):
@@ -13,14 +19,17 @@ def quietly(case, **changes):
         return parswsh.solve(case.replace(changes))
 
 
-def true_errors(result, reference):
-    """The relative L2 distance of each snapshot from that of a reference, which may have a higher lmax."""
-    found, wanted = (np.stack([r.psi_minus, r.psi_plus], axis=1) for r in (result, reference))
-    found = np.pad(found, [(0, 0), (0, 0), (0, wanted.shape[2] - found.shape[2])])
-    return np.linalg.norm(found - wanted, axis=(1, 2)) / np.linalg.norm(wanted, axis=(1, 2))
+def two_digits(number):
+    return f"{float(f'{number:.2g}'):g}"
+
+
+def ratios(estimates, errors, noise):
+    """Estimate over true error, for the snapshots whose error stands clear of the reference's own."""
+    clear = errors > noise
+    return estimates[clear] / errors[clear]
 
 
 def overestimates(estimates, errors, noise):
-    """The range of estimate / true error, over the snapshots whose error stands clear of the reference's own."""
-    ratios = estimates[errors > noise] / errors[errors > noise]
-    return f"{ratios.min():.2g} to {float(f'{ratios.max():.2g}'):g}" if len(ratios) else "-"
+    """The range of those ratios, for a table."""
+    found = ratios(estimates, errors, noise)
+    return f"{two_digits(found.min())} to {two_digits(found.max())}" if len(found) else "-"

@@ -42,12 +42,12 @@ def test_errors_keep_their_size_in_the_conserved_norm_and_not_in_psi():
 
 
 @coarse_on_purpose
-@pytest.mark.parametrize("factor", ["1 + 0.98*z", "1 + 0.98*z*cos(t)"])
+@pytest.mark.parametrize("factor", ["1 + 0.98*z", "1 + 0.98*z*cos(t/8)"])
 def test_a_tolerance_is_met_where_a_snapshot_amplifies_the_error(factor):
     initial = {"packet": {"theta": 3, "phi": 0, "kappa": 40}}
     case = Case(lmax=12.5, method="banded", geometry={"factor": factor}, initial=initial, output={"snapshots": 2})
-    result = solve(case.replace(time={"end": 0.5, "tolerance": 1e-5}))
-    errors = errors_of(result, solve(case.replace(time={"end": 0.5, "tolerance": 1e-10})))
+    result = solve(case.replace(time={"end": 2, "tolerance": 1e-5}))
+    errors = errors_of(result, solve(case.replace(time={"end": 2, "tolerance": 1e-9})))
     assert errors.max() < result.time_error.max() <= 1e-5
 
 

@@ -127,7 +127,7 @@ def test_a_weak_pulse_does_not_hide_behind_a_fast_oscillation(pulse):
 @pytest.mark.parametrize(("opaque", "share"), [(False, 5e-4), (True, 5e-3)])
 def test_a_weak_pulse_shows_in_the_estimate_of_a_step(opaque, share):
     """The step meets the pulse at one node. The usual blend would give a far smaller share of the true error."""
-    rate, phase = with_weak_pulse(0.05, 1e-11, tableau.NODES[5])
+    rate, phase = with_weak_pulse(0.05, 4e-13, tableau.NODES[5])
     equation = FieldEquation(rate, [ONE], ["u"], Schedule(0, 1, tolerance=1e-8), stored=False)
     work = DormandPrince(equation, opaque).attempt(0, 1, ONE.coefficients)
     attempt = outcome_of(work)
