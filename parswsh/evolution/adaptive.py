@@ -4,9 +4,11 @@ import math
 from collections.abc import Generator
 from dataclasses import dataclass
 
+import numpy as np
+
 from parswsh.evolution.controller import Spending, equal_step, error_per_time, step_change
 from parswsh.evolution.dop853 import Attempt, DormandPrince
-from parswsh.evolution.equation import Equation, relative
+from parswsh.evolution.equation import Equation, norms, relative
 from parswsh.evolution.hidden_breaks import find_break
 from parswsh.evolution.pace import Pace
 from parswsh.evolution.position import Position, Tallies
@@ -89,10 +91,10 @@ class Adaptive(Stepper):
         while position.t < until:
             leg_end, smooth = self._pace.leg(position.t, until)
             if not smooth:
-                self._skip_break(position, leg_end)
+                self._pass_known_break(position, leg_end)
                 continue
             if record.break_begin <= position.t < record.break_end:
-                moved = yield from self._cross_break(position, min(leg_end, record.break_end))
+                moved = yield from self._cross_hidden_break(position, min(leg_end, record.break_end))
             elif position.t < record.break_begin:
                 moved = yield from self._try_step(position, min(leg_end, record.break_begin))
             else:
@@ -152,16 +154,27 @@ class Adaptive(Stepper):
             self._move(position, end, attempt, round_off)
         return accepted
 
-    def _skip_break(self, position: Position, end: float) -> None:
-        """Crosses a break of the timeline. The solution stands still for its few ulps, which counts far from t = 0."""
-        position.cut_error += self._equation.jump(position.t, end, position.state)
-        missed_phase = (end - position.t) * self._equation.frequency
-        position.time_error += missed_phase
-        self.record.tolerance_spent += missed_phase
+    def _pass_known_break(self, position: Position, end: float) -> None:
+        """Crosses a break of the timeline. It lasts a few ulps, which far from t = 0 are a real stretch of time."""
+        t = position.t
+        error = (end - t) * self._equation.frequency
+        allowed = self._error_per_time(t) * (self.record.step_size or self._first_step) / self._reserve(position)
+        if error <= _WORTH_MEASURING * allowed:  # the solution may as well stand still
+            position.cut_error += self._equation.jump(t, end, position.state)
+        else:  # Euler's step, which is wrong only in that the instant of the jump is unknown
+            before, after = np.empty((2, len(position.state)), dtype=complex)
+            self._equation.rate(t, position.state, before)
+            position.cut_error += self._equation.jump(t, end, position.state)
+            self._equation.rate(end, position.state, after)
+            change, size = norms(self._equation.team, after - before, position.state)
+            position.state = position.state + (end - t) * after
+            error = (end - t) * relative(change, size) * position.weight + error**2
+        position.time_error += error
+        self.record.tolerance_spent += error
         position.t = end
 
-    def _cross_break(self, position: Position, end: float) -> Generator[tuple[()], None, bool]:
-        """Steps across the hidden break, whose error is known beforehand. Returns whether the position has moved."""
+    def _cross_hidden_break(self, position: Position, end: float) -> Generator[tuple[()], None, bool]:
+        """Steps across it, with an error that is known beforehand. Returns whether the position has moved."""
         attempt = yield from self._method.attempt(position.t, end, position.state)
         if self._cautious_error(position, attempt) > 2 * self.record.break_error + EPSILON:
             self.record.break_end = -math.inf  # there is more to it than a break: leave it to the usual steps
@@ -189,7 +202,7 @@ class Adaptive(Stepper):
         # Within half of this time, a drive changes the rate by less than the rate's own size.
         drive_time = min(tick, _STEPS_PER_DRIVE * h) if self._pace.opaque else tick
         bound = per_change * attempt.speed * min(1, relative(2 * h, drive_time))
-        if bound <= _WORTH_MEASURING * allowed:
+        if bound * self._reserve(position) <= _WORTH_MEASURING * allowed:
             return bound
         change = self._method.explicit_change(attempt, position.state, t + _MEASURED_SHARE * h)
         return per_change * change / _MEASURED_SHARE

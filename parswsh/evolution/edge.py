@@ -41,7 +41,7 @@ def norms_by_degree(team: Team, l: Reals, highest: float, *arrays: Complexes) ->
     """
     index = l.astype(int)
     powers = [np.bincount(index, (np.abs(array) ** 2).sum(axis=0), int(highest) + 1) for array in arrays]
-    return np.sqrt(team.sum(np.array(powers, dtype=float)))
+    return np.asarray(np.sqrt(team.sum(np.array(powers, dtype=float))))
 
 
 def drive_frequency(timeline: Timeline, t: float) -> float:

@@ -38,6 +38,9 @@ _LONGEST_STRIDE = 10_000
 #: A stop drops the block of checked steps in hand, so a block has no more than these.
 _LONGEST_BLOCK = 64
 
+#: The user's number of steps goes unquestioned below this. More would take hours even at the lowest lmax.
+_TOO_MANY_STEPS = 1e8
+
 #: The reference is good enough once its own error is below this share of the gap, and below the most.
 _SHARE_OF_GAP = 1 / 3
 _MOST_REFERENCE_ERROR = 0.1
@@ -82,8 +85,10 @@ class FixedSteps(Stepper):
     def describe(schedule: Schedule) -> str:
         return f"{schedule.steps} of RK4 {schedule.reach}"
 
-    def why_slow(self, position: Position) -> None:
-        return None
+    def why_slow(self, position: Position) -> str | None:
+        if self._steps < _TOO_MANY_STEPS:
+            return None
+        return f"It has been given {self._steps:.0e} steps. Give fewer, or a tolerance in their place."
 
     def _method(self, position: Position) -> RungeKutta:
         return self._method_for_size(len(position.state))

@@ -42,6 +42,13 @@ class Forecast:
             self._warned = True
             self._reporter.warn(
                 f"the run is crawling at t = {position.t:.6g}: at this pace it needs {needed:.0e} more right-hand "
-                f"sides, and {windows_left * seconds / 3600:.2g} hours. {reason}"
+                f"sides, and {_roughly(windows_left * seconds)}. {reason}"
             )
         self._open_window(position.t, evaluations)
+
+
+def _roughly(seconds: float) -> str:
+    for unit, length in (("days", 86400), ("hours", 3600)):
+        if seconds >= 2 * length:
+            return f"{seconds / length:,.0f} {unit}"
+    return f"{max(2, seconds / 60):.0f} minutes"

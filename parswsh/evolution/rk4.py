@@ -25,10 +25,12 @@ class RungeKutta:
         self._pace = pace
         self._steps = schedule.steps or 1
         self.dt = schedule.span / self._steps
-        buffers = np.empty((3, size), dtype=complex)
-        self._stage, self._slope, self._total = buffers
+        self._stage, self._slope, self._total = np.empty((3, size), dtype=complex)
         #: For each run of modes: its slice, and real views of it in the three buffers.
-        self._runs = [(run, *(buffer[run].view(float) for buffer in buffers)) for run in turns(size, _MODES_IN_CACHE)]
+        self._runs = [
+            (run, self._stage[run].view(float), self._slope[run].view(float), self._total[run].view(float))
+            for run in turns(size, _MODES_IN_CACHE)
+        ]
 
     def time(self, step: float) -> float:
         """The time after so many steps. Nothing accumulates, and the end is exact."""

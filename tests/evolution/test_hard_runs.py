@@ -67,23 +67,27 @@ def test_the_breaks_in_a_users_rate_are_found_with_little_work(frequency, phase)
     assert result.evaluations[-1] < 6000
 
 
-def constant(lmax, comm=None):
-    return Field.from_function(lambda theta, phi: 1 + 0 * theta, 0, lmax, comm=comm)
-
-
-def check_failed_stage(comm=None):
+def test_a_stage_that_fails_is_a_rejected_step():
     """The first step is far too long, and one of its stages is negative."""
-    result = evolve(lambda t, u: -50 * u**1.5, constant(1, comm), end=20, max_step=20, snapshots=1, tolerance=1e-6)
+    one = Field.from_function(lambda theta, phi: 1 + 0 * theta, 0, 1)
+    result = evolve(lambda t, u: -50 * u**1.5, one, end=20, max_step=20, snapshots=1, tolerance=1e-6)
     assert result.fields()[0].at(1, 1) == pytest.approx(501.0**-2, rel=1e-6)
 
 
-def test_a_stage_that_fails_is_a_rejected_step():
-    check_failed_stage()
-
-
 @pytest.mark.mpi
-def test_a_stage_that_fails_is_a_rejected_step_on_all_ranks(comm):
-    check_failed_stage(comm)
+def test_failed_stages_and_hidden_breaks_are_met_by_all_ranks_together(comm):
+    refusals = []
+
+    def rate(t, u):
+        if u.inner(u).real > 1.5:
+            refusals.append(t)
+            raise InputError("out of range")
+        return 60j * (t < 0.09) * u
+
+    one = Field.from_coefficients([1], 0, 0, comm=comm)
+    result = evolve(rate, one, end=0.8, max_step=1, snapshots=1, tolerance=1e-2)
+    assert refusals
+    assert abs(result.fields()[0].all_coefficients()[0] - np.exp(5.4j)) < result.time_error[-1]
 
 
 @pytest.mark.parametrize("kind", [InputError, ZeroDivisionError])
@@ -110,6 +114,13 @@ def test_round_off_in_t_is_counted_and_named(start, tolerance):
     assert tolerance < error < result.time_error[-1] < 50 * error
     assert "round-off in t" in said[0]
     assert result.evaluations[-1] < 3000
+
+
+def test_a_late_jump_costs_only_what_its_unknown_instant_does():
+    """Standing still for its few ulps would cost 30 times as much, since the mode turns so much faster."""
+    times = {"start": 1e7, "end": 1e7 + 1, "tolerance": 1e-7}
+    result = solve(uniform("heaviside(t - 1e7 - 0.25)", time=times, geometry={"factor": 30}))
+    assert phase_error(result, 0.75, 30) < result.time_error[-1] < 1e-7
 
 
 def test_a_late_start_is_quiet_where_its_round_off_is_harmless():
@@ -174,6 +185,7 @@ def quick_forecast(monkeypatch):
 CRAWLS = {
     "stiff": (lambda: evolve(lambda t, u: -1e7 * (u - np.cos(t) * ONE), ONE, end=2), "a mode, or a drive, so fast"),
     "max_step": (lambda: solve(uniform("t", time={"max_step": 1e-7})), "by max_step"),
+    "steps": (lambda: solve(uniform("t", time={"steps": 10**9})), "given 1e.09 steps"),
     "heavy": (lambda: solve(uniform(0, mass=1e7, time={"tolerance": 1e-6})), "turns through 1.0e.07 radians"),
 }
 
