@@ -29,6 +29,7 @@ class DiracEquation:
 
     #: The charge is conserved, so the state never vanishes.
     least_norm = 0.0
+    linear = True
 
     def __init__(self, setup: Setup, team: Team, threads: int = 1, stored: StoredData | None = None) -> None:
         problem = setup.problem
