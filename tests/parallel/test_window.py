@@ -1,14 +1,18 @@
 """When ranks share memory, when they must not, and that it is given back."""
 
 import os
+import time
 from pathlib import Path
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
 from helpers import execute, gap, python
 
 from parswsh import InputError, Transform
 from parswsh.parallel.team import Team, team_of
+from parswsh.parallel.window import Window
+from parswsh.transform.engine.plan import Plan
 
 FINALIZED_BY_HAND = """
 from mpi4py import MPI
@@ -67,6 +71,25 @@ def test_messages_step_in_where_memory_cannot_be_shared(fresh, monkeypatch, obst
         monkeypatch.setenv("PARSWSH_SHARED_MEMORY", "0")
     round_trip(fresh)
     assert team_of(fresh).window() is None
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("tables", ["0", "1"])
+def test_no_rank_overwrites_what_a_slower_one_has_yet_to_read(fresh, monkeypatch, tables):
+    fence = Window.fence
+
+    def fence_and_linger(window):
+        fence(window)
+        time.sleep(0.005 * (fresh.rank == 1))
+
+    report_free_bytes(monkeypatch, 2**31)
+    monkeypatch.setattr(Window, "fence", fence_and_linger)
+    monkeypatch.setattr("parswsh.transform.engine.routes._CHUNK_BYTES", 1)  # several rounds
+    monkeypatch.setenv("PARSWSH_TABLES", tables)
+    plan = Plan(27, None, team_of(fresh), (fresh.size, 1), tuned=tables == "1")
+    modes = [np.full((1, len(plan.modes)), 1j**turn) for turn in range(3)]
+    values = [plan.backward(field, [1]) for field in modes]
+    assert gap([plan.forward(field, [1]) for field in values], modes) < 1e-13
 
 
 @pytest.mark.mpi
