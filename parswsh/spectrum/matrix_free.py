@@ -41,6 +41,11 @@ _NOISE_WIDTH = 200
 #: So often it sees whether there are enough spare vectors, and whether more low degrees would pay.
 _STEPS_BETWEEN_REVIEWS = 10
 
+#: More low degrees may cost this share of the steps that have been taken, or of those up to the first review.
+_SHARE_FOR_LOW_DEGREES = 0.7
+#: If they do not fill the band, they are worth that only after so many steps.
+_MANY_STEPS = 150
+
 #: A narrow band limits the vectors once their residuals are below this share of what its top two degrees carry.
 _LIMITED_BY_BAND = 0.3
 
@@ -171,12 +176,17 @@ class NearestSearch:
             subspace.add(self._random_vectors(subspace.space, subspace.size // 2))
 
     def _widen_low_degrees_if_cheap(self) -> None:
-        """More of them make a better preconditioner. They may cost as much as the next few steps would."""
-        subspace = self._subspace
-        if self.low_degrees:
-            steps = max(_STEPS_BETWEEN_REVIEWS, self._record.steps)
-            budget = steps * cost.step_seconds(subspace.size, subspace.space.lmax2, self._hamiltonian.degree)
-            self.low_degrees = self._bands.widened(self.low_degrees, subspace.space.lmax2, budget)
+        """More of them make a better preconditioner, but by far the best if they fill the band."""
+        if not self.low_degrees:
+            return
+        band2 = self._subspace.space.lmax2
+        steps = max(_STEPS_BETWEEN_REVIEWS, self._record.steps)
+        budget = (
+            _SHARE_FOR_LOW_DEGREES * steps * cost.step_seconds(self._subspace.size, band2, self._hamiltonian.degree)
+        )
+        low2 = self._bands.affordable_low2(self.low_degrees.lmax2, band2, budget)
+        if low2 > self.low_degrees.lmax2 and (low2 == band2 or steps >= _MANY_STEPS):
+            self.low_degrees = LowDegrees(self._hamiltonian, low2)
 
     def _fail_if_stalled(self) -> None:
         record = self._record

@@ -3,9 +3,11 @@
 One is H itself on the low degrees, diagonalised by LAPACK. The other is a round sphere with the means of its fields.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
-from parswsh.arrays import Complexes, Reals, turns
+from parswsh.arrays import Complexes, Integers, Reals, turns
 from parswsh.spectrum.background import Background
 from parswsh.spectrum.dense import VECTORS_AT_ONCE
 from parswsh.spectrum.hamiltonian import Hamiltonian
@@ -46,6 +48,23 @@ class MeanFields:
         return np.asarray(self.sphere.energies(l) ** 2 + variance)
 
 
+class _SolvedSector(NamedTuple):
+    """The places of its levels among all, its rows in a whole vector, and its eigenvectors, as `Sector` has them."""
+
+    levels: Integers
+    rows: Integers
+    phases: Complexes
+    vectors: Complexes
+
+
+def _times(rows: Complexes, matrix: Complexes) -> Complexes:
+    """rows @ matrix, without making a complex copy of a real matrix."""
+    if np.iscomplexobj(matrix):
+        return np.asarray(rows @ matrix)
+    real, imaginary = np.split(np.concatenate([rows.real, rows.imag]) @ matrix, 2)
+    return np.asarray(real + 1j * imaginary)
+
+
 class LowDegrees:
     """All the levels of H on the degrees up to a low lmax. Each rank keeps the vectors of some sectors.
 
@@ -58,8 +77,7 @@ class LowDegrees:
         self._dimension = dimension_of(lmax2, hamiltonian.spins2)
         sectors = hamiltonian.sectors(lmax2, LEAK_DEGREES)
 
-        #: For each sector of this rank: its levels among all, its rows in a whole vector, and its vectors.
-        self._own = []
+        self._own: list[_SolvedSector] = []
         energies = np.zeros(self._dimension)
         leaks = np.zeros(self._dimension)
         for index in range(team.rank, len(sectors), team.size):
@@ -71,7 +89,7 @@ class LowDegrees:
             for turn in turns(len(sector), VECTORS_AT_ONCE):
                 leaks[levels[turn]] = np.sum(sector.images(vectors[turn])[1] ** 2, axis=1)
             rows = row_of(sector.component, sector.place, lmax2, hamiltonian.spins2)
-            self._own.append((levels, rows, vectors * sector.phases))
+            self._own.append(_SolvedSector(levels, rows, sector.phases, vectors))
         self.energies: Reals = team.sum(energies)
         self.leaks: Reals = team.sum(leaks)
 
@@ -79,17 +97,17 @@ class LowDegrees:
         """The vectors of the levels nearest an energy, the nearest first, on a band that is at least as wide."""
         nearness = np.argsort(np.argsort(np.abs(self.energies - near), kind="stable"))
         whole = np.zeros((count, self._dimension), dtype=complex)
-        for levels, rows, vectors in self._own:
+        for levels, rows, phases, vectors in self._own:
             is_wanted = nearness[levels] < count
-            whole[np.ix_(nearness[levels[is_wanted]], rows)] = vectors[is_wanted]
+            whole[np.ix_(nearness[levels[is_wanted]], rows)] = vectors[is_wanted] * phases
         return space.scatter(self._team.sum(whole), self.lmax2, space.zeros(count))
 
     def scaled(self, whole: Complexes, factors: Reals) -> Complexes:
         """Whole vectors, with the part in each level multiplied by its factor."""
         scaled = np.zeros_like(whole)
-        for levels, rows, vectors in self._own:
-            parts = (whole[:, rows].conj() @ vectors.T).conj()
-            scaled[:, rows] = (factors[levels] * parts) @ vectors
+        for levels, rows, phases, vectors in self._own:
+            conjugate_parts = _times(whole[:, rows].conj() * phases, vectors.T)
+            scaled[:, rows] = _times(factors[levels] * conjugate_parts.conj(), vectors) * phases
         return self._team.sum(scaled)
 
 

@@ -127,13 +127,11 @@ class Bands:
         seconds = sectors.seconds(with_vectors=True) + sectors.rows * sectors.image_seconds
         return float(seconds[:: self._hamiltonian.team.size].sum())
 
-    def widened(self, low: LowDegrees, most2: int, seconds: float) -> LowDegrees:
-        """The most low degrees that can be had in so many seconds, unless those are hardly more than there are."""
-        bands2 = range(self.at_least(_WORTHWHILE * low.lmax2), min(most2, self.widest_low2) + 1, 2)
+    def affordable_low2(self, present2: int, most2: int, seconds: float) -> int:
+        """Twice the lmax of the most low degrees that can be had in so many seconds, if those are many more."""
+        bands2 = range(min(self.at_least(_WORTHWHILE * present2), most2), min(most2, self.widest_low2) + 1, 2)
         affordable = bisect.bisect_right(bands2, seconds, key=self.low_seconds)
-        if not affordable or bands2[affordable - 1] == low.lmax2:
-            return low
-        return LowDegrees(self._hamiltonian, bands2[affordable - 1])
+        return bands2[affordable - 1] if affordable else present2
 
     def are_conclusive(self, low: LowDegrees) -> bool:
         """Whether the low degrees can lack no level, so that their vectors need no check if they prove to be exact."""
