@@ -22,7 +22,7 @@ from parswsh.surfaces.motion import (
     Rest,
     SampledMotion,
     SeparatedMotion,
-    Term,
+    ShapeTerm,
     not_smooth,
     terms_of,
 )
@@ -178,8 +178,8 @@ def _size_of_tangents(expansion: Expansion) -> float:
     return float(metric.length(np.abs(shape.tangents(0.0))).max())
 
 
-def _expansions_of_terms(given: GivenShape, terms: list[Term], times: Reals) -> tuple[Profiles, list[_Slip]]:
-    def real_part(term: Term, phase: complex, mesh: Mesh) -> Reals:
+def _expansions_of_terms(given: GivenShape, terms: list[ShapeTerm], times: Reals) -> tuple[Profiles, list[_Slip]]:
+    def real_part(term: ShapeTerm, phase: complex, mesh: Mesh) -> Reals:
         return np.asarray((phase * term.on(given, mesh)).real)
 
     # Re(f g) = Re f Re g + Im f Re(i g)

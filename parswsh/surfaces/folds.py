@@ -149,7 +149,7 @@ def _change_on_mesh(vector: Reals) -> Reals:
     """By how much a vector field changes across the cell round each point."""
     east = length(vector - np.roll(vector, 1, axis=2))
     south = np.pad(length(np.diff(vector, axis=1)), [(1, 1), (0, 0)])
-    return np.hypot(np.maximum(east, np.roll(east, -1, axis=1)), np.maximum(south[1:], south[:-1]))
+    return np.asarray(np.hypot(np.maximum(east, np.roll(east, -1, axis=1)), np.maximum(south[1:], south[:-1])))
 
 
 def _doubtful(sizes: Reals, changes: Reals) -> Reals:

@@ -28,7 +28,7 @@ def not_smooth(given: GivenShape, t: float, place: tuple[float, float], degree: 
     return given.refusal("is not smooth", t, place, advice)
 
 
-class Term(NamedTuple):
+class ShapeTerm(NamedTuple):
     """One f(t) g(x) of a shape. Both may be complex, so long as the sum of all terms is real."""
 
     amplitude: Source
@@ -42,9 +42,9 @@ class Term(NamedTuple):
         return given.vector(values, mesh.theta, mesh.phi)
 
 
-def terms_of(given: GivenShape) -> list[Term] | None:
+def terms_of(given: GivenShape) -> list[ShapeTerm] | None:
     """The shape as Σ f(t) g(x), or None if one of its fields does not separate."""
-    terms: dict[Hashable, Term] = {}
+    terms: dict[Hashable, ShapeTerm] = {}
     for axis, source in enumerate(given.sources):
         separated = source.terms()
         if separated is None:
@@ -52,7 +52,7 @@ def terms_of(given: GivenShape) -> list[Term] | None:
         for amplitude, profile in separated:
             key = _identity(amplitude)
             if key not in terms:
-                terms[key] = Term(amplitude, tuple([] for _ in given.sources))
+                terms[key] = ShapeTerm(amplitude, tuple([] for _ in given.sources))
             terms[key].parts[axis].append(profile)
     return list(terms.values())
 

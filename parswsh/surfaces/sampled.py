@@ -169,7 +169,7 @@ class SampledShape:
         if not isinstance(motion, SeparatedMotion):
             return None
         # Terms along different axes have no product, and a translation has none at all.
-        axes = motion.profiles[:, :, 1:].any(axis=2)
+        axes = np.count_nonzero(motion.profiles[:, :, 1:], axis=2) > 0
         everything = combinations_with_replacement(range(len(axes)), 2)
         indices = [(first, second) for first, second in everything if (axes[first] & axes[second]).any()]
         if len(indices) > _MOST_PRODUCTS:
