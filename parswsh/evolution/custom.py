@@ -42,6 +42,7 @@ class FieldEquation:
 
     NUMBERS = (_SIGNATURE, _CHECKSUM)
 
+    linear = False
     frequency = 0.0
     central_frequency = 0.0
     contrast = 1.0

@@ -50,6 +50,15 @@ class Attempt(NamedTuple):
     failure: Exception | None = None
 
 
+def _failures_of_a_stage(equation: Equation) -> tuple[type[Exception], ...]:
+    """The errors of the rate that a shorter step may avoid. A stage may lie where the solution itself never goes."""
+    if equation.linear:
+        return ()
+    if equation.team.size > 1:
+        return (InputError,)  # no other is sure to be raised by all ranks together
+    return (ValueError, ArithmeticError)
+
+
 class DormandPrince:
     """Tries steps. Both methods are collective."""
 
@@ -61,8 +70,7 @@ class DormandPrince:
         self._shift = central_shift(equation)
         self._stage_weights = [np.array(row) for row in tableau.STAGES]
         self._final_weights = np.array(tableau.WEIGHTS)
-        # Only an InputError is sure to be raised by all ranks together.
-        self._failures = (ValueError, ArithmeticError) if equation.team.size == 1 else (InputError,)
+        self._failures = _failures_of_a_stage(equation)
 
     def _rate(self, t: float, state: Complexes, out: Complexes) -> None:
         self._equation.rate(t, state, out)
@@ -82,7 +90,7 @@ class DormandPrince:
             when = end if node == 1 else min(t + node * h, end)
             try:
                 self._rate(when, stage, slopes[i])
-            except self._failures as failure:  # a stage is only a trial, and may lie where the solution never goes
+            except self._failures as failure:
                 return Attempt(state, math.inf, failure=failure)
             if (i + 1) % _STAGES_PER_PIECE == 0:
                 yield ()

@@ -63,9 +63,11 @@ class Equation(Protocol):
     layouts: Sequence[Layout]
     #: Where the rate changes quickly with t, or jumps.
     timeline: Timeline
+    #: Whether the rate is linear in the state.
+    linear: bool
     #: A bound on the frequencies of the solution, or 0 if none is known.
     frequency: float
-    #: The middle of those frequencies, if the rate is linear in the state, and otherwise 0.
+    #: The middle of those frequencies, if the rate is linear, and otherwise 0.
     central_frequency: float
     #: A bound on `Observation.amplification` over the run.
     contrast: float

@@ -69,11 +69,12 @@ def compared(kind, seed):
     tried = drawn_case(kind, seed, start=10.0 ** (6 + seed % 3)) if kind == "late" else case
     steps = (40 + 20 * (seed % 4)) * (4 if kind == "heavy" else 1)
     with warnings.catch_warnings(action="ignore"):
-        # RK4 and a tolerance may step different forms of the equation, which differ by the truncation.
         exact = solve(case.replace(time={"tolerance": 1e-10 if kind == "late" else 1e-8}))
         by_tolerance = solve(tried.replace(time={"tolerance": 1e-9 if kind == "late" else 1e-4}))
         by_steps = solve(tried.replace(time={"steps": steps}), force=True)
-        finer_steps = solve(case.replace(time={"steps": 3 * steps}))
+        # RK4 and a tolerance may step different forms of the equation, which differ by the truncation.
+        same_form = by_steps.attributes["form"] == exact.attributes["form"]
+        finer_steps = exact if same_form else solve(case.replace(time={"steps": 3 * steps}))
         wider = solve(case.replace(lmax=exact.lmax + 14, time={"tolerance": 1e-6}))
     return {
         "RK4": (by_steps.time_error, distances(by_steps, finer_steps), finer_steps.time_error),
