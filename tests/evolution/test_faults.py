@@ -14,7 +14,7 @@ from parswsh.run import main
 
 pytestmark = coarse_on_purpose
 
-ENDLESS = ["--lmax", "17/2", "--steps", "2e5", "--set", "output.snapshots=2000", "--resume"]
+ENDLESS = ["--lmax", "17/2", "--steps", "2e5", "--set", "output.times=[0.001, 0.002]", "--resume"]
 
 
 def command(*arguments):
