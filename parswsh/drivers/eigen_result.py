@@ -11,6 +11,7 @@ from parswsh.drivers.eigen_search import MOST_LEVELS_FOR_MATRICES, Found, LevelS
 from parswsh.drivers.identity import stored_settings
 from parswsh.evolution.progress import in_seconds
 from parswsh.evolution.summary import TOLERATED
+from parswsh.harmonics.modes import LARGEST_LMAX
 from parswsh.spectrum.accuracy import Doubt
 from parswsh.spectrum.hamiltonian import Hamiltonian
 from parswsh.spectrum.matrices import matrix_of
@@ -141,9 +142,10 @@ def mode_warnings(result: StoredResult) -> list[str]:
 
     warnings = []
     if may_lack_levels and _is_window(result):
+        or_raise = f", or raise lmax above {reach:.6g}" if reach < LARGEST_LMAX else ""
         warnings.append(
-            f"the modes are under-resolved: levels of the window may lie above lmax, and so be missing. "
-            f"Raise lmax above {reach:.6g}, or narrow the window."
+            "the modes are under-resolved: levels of the window may lie above lmax, and so be missing. "
+            f"Narrow the window{or_raise}."
         )
     elif not worst <= float(attributes.get("accuracy", TOLERATED)):
         of_energies = f", and that of the energies {result.energy_error.max():.1e}" if "fields" in attributes else ""

@@ -51,10 +51,11 @@ def errors_of(hamiltonian: Hamiltonian, levels: Levels) -> Errors:
         return Errors(np.zeros(0), np.zeros(0))
     modes = np.zeros(len(levels))
     energies = np.zeros(len(levels))
-    if levels.leaks.any():
+    leaks = np.hypot(levels.leaks, hamiltonian.far_leak / math.sqrt(2))
+    if leaks.any():
         k = float(hamiltonian.setup.problem.wavenumber(hamiltonian.lmax2 / 2 + 1))
         norm, in_minus, in_plus, across = hamiltonian.background.resolvent_bounds(k, levels.energies)
-        minus, plus = levels.leaks.T
+        minus, plus = leaks.T
         leak = np.hypot(minus, plus)
         modes = np.minimum(norm * leak, np.hypot(in_minus * minus + across * plus, across * minus + in_plus * plus))
         energies = np.minimum(norm * leak**2, in_minus * minus**2 + in_plus * plus**2 + 2 * across * minus * plus)

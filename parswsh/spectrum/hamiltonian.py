@@ -31,6 +31,8 @@ HEAVY = 10
 
 #: What H takes above lmax is followed for at most so many degrees, or up to 2 lmax if that is further.
 _LEAK_DEGREES = 64
+#: It ends sooner if the fields' modes fall by this factor sooner. What is left out then changes its norm by 1e-4.
+_FADED = 0.01
 
 #: The fields are sampled on the grid of twice their degree, within these bounds.
 _LEAST_SAMPLED_DEGREE = 16
@@ -117,7 +119,26 @@ class Hamiltonian:
         return Sectors(self.symmetry, self.spins2, lmax2, wide_lmax2, self.is_heavy(lmax2))
 
     def _wide_lmax2(self, lmax2: int, leak_degrees: int | None = None) -> int:
-        return lmax2 + 2 * min(self.degree, leak_degrees or max(_LEAK_DEGREES, lmax2 // 2))
+        return lmax2 + 2 * min(self._fading_degrees, leak_degrees or max(_LEAK_DEGREES, lmax2 // 2))
+
+    @cached_property
+    def _fading_degrees(self) -> int:
+        """Over how many degrees the modes of the fields fade, counted from any degree. So does a leak above lmax."""
+        remainders = self._spectra.remainders(self.lmax2 / 2 + 1)  # they fall, to zero at the last
+        faded_at = np.searchsorted(-remainders, -_FADED * remainders)
+        return int(self.team.max(np.max(faded_at - np.arange(len(faded_at)))))
+
+    @property
+    def far_leak(self) -> float:
+        """The size of what H takes from a mode so far above lmax that `leaks` and the sectors do not follow it.
+
+        It is scaled down by the ratio of the gaps, so that it counts like a leak just above lmax.
+        """
+        wide_lmax2 = self._wide_lmax2(self.lmax2)
+        remainders = self._spectra.remainders(self.lmax2 / 2 + 1)
+        if wide_lmax2 == self.lmax2 + 2 * self._fading_degrees or wide_lmax2 // 2 >= len(remainders):
+            return 0.0
+        return float(remainders[wide_lmax2 // 2]) * (self.lmax2 + 2) / (wide_lmax2 + 2)
 
     def leaks(self, space: Space, vectors: Complexes) -> Reals:
         """The norms of what H takes from some vectors above their band, in χ₋ and in χ₊: (vectors, 2)."""

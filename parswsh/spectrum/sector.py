@@ -11,6 +11,7 @@ order, and by degree within an order.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -47,7 +48,9 @@ class _RingTerm:
         return _RingTerm(self.ket, self.field[:, ::-1].conj(), self.bra)
 
     def between(self, steps: Integers) -> Complexes:
-        """The field's part that raises the order by so many folds, with the rings as a first axis."""
+        """The field's parts that raise the order by so many folds, with the rings as a first axis. It may broadcast."""
+        if not self.widest and not steps.any():
+            return self.field.reshape(-1, *[1] * steps.ndim)
         inside = np.abs(steps) <= self.widest
         return np.asarray(np.take(self.field, self.widest + steps * inside, axis=1) * inside)
 
@@ -81,6 +84,7 @@ class RingTerms:
             *self._terms(symmetry.potential.plus(symmetry.mass, 1), (1, minus, minus)),
             *self._terms(symmetry.potential.plus(symmetry.mass, -1), (1, plus, plus)),
         ]
+        self.all = [*self.diagonals, *self.couplings, *(term.adjoint() for term in self.couplings)]
 
     def _terms(self, field: VaryingField, *uses: tuple[float, _Operand, _Operand]) -> list[_RingTerm]:
         """The terms of one field, each given as a weight, a bra and a ket."""
@@ -107,24 +111,32 @@ def orders_up_to(lmax2: int, order: float, fold: int) -> Reals:
 
 
 class _Harmonics:
-    """The harmonics of a sector up to a band, on the rings. Each array has the axes (orders, degrees, rings)."""
+    """Those of a sector up to the wider band, on the rings. Each array has the axes (orders, degrees, rings)."""
 
-    def __init__(self, terms: RingTerms, order: float, lmax2: int) -> None:
-        self.orders = orders_up_to(lmax2, order, terms.symmetry.fold)
-        self.degrees = np.arange(np.abs(self.orders).min(), lmax2 / 2 + 0.5)
-        self._spins = [spin2 / 2 for spin2 in terms.spins2]
-        sides = {side for term in (*terms.couplings, *terms.diagonals) for side in (term.bra, term.ket)}
-        spins = sorted({self._spins[side.component] + side.derivative for side in sides})
-        tables = harmonics_on_rings(np.array(spins), self.orders, self.degrees, terms.rings) if spins else ()
-        self._tables = dict(zip(spins, tables, strict=True))
+    def __init__(self, terms: RingTerms, order: float) -> None:
+        self.orders = orders_up_to(terms.wide_lmax2, order, terms.symmetry.fold)
+        self.degrees = np.arange(np.abs(self.orders).min(), terms.wide_lmax2 / 2 + 0.5)
+        #: Which of the orders, and which of the degrees, lie within lmax.
+        own_orders = np.flatnonzero(2 * np.abs(self.orders) <= terms.lmax2)
+        self.inside = (slice(own_orders[0], own_orders[-1] + 1), slice(np.sum(2 * self.degrees <= terms.lmax2)))
 
-    def of(self, side: _Operand) -> Reals:
-        spin = self._spins[side.component]
-        table: Reals = self._tables[spin + side.derivative]
-        if not side.derivative:
-            return table
-        ladder = eth_factor if side.derivative > 0 else eth_prime_factor
-        return np.asarray(ladder(self.degrees, spin)[:, None] * table)
+        operands = {operand for term in terms.all for operand in (term.bra, term.ket)}
+        spin_of = {operand: terms.spins2[operand.component] / 2 + operand.derivative for operand in operands}
+        spins = sorted(set(spin_of.values()))
+        tables = harmonics_on_rings(np.array(spins), self.orders, self.degrees, terms.rings)
+        self._tables = {}
+        for operand, spin in spin_of.items():
+            table = tables[spins.index(spin)]
+            if operand.derivative:
+                ladder = eth_factor if operand.derivative > 0 else eth_prime_factor
+                table = ladder(self.degrees, spin - operand.derivative)[:, None] * table
+            self._tables[operand] = table
+
+    def wide(self, operand: _Operand) -> Reals:
+        return np.asarray(self._tables[operand])
+
+    def within(self, operand: _Operand) -> Reals:
+        return self.wide(operand)[self.inside]
 
 
 class Sector:
@@ -159,15 +171,13 @@ class Sector:
         self._plus_partners = np.flatnonzero(has_both[self._exists[PLUS]])
         wavenumbers = eth_prime_factor(self.l[self._minus_partners], terms.spins2[PLUS] / 2)
         self._round_coupling = symmetry.factor.constant * wavenumbers
-        self._harmonics: _Harmonics | None = None
 
     def __len__(self) -> int:
         return len(self.l)
 
-    def _harmonics_to(self, lmax2: int) -> _Harmonics:
-        if self._harmonics is None or 2 * self._harmonics.degrees[-1] != lmax2:
-            self._harmonics = _Harmonics(self._terms, self._order, lmax2)
-        return self._harmonics
+    @cached_property
+    def _harmonics(self) -> _Harmonics:
+        return _Harmonics(self._terms, self._order)
 
     def coupling(self) -> Complexes:
         """B, with a row for each mode of χ₊ and a column for each of χ₋."""
@@ -190,14 +200,14 @@ class Sector:
 
     def _add(self, term: _RingTerm, target: Complexes) -> None:
         """Adds a term to its quarter of the matrix, the rows of one order at a time."""
-        harmonics = self._harmonics_to(self._terms.lmax2)
+        harmonics = self._harmonics
         bras_exist = self._exists[term.bra.component]
         kets_exist = self._exists[term.ket.component]
-        kets = np.ascontiguousarray(harmonics.of(term.ket)[kets_exist].T)
+        kets = np.ascontiguousarray(harmonics.within(term.ket)[kets_exist].T)
         ket_orders = np.nonzero(kets_exist)[0]
 
         first_row = 0
-        for index, (bras, exist) in enumerate(zip(harmonics.of(term.bra), bras_exist, strict=True)):
+        for index, (bras, exist) in enumerate(zip(harmonics.within(term.bra), bras_exist, strict=True)):
             rows = slice(first_row, first_row + exist.sum())
             columns = slice(*np.searchsorted(ket_orders, [index - term.widest, index + term.widest + 1]))
             products = term.between(index - ket_orders[columns]) * kets[:, columns]
@@ -206,35 +216,35 @@ class Sector:
 
     def images(self, vectors: Complexes) -> tuple[Complexes, Reals]:
         """`matrix` times each vector, and the norms of what H takes from it above lmax, in χ₋ and in χ₊."""
-        wide = self._harmonics_to(self._terms.wide_lmax2)
-        first_order = int(np.searchsorted(wide.orders, self._orders[0]))
-        inside = (slice(first_order, first_order + len(self._orders)), slice(len(self._degrees)))
-        steps = np.arange(len(wide.orders))[:, None] - np.arange(len(wide.orders))[inside[0]]
-        terms = [*self._terms.diagonals, *self._terms.couplings, *(term.adjoint() for term in self._terms.couplings)]
+        harmonics = self._harmonics
+        terms = self._terms.all
+        own_orders, own_degrees = harmonics.inside
+        order_indices = np.arange(len(harmonics.orders))
+        steps = order_indices[:, None] - order_indices[own_orders]
 
         # To the rings, where an array has the axes (rings, orders, vectors).
         modes = np.zeros((*self._exists.shape, len(vectors)), self._terms.dtype)
         modes[self._exists] = vectors.T
         values = {
-            side: _real_times(wide.of(side)[inside].swapaxes(1, 2), modes[side.component]).swapaxes(0, 1)
-            for side in dict.fromkeys(term.ket for term in terms)
+            ket: _real_times(harmonics.within(ket).swapaxes(1, 2), modes[ket.component]).swapaxes(0, 1)
+            for ket in dict.fromkeys(term.ket for term in terms)
         }
 
         # There a field mixes the orders, unless the sector has only one. Then back to the modes of the wider band.
         times = np.multiply if steps.size == 1 else np.matmul
-        images = np.zeros((2, len(wide.orders), len(wide.degrees), len(vectors)), self._terms.dtype)
+        images = np.zeros((2, len(harmonics.orders), len(harmonics.degrees), len(vectors)), self._terms.dtype)
         for bra in dict.fromkeys(term.bra for term in terms):
             first, *others = (term for term in terms if term.bra == bra)
             products = times(first.between(steps), values[first.ket])
             for term in others:
                 products += times(term.between(steps), values[term.ket])
-            images[bra.component] += _real_times(wide.of(bra), products.swapaxes(0, 1))
+            images[bra.component] += _real_times(harmonics.wide(bra), products.swapaxes(0, 1))
 
-        within = images[:, inside[0], inside[1]][self._exists].T
+        within = images[:, own_orders, own_degrees][self._exists].T
         plus_partners = self._minus_rows + self._plus_partners
         within[:, plus_partners] += self._round_coupling * vectors[:, self._minus_partners]
         within[:, self._minus_partners] += self._round_coupling * vectors[:, plus_partners]
-        above = np.abs(images[:, :, len(self._degrees) :])
+        above = np.abs(images[:, :, own_degrees.stop :])
         return within, np.sqrt(np.einsum("cmlv,cmlv->vc", above, above))
 
 

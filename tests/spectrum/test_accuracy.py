@@ -26,6 +26,15 @@ def test_the_errors_are_estimates_from_above_and_have_their_warning():
     eigenmodes(Case(lmax="5/2"), 1, near=3.4)
 
 
+@pytest.mark.parametrize(("degree", "way"), [(30, "LAPACK"), (30, "matrix-free"), (100, "LAPACK")], indirect=["way"])
+def test_a_faint_ripple_far_above_lmax_counts_in_the_error(degree, way):
+    case = bare(lmax="15/2", potential=f"1e-3*z + 1e-3*real((x + 1j*y)**{degree})")
+    with pytest.warns(RuntimeWarning, match="their truncation error"):
+        modes = eigenmodes(case, 2, 1)
+    assert 1e-6 < modes.truncation_error.min() < 1e-4
+    eigenmodes(case.replace(potential="1e-3*z"), 2, 1)
+
+
 @pytest.mark.parametrize(
     ("mass", "wanted"), [(WALL, {"count": 1, "near": 10.3}), (WALL.replace("z", "(-z)"), {"between": (-10.1, -9.9)})]
 )
