@@ -20,7 +20,7 @@ def diagnostics_for(problem: Problem, mesh: Mesh, conservative: bool) -> Diagnos
         return ShapeDiagnostics(problem, mesh, problem.embedding)
     if not conservative:
         return Diagnostics(problem, mesh)
-    if problem.method == "banded":
+    if problem.method == "banded" and problem.accuracy is None:
         return BandedDiagnostics(problem, mesh)
     return ConservativeDiagnostics(problem, mesh)
 

@@ -17,6 +17,8 @@ from parswsh.transform.engine.mesh import Mesh
 class ConservativeDiagnostics(Diagnostics):
     """For a state that is χ = ψ/F."""
 
+    _first_chi: Complexes | None = None
+
     def state_from(self, t: float, psi: Complexes) -> tuple[Complexes, float]:
         return self.scaled(1 / self.psi_over_chi(t), psi)
 
@@ -45,9 +47,23 @@ class ConservativeDiagnostics(Diagnostics):
             flow += along_current(self._fields.eth_factor(t), values)
         return np.asarray(flow / self.jacobian(t))
 
+    def series(self, t: float, state: Complexes, rate: Complexes, first: Sequence[Complexes]) -> dict[str, ArrayLike]:
+        """All integrals come from χ itself, so only probes and a moving shape need the output grid."""
+        if self._first_chi is None:
+            self._first_chi = self.times(1 / self._first_psi_over_chi, np.array(first))
+        entry: dict[str, ArrayLike] = {**self._conserved(t, state, rate, None)}
+        entry["overlap"] = self._inner(self._first_chi, state)
+        entry |= self._observables.measured(t, state, is_chi=True)
+        if self._problem.probes:
+            entry["probes"] = self._probes.read(self.times(self.psi_over_chi(t), state))
+        return entry
+
 
 class BandedDiagnostics(ConservativeDiagnostics):
-    """The banded method's ∇·j is that of the stored ψ, which is cut off at lmax, as under the other method."""
+    """At a given lmax, the banded method takes ∇·j and its series from the stored ψ, as the other method does."""
+
+    def series(self, t: float, state: Complexes, rate: Complexes, first: Sequence[Complexes]) -> dict[str, ArrayLike]:
+        return Diagnostics.series(self, t, state, rate, first)
 
     def _divergence(self, t: float, state: Complexes, rate: Complexes, values: Complexes) -> Reals:
         factor = self._fields.factor(t)
@@ -66,7 +82,6 @@ class ShapeDiagnostics(ConservativeDiagnostics):
         super().__init__(problem, mesh)
         self._shape = shape
         self._on_mesh = shape.on(mesh)
-        self._first_chi: Complexes | None = None
 
     def psi_over_chi(self, t: float) -> Values:
         return 1 / np.sqrt(self.jacobian(t))
@@ -117,13 +132,3 @@ class ShapeDiagnostics(ConservativeDiagnostics):
         minus, plus = values
         flow += 2 * (frame.shear.conj() * (eth_prime_minus.conj() * plus + minus.conj() * eth_plus)).real
         return np.asarray(flow / frame.jacobian)
-
-    def series(self, t: float, state: Complexes, rate: Complexes, first: Sequence[Complexes]) -> dict[str, ArrayLike]:
-        entry: dict[str, ArrayLike] = {**self._conserved(t, state, rate, None)}
-        if self._first_chi is None:
-            self._first_chi = self.times(1 / self._first_psi_over_chi, np.array(first))
-        entry["overlap"] = self._inner(self._first_chi, state)
-        entry |= self._observables.measured(t, state)
-        if self._problem.probes:
-            entry["probes"] = self._probes.read(self.times(self.psi_over_chi(t), state))
-        return entry

@@ -238,12 +238,12 @@ class Diagnostics:
 
     def series(self, t: float, state: Complexes, rate: Complexes, first: Sequence[Complexes]) -> dict[str, ArrayLike]:
         """The overlap is ⟨χ(start)|χ(t)⟩, given the first snapshot's ψ. Each observed field f gives ∫ f j⁰ dA."""
-        psi, _ = self.psi_from(t, state)
+        psi = self.times(self.psi_over_chi(t), state) if self._problem.conservative else state
         weight = 1 / (self._first_psi_over_chi * self.psi_over_chi(t))
         values = self.values(psi) if weight.ndim else None
         entry: dict[str, ArrayLike] = {**self._conserved(t, state, rate, values)}
         entry["overlap"] = self._inner(np.array(first), self.times(weight, psi, values))
-        entry |= self._observables.measured(t, psi)
+        entry |= self._observables.measured(t, psi, is_chi=False)
         if self._problem.probes:
             entry["probes"] = self._probes.read(psi)
         return entry

@@ -120,25 +120,27 @@ class Observables:
             self._mesh = Mesh(total, self._team, self._process_grid, grid=grid)
         return self._mesh, self._degree
 
-    def _density(self, t: float, spinor: Complexes, least_degree: int) -> tuple[Reals, float]:
+    def _density(self, t: float, spinor: Complexes, is_chi: bool, least_degree: int) -> tuple[Reals, float]:
         """The modes of ρ up to some degree at least, folded, and its largest value."""
         mesh, degree = self._mesh_for(least_degree)
         values = mesh.plan(self._problem.lmax2).backward(spinor, self._problem.spins2)
-        density = squared(values).sum(axis=0) / self._problem.factor.on(mesh, t).real ** 2
+        density = squared(values).sum(axis=0)
+        if not is_chi:
+            density /= self._problem.factor.on(mesh, t).real ** 2
         plan = mesh.plan(2 * degree)
         modes = np.zeros((degree + 1) ** 2)
         modes[plan.modes.start : plan.modes.stop] = _folded(plan.forward(density[None].astype(complex), [0])[0])
         return self._team.sum(modes), float(self._team.max(density.max(initial=0)))
 
-    def measured(self, t: float, spinor: Complexes) -> dict[str, float]:
-        """The integrals, for ψ under a factor, or for χ on a shape, where the factor is 1."""
+    def measured(self, t: float, spinor: Complexes, is_chi: bool) -> dict[str, float]:
+        """The integrals, for χ, or for ψ under a factor."""
         names = list(self._problem.observed)
         if not names:
             return {}
         own = self._own
         weighted = self._team.on_each(lambda: {index: field.at(t) for index, field in own.items()})
         degrees = [found.degree for terms in weighted.values() for _, found in terms]
-        density, peak = self._density(t, spinor, int(self._team.max(max(degrees, default=0))))
+        density, peak = self._density(t, spinor, is_chi, int(self._team.max(max(degrees, default=0))))
 
         # For each field: the integral, a bound on ∫ |error of f| dΩ, and the size of f.
         table = np.zeros((len(names), 3))

@@ -21,7 +21,7 @@ ELLIPSOID = ["x", "1.2 * y", "0.8 * z"]
 ROD = ["x", "y", "5 * z"]
 
 #: The rod's 12 lowest levels are within 1e-8 at this lmax. They are compared with those at the next.
-ROD_LMAX = "33/2"
+ROD_LMAX = "41/2"
 FINE_ROD_LMAX = "81/2"
 
 FACTOR = "1 + 0.2 * z + 0.1 * x * y"

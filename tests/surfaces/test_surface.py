@@ -30,7 +30,8 @@ def points(count=30):
 
 def test_a_spheroid_has_the_factor_of_its_mercator_coordinate():
     """On a surface of revolution, ∫ ds/r = artanh(cos θ') and F = sin θ'/r."""
-    found, theta = surface_of("x", "y", "0.5*z"), np.linspace(0.05, 3.1, 9)
+    found = surface_of("x", "y", "0.5*z")
+    theta = np.linspace(0.05, 3.1, 9)
     with mpmath.workdps(25):
         slope = lambda u: mpmath.hypot(mpmath.cot(u), 0.5)  # noqa: E731
         mercator = np.array([float(mpmath.quad(slope, np.linspace(u, np.pi / 2, 5))) for u in theta])
@@ -57,7 +58,8 @@ def test_a_round_sphere_in_disguise_needs_one_mode(formulas):
 
 @pytest.mark.parametrize("formulas", [ELLIPSOID, POTATO], ids=["ellipsoid", "potato"])
 def test_the_place_is_conformal_with_that_factor_and_lies_on_the_surface(formulas):
-    found, (theta, phi) = surface_of(*formulas), points()
+    found = surface_of(*formulas)
+    theta, phi = points()
     new_theta, new_phi, turn = found.conformal_angles(theta, phi)
     tangents = np.array([part.eth().at(new_theta, new_phi) for part in found.place])
     square = found.factor.at(new_theta, new_phi) ** 2
@@ -74,9 +76,11 @@ def test_the_place_is_conformal_with_that_factor_and_lies_on_the_surface(formula
 
 
 def test_the_coordinates_are_found_again_and_keep_the_symmetries():
-    first, again = surface_of(*ELLIPSOID), pickle.loads(pickle.dumps(surface_of.__wrapped__(*ELLIPSOID)))
+    first = surface_of(*ELLIPSOID)
+    again = pickle.loads(pickle.dumps(surface_of.__wrapped__(*ELLIPSOID)))
     assert gap(first.factor, again.factor) < 1e-13
-    theta, phi = np.array([0, np.pi / 2, np.pi / 2, np.pi]), np.array([0, 0, np.pi / 2, 0])
+    theta = np.array([0, np.pi / 2, np.pi / 2, np.pi])
+    phi = np.array([0, 0, np.pi / 2, 0])
     assert gap(np.array(again.conformal_angles(theta, phi)), np.array([theta, phi, 0 * phi])) < 1e-12
     assert first.factor.lmax < 64
 
