@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 import parswsh
 
 FREQUENCIES = np.linspace(0.5, 4.5, 400)
-LINE_WIDTH = 0.04
+LINE_WIDTH = 0.07
 
 
 def absorption(modes, polarisation):
