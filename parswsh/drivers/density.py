@@ -279,6 +279,6 @@ def density_warnings(result: StoredResult) -> list[str]:
     remedy = USE_SHAPE if "geometry.surface" in stored_settings(result) else ""
     return [
         f"the density of states is under-resolved: lmax = {written(round(2 * result.lmax))} cannot be trusted at "
-        f"{where}, where the truncation error is up to about {errors.max():.1g} of the peak. "
+        f"{where}, where the truncation error is up to about {errors.max():.1g} times the peak. "
         f"Raise lmax, or leave it to the solver. {remedy}".strip()
     ]

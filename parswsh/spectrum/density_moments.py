@@ -20,7 +20,6 @@ import numpy as np
 
 from parswsh.arrays import Complexes, Reals
 from parswsh.errors import ConvergenceError
-from parswsh.spectrum.cost import application_seconds
 from parswsh.spectrum.density_stage import Stage, broadened
 from parswsh.spectrum.hamiltonian import Hamiltonian
 from parswsh.spectrum.space import Space
@@ -108,7 +107,7 @@ class MomentStage(Stage):
 
     @property
     def seconds(self) -> float:
-        return self.planned_vectors * self.steps * application_seconds(self._space.lmax2, self._hamiltonian.degree)
+        return self.planned_vectors * self.steps * self._hamiltonian.setup.rate_seconds
 
     @property
     def share_done(self) -> float:

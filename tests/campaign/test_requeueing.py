@@ -41,6 +41,13 @@ def test_a_job_gives_up_after_three_attempts_in_a_row_that_save_nothing(name):
     assert not list(Path().glob(".parswsh*"))
 
 
+def test_the_landau_campaign_is_a_sweep_with_a_member_on_each_rank():
+    Path("jobs").symlink_to(ROOT / "jobs")
+    done, requeued = attempt(["landau.slurm"], 'echo "$@"; exit 75')
+    assert "jobs/studies/landau-campaign.toml --output results/landau-campaign --ranks-per-run 1 " in done.stdout
+    assert requeued
+
+
 def test_a_finished_job_leaves_nothing_behind():
     attempt(["run.slurm"], "exit 75")
     done, requeued = attempt(["run.slurm"], "exit 0")

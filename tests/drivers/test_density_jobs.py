@@ -17,6 +17,7 @@ from parswsh.parallel.team import team_of
 from parswsh.spectrum import density
 
 ENERGIES = np.linspace(-2, 2, 9)
+WIDTH = 1.0
 PROBES = {"probes": [[0.3, 1], [2, 5]]}
 CASES = {
     "moments": (Case(lmax=7.5, potential="0.4 * x * y + z / 3", geometry={"factor": "1 + y / 9"}, output=PROBES), 11),
@@ -40,14 +41,21 @@ class Countdown(stopping.Alarm):
 
 def attempt(name, polls, comm=None):
     case, samples = CASES[name]
-    request = DensityRequest.at(case, ENERGIES, 0.5, None, samples)
+    request = DensityRequest.at(case, ENERGIES, WIDTH, None, samples)
     options = Options(Path("a.h5"), resume=True, alarm=Countdown(polls))
     return find_density(case, request, team_of(comm), options, Reporter())
 
 
+def stages_under_way():
+    """Those that the file holds in the middle of a recursion, or after some sectors."""
+    with h5py.File("a.h5") as file:
+        saved = file["checkpoint"]
+        return {name.split(".")[0] for name in saved if name.endswith((".step", ".sectors_done")) and saved[name][()]}
+
+
 def unbroken(name, **options):
     case, samples = CASES[name]
-    return density_of_states(case, ENERGIES, 0.5, samples=samples, **options)
+    return density_of_states(case, ENERGIES, WIDTH, samples=samples, **options)
 
 
 def assert_same(found, expected):
@@ -68,13 +76,16 @@ def polling_always(monkeypatch):
 
 
 @pytest.mark.usefixtures("polling_always")
-@pytest.mark.parametrize(("name", "polls"), [("moments", 37), ("sectors", 14)])
-def test_it_stops_in_each_stage_and_goes_on_as_if_unbroken(name, polls):
-    attempts = 1
-    while not attempt(name, polls=polls).finished:
+@pytest.mark.parametrize(
+    ("name", "polls", "stages"),
+    [("moments", 19, {"truncation", "total", "local"}), ("sectors", 10, {"truncation", "modes"})],
+)
+def test_it_stops_in_each_stage_and_goes_on_as_if_unbroken(name, polls, stages):
+    broken_off = set()
+    while not attempt(name, polls).finished:
         assert len(open_result("a.h5")) == 0
-        attempts += 1
-    assert attempts > 4
+        broken_off |= stages_under_way()
+    assert broken_off == stages
     assert_same(open_result("a.h5"), unbroken(name))
 
 
@@ -86,7 +97,7 @@ def test_an_automatic_lmax_is_kept_on_resuming(monkeypatch):
     counter = Countdown(10**6)
     case, samples = CASES["automatic"]
     find_density(
-        case, DensityRequest.at(case, ENERGIES, 0.5, None, samples), team_of(None), Options(alarm=counter), Reporter()
+        case, DensityRequest.at(case, ENERGIES, WIDTH, None, samples), team_of(None), Options(alarm=counter), Reporter()
     )
     assert not attempt("automatic", polls=10**6 - counter.polls - 5).finished
     assert_same(attempt("automatic", polls=6), expected)  # too few polls for any trial
@@ -94,7 +105,9 @@ def test_an_automatic_lmax_is_kept_on_resuming(monkeypatch):
 
 @pytest.mark.usefixtures("polling_always")
 def test_a_damaged_checkpoint_is_not_trusted():
-    attempt("moments", polls=60)
+    attempt("moments", polls=0)
+    while stages_under_way() != {"total"}:
+        attempt("moments", polls=15)
     with h5py.File("a.h5", "r+") as file:
         file["checkpoint/total.vectors.current"][0, 0, 3] = 5
     with pytest.warns(RuntimeWarning, match="damaged"):
@@ -189,9 +202,9 @@ def test_it_is_the_same_on_any_ranks_and_resumes_on_others(comm, name):
     assert_same(unbroken(name, comm=comm), expected)
     if name == "automatic":
         return
-    while not attempt(name, polls=45, comm=comm).finished:
+    while not attempt(name, polls=23, comm=comm).finished:
         if comm.rank == 0:
-            attempt(name, polls=30 if name == "moments" else 4)
+            attempt(name, polls=19 if name == "moments" else 4)
         comm.Barrier()
     assert_same(open_result("a.h5"), expected)
 

@@ -110,6 +110,14 @@ def test_the_local_density_on_a_spheroid_is_per_unit_area(way, samples):
     assert np.ptp(local[1]) > 0.01 * local[1].max()
 
 
+def test_a_weak_potential_splits_the_lowest_landau_level_as_its_projection_does():
+    """Among the 100 zero modes of q = 50, z is m / (q + 1/2), or its negative."""
+    energies = np.linspace(-0.012, 0.012, 49)
+    dos = density_of_states(Case(lmax=52.5, monopole=50, potential="0.01 * z"), energies, 1e-4)
+    expected = gaussians(energies, 0.01 * (np.arange(100) - 49.5) / 50.5, 1e-4).sum(axis=1)
+    assert np.abs(dos.total - expected).max() < 1e-5 * expected.max()
+
+
 def test_the_heat_trace_of_an_ellipsoid():
     """Σ exp(-tω²) is the density at zero, for a width of 1/sqrt(2t). The value has an error of order t²."""
     width = 1 / math.sqrt(2 * 0.1)
@@ -224,7 +232,7 @@ def test_memory_does_not_grow_with_the_levels_in_the_window(monkeypatch):
     ("settings", "message"),
     [
         ({}, r"E ≤ -10\.25 and at E ≥ 10\.25"),
-        ({"geometry": {"factor": "1 + 0.5 * z"}}, r"E ≤ -[45]\S* and at E ≥ [45]"),
+        ({"geometry": {"factor": "1 + 0.5 * z"}}, r"E ≤ -[34]\S* and at E ≥ [34]"),
         ({"potential": 4}, r"trusted at E ≤ -6\.25, where"),
         ({"potential": 40}, "any of its energies"),
     ],
