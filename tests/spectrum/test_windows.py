@@ -122,6 +122,17 @@ def test_the_lowest_level_of_kerrs_angular_equation():
     assert modes.energies == pytest.approx([0.243992644233], abs=1e-12)
 
 
+@coarse
+def test_an_expanding_sphere_makes_particles_in_the_upper_levels():
+    """F = a/cosh t lifts sin²(πak)/cosh²(πμ) of a mode from the lower branch to the upper. Here k = 2."""
+    time = {"start": -20, "end": 20, "tolerance": 1e-9}
+    initial = {"plus": [["3/2", "1/2", 1]]}
+    case = bare(lmax="3/2", mass=0.4, geometry={"factor": "0.3/cosh(t)"}, time=time, initial=initial)
+    upper = eigenmodes(case, between=(0, 1), time=20)
+    made = np.sum(np.abs(upper.overlaps(parswsh.solve(case))[-1]) ** 2)
+    assert made == pytest.approx(np.sin(0.6 * np.pi) ** 2 / np.cosh(0.4 * np.pi) ** 2, abs=1e-7)
+
+
 def test_the_angular_momentum_is_the_mean_order(way):
     modes = eigenmodes(bare(lmax="21/2", potential="0.3*x", vector_potential=["-y/3", "x/3", 0]), count=3, near=1)
     weights = np.abs(spinors(modes)) ** 2
