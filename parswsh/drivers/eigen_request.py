@@ -12,7 +12,7 @@ from parswsh.cases.case import Case
 from parswsh.drivers.identity import frozen_differences
 from parswsh.errors import InputError, brief
 from parswsh.harmonics.modes import written
-from parswsh.spectrum.levels import Nearest, Selection, Window
+from parswsh.spectrum.levels import EnergyWindow, Nearest, Selection
 from parswsh.spectrum.space import dimension_of
 from parswsh.storage.result import StoredResult
 
@@ -93,7 +93,7 @@ class Wanted:
     @property
     def selection(self) -> Selection:
         if self.between is not None:
-            return Window(*self.between)
+            return EnergyWindow(*self.between)
         return Nearest(self.count or DEFAULT_COUNT, self.near or 0.0)
 
     def rough_count(self, case: Case) -> int:

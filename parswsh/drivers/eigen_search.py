@@ -19,7 +19,7 @@ from parswsh.harmonics.modes import written
 from parswsh.machine import in_bytes
 from parswsh.spectrum.accuracy import Errors, errors_of
 from parswsh.spectrum.hamiltonian import Hamiltonian
-from parswsh.spectrum.levels import Levels, Search, Window
+from parswsh.spectrum.levels import EnergyWindow, Levels, LevelSolver
 from parswsh.spectrum.methods import SHORT_STEP, Method, expected_count, methods_for
 from parswsh.spectrum.start import MOST_LOW_NUMBERS
 from parswsh.storage.contents import Contents
@@ -102,7 +102,7 @@ class LevelSearch:
 
     @property
     def _size_and_remedy(self) -> str:
-        fewer = "a narrower window" if isinstance(self.wanted.selection, Window) else "fewer levels"
+        fewer = "a narrower window" if isinstance(self.wanted.selection, EnergyWindow) else "fewer levels"
         without = ", or for no fields (--no-fields)" if self.wanted.fields else ""
         lmax = written(self.hamiltonian.lmax2)
         return f"That is for about {self._count} levels at lmax {lmax}. Lower lmax, or ask for {fewer}{without}."
@@ -142,7 +142,7 @@ class LevelSearch:
 
     def _check_time(self) -> None:
         seconds = self.method.seconds
-        if seconds > _HOPELESS_SEARCH and isinstance(self.wanted.selection, Window):
+        if seconds > _HOPELESS_SEARCH and isinstance(self.wanted.selection, EnergyWindow):
             matrix = self.hamiltonian.sectors()
             raise InputError(
                 f"the search would take about {seconds / 86400:.0f} days on {self._team.size} rank(s), and for LAPACK "
@@ -202,7 +202,7 @@ class LevelSearch:
     def _applications(self) -> int:
         return self._applications_before + self.hamiltonian.applications
 
-    def _save(self, search: Search) -> None:
+    def _save(self, search: LevelSolver) -> None:
         contents = self.contents(self._count)
         if not self._options.output:
             self.saved = self.saved or save_work(None, contents, self._team)
@@ -221,7 +221,7 @@ def memory_for_modes(setup: Setup, rank: int, wanted: Wanted) -> int:
     """One rank's bytes for a search, roughly, from the setup alone. The search itself takes a method that fits."""
     selection = wanted.selection
     dimension = 2 * setup.layout.modes_below(setup.layout.degrees)
-    if isinstance(selection, Window):
+    if isinstance(selection, EnergyWindow):
         slowest, _ = setup.factor_range
         low, high = (edge / slowest for edge in selection)
         count = min(dimension, math.ceil(high * abs(high) - low * abs(low)))

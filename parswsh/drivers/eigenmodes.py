@@ -28,7 +28,7 @@ from parswsh.parallel.layout import ProcessGrid, checked_process_grid
 from parswsh.parallel.team import Team, team_of
 from parswsh.spectrum.accuracy import Doubt, doubt_about
 from parswsh.spectrum.hamiltonian import Hamiltonian
-from parswsh.spectrum.levels import Nearest, Window
+from parswsh.spectrum.levels import EnergyWindow, Nearest
 from parswsh.spectrum.methods import expected_window
 from parswsh.storage.result import StoredResult
 from parswsh.storage.work import saved_work
@@ -204,7 +204,7 @@ class _Job:
 
 
 def _lacks_degrees(search: LevelSearch, found: Found) -> bool:
-    is_window = isinstance(search.wanted.selection, Window)
+    is_window = isinstance(search.wanted.selection, EnergyWindow)
     return reaches_beyond(reach_of(search, found), search.hamiltonian.lmax2 / 2, is_window)
 
 

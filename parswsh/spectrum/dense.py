@@ -17,7 +17,7 @@ VECTORS_AT_ONCE = 128
 
 
 class DenseSearch:
-    """A `Search` that diagonalises every sector, and so cannot miss a level of its band.
+    """A `LevelSolver` that diagonalises every sector, and so cannot miss a level of its band.
 
     Which levels are nearest is known only at the end. Until then it keeps those that no others have beaten yet.
     """

@@ -89,12 +89,12 @@ class Nearest(NamedTuple):
     number: int
     near: float
 
-    def window(self, energies: Reals) -> "Window":
+    def window(self, energies: Reals) -> "EnergyWindow":
         """One that holds all the wanted levels, given that these are some of the levels of H."""
         if len(energies) < self.number:
-            return Window(-np.inf, np.inf)
+            return EnergyWindow(-np.inf, np.inf)
         distance = float(np.partition(np.abs(energies - self.near), self.number - 1)[self.number - 1])
-        return Window(self.near - distance, self.near + distance)
+        return EnergyWindow(self.near - distance, self.near + distance)
 
     def among(self, energies: Reals, tolerance: float) -> Integers:
         """The indices of the wanted ones among ascending energies."""
@@ -105,7 +105,7 @@ class Nearest(NamedTuple):
         return np.sort(nearest_first[: self.number])
 
 
-class Window(NamedTuple):
+class EnergyWindow(NamedTuple):
     """Every level from `low` to `high`, both included."""
 
     low: float
@@ -119,7 +119,7 @@ class Window(NamedTuple):
     def radius(self) -> float:
         return (self.high - self.low) / 2
 
-    def window(self, energies: Reals) -> "Window":
+    def window(self, energies: Reals) -> "EnergyWindow":
         return self
 
     def span(self, energies: Reals, tolerance: float) -> tuple[int, int]:
@@ -135,7 +135,7 @@ class Window(NamedTuple):
         return np.arange(*self.span(energies, tolerance))
 
 
-Selection = Nearest | Window
+Selection = Nearest | EnergyWindow
 
 
 def _bounds_of_ties(energies: Reals, tolerance: float) -> Integers:
@@ -172,7 +172,7 @@ def choose(energies: Reals, tie_breakers: Reals, selection: Selection, tolerance
     return order[wanted], ascending[wanted]
 
 
-class Search(Protocol):
+class LevelSolver(Protocol):
     """A way to the wanted levels, in steps between which it can be saved. Every method is collective."""
 
     def steps(self) -> Iterator[None]:

@@ -49,6 +49,8 @@ class Subspace:
         self.space = space
         self.basis = basis
         self.size = size
+        #: How many steps have moved a vector.
+        self.moves = 0
         self._near = near
         self._count = count
         self._images = space.apply(basis, near)
@@ -97,17 +99,18 @@ class Subspace:
         # Those that are small enough come to rest. In the cluster, `eigenvectors` then does what is left.
         enough = _SPARE_RESIDUAL * (self.squares - self.squares[self._count - 1])
         enough[:in_cluster] = np.abs(self.offsets) * tolerance
-        moves = space.norms(gradients) >= enough[unsettled]
-        self._is_at_rest[unsettled[~moves]] = True
-        if not moves.any():
+        is_moving = space.norms(gradients) >= enough[unsettled]
+        self._is_at_rest[unsettled[~is_moving]] = True
+        if not is_moving.any():
             return
 
         # The others move to the best that the basis holds, once it includes their preconditioned directions.
+        self.moves += 1
         was_at_rest = self._is_at_rest
         before = self.squares
         width = max((before[in_cluster - 1] - before[0]) / 2, least_width)
-        self._extend_basis(precondition(gradients[moves], before[0], width))
-        self._keep_best(moved=unsettled[moves])
+        self._extend_basis(precondition(gradients[is_moving], before[0], width))
+        self._keep_best(moved=unsettled[is_moving])
         self._is_at_rest = was_at_rest & (before - self.squares <= _OVERTAKEN * (before - before[self._count - 1]))
         self._is_at_rest[: len(self.offsets)] = False
 

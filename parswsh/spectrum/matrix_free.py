@@ -21,7 +21,7 @@ from parswsh.spectrum.levels import Levels, Nearest, State, StateReader, degener
 from parswsh.spectrum.lobpcg import Subspace
 from parswsh.spectrum.preconditioner import LowDegrees, Preconditioner
 from parswsh.spectrum.space import Space
-from parswsh.spectrum.start import LEAST_SPARE, Bands
+from parswsh.spectrum.start import LEAST_SPARE, SearchBands
 
 #: It fails when its last half, and so many steps more, have neither halved the residual nor lowered the squares.
 PATIENCE = 400
@@ -32,7 +32,8 @@ _LOWERED = 0.99
 _CHECKING_VECTORS = 3
 #: A level that comes nearer by more than so many tolerances is a new one.
 _NEW_LEVEL = 10
-#: The residuals that are taken afresh at the end may be so many tolerances.
+#: The residuals may be so many tolerances on a wider band, and so many when they are taken afresh at the end.
+_SLACK = 2
 _FINAL_SLACK = 100
 
 #: Random vectors favour the modes whose squares are within so many least gaps of the lowest.
@@ -72,16 +73,15 @@ class _Record:
 
 
 class NearestSearch:
-    """A `Search` for so many levels nearest an energy. It may reuse the `low_degrees` of another."""
+    """A `LevelSolver` for so many levels nearest an energy. It may reuse the `low_degrees` of another."""
 
     def __init__(
         self, hamiltonian: Hamiltonian, lmax2: int, wanted: Nearest, low_degrees: LowDegrees | None = None
     ) -> None:
         self._hamiltonian = hamiltonian
         self._top = hamiltonian.space(lmax2)
-        self._wanted = wanted
         self._count, self._near = wanted
-        self._bands = Bands(hamiltonian, lmax2, self._count, self._near)
+        self._bands = SearchBands(hamiltonian, lmax2, self._count, self._near)
         # Far from every level, as deep in a gap, the squares carry the round-off of that distance.
         self._tolerance = hamiltonian.tolerance(lmax2) + ROUND_OFF * self._bands.distance
         self._record = _Record()
@@ -93,11 +93,15 @@ class NearestSearch:
         if not self._has_started:
             self._start()
         while True:
-            if not (self._record.lacks_no_level and self._subspace.residuals.max() <= 2 * self._tolerance):
+            if not self._is_confirmed():
                 yield from self._refine_and_check()
             if self._subspace.space is self._top:
                 return
             self._widen_band()
+
+    def _is_confirmed(self) -> bool:
+        """Whether vectors that have passed the check, perhaps on a narrower band, are eigenvectors on this one."""
+        return self._record.lacks_no_level and bool(self._subspace.residuals.max() <= _SLACK * self._tolerance)
 
     def _start(self) -> None:
         self.low_degrees, space, size = self._bands.low_degrees(self.low_degrees)
@@ -135,6 +139,8 @@ class NearestSearch:
 
     def _check_has_passed(self) -> bool:
         """Whether random vectors have descended, and have brought no level that is nearer than one already known."""
+        if np.isnan(self._record.distance_before_check):
+            return False
         gain = self._record.distance_before_check - self._total_distance()
         return bool(gain <= _NEW_LEVEL * self._tolerance)
 
@@ -157,7 +163,7 @@ class NearestSearch:
         subspace = self._subspace
         while len(subspace.unsettled(self._tolerance)):
             precondition = Preconditioner(subspace.space, self._near, self._bands.mean_fields, self.low_degrees)
-            squares_before = subspace.squares
+            moves_before = subspace.moves
             subspace.step(precondition, self._tolerance, self._bands.least_gap)
             self._record.steps += 1
             self._fail_if_stalled()
@@ -166,7 +172,8 @@ class NearestSearch:
             if self._record.steps % _STEPS_BETWEEN_REVIEWS == 0:
                 self._add_spare_vectors_if_needed()
                 self._widen_low_degrees_if_cheap()
-            if subspace.squares is not squares_before:  # a step may only find that its vectors can rest
+            # A step may merely find that its vectors can rest, which a save would not keep.
+            if subspace.moves > moves_before:
                 yield
 
     def _add_spare_vectors_if_needed(self) -> None:
@@ -181,10 +188,8 @@ class NearestSearch:
             return
         band2 = self._subspace.space.lmax2
         steps = max(_STEPS_BETWEEN_REVIEWS, self._record.steps)
-        budget = (
-            _SHARE_FOR_LOW_DEGREES * steps * cost.step_seconds(self._subspace.size, band2, self._hamiltonian.degree)
-        )
-        low2 = self._bands.affordable_low2(self.low_degrees.lmax2, band2, budget)
+        seconds = steps * cost.step_seconds(self._subspace.size, band2, self._hamiltonian.degree)
+        low2 = self._bands.affordable_low2(self.low_degrees.lmax2, band2, _SHARE_FOR_LOW_DEGREES * seconds)
         if low2 > self.low_degrees.lmax2 and (low2 == band2 or steps >= _MANY_STEPS):
             self.low_degrees = LowDegrees(self._hamiltonian, low2)
 
@@ -230,7 +235,7 @@ class NearestSearch:
         space = self._top
         order = np.argsort(self._subspace.offsets, kind="stable")
         offsets = self._subspace.offsets[order]
-        vectors = self._subspace.eigenvectors(2 * self._tolerance)[order]
+        vectors = self._subspace.eigenvectors(_SLACK * self._tolerance)[order]
 
         ties = self._hamiltonian.tolerance(space.lmax2)
         breaker = tie_breaker(space.component, np.tile(space.l, 2), np.tile(space.m, 2))

@@ -11,12 +11,12 @@ from parswsh.harmonics.modes import written
 from parswsh.spectrum import cost, slices
 from parswsh.spectrum.dense import DenseSearch
 from parswsh.spectrum.hamiltonian import Hamiltonian
-from parswsh.spectrum.levels import Nearest, Search, Selection, Window
+from parswsh.spectrum.levels import EnergyWindow, LevelSolver, Nearest, Selection
 from parswsh.spectrum.matrix_free import NearestSearch
 from parswsh.spectrum.preconditioner import LEAK_DEGREES
 from parswsh.spectrum.slices import SlicedSearch
 from parswsh.spectrum.space import dimension_of
-from parswsh.spectrum.start import Bands, subspace_size
+from parswsh.spectrum.start import SearchBands, subspace_size
 from parswsh.spectrum.uniform import ClosedForm
 
 #: LAPACK cannot be interrupted. So a sector that takes more seconds than this counts as slower than it is, by the
@@ -54,7 +54,7 @@ class Method:
     longest_step: float
     #: This rank's bytes for the work, beside those for the modes that it finds.
     memory: int
-    start: Callable[[], Search]
+    start: Callable[[], LevelSolver]
 
 
 def within_spectrum(hamiltonian: Hamiltonian, lmax2: int, selection: Selection) -> Selection:
@@ -63,7 +63,7 @@ def within_spectrum(hamiltonian: Hamiltonian, lmax2: int, selection: Selection) 
     room = (highest - lowest) / 16 + hamiltonian.spacing
     if isinstance(selection, Nearest):
         return Nearest(selection.number, min(max(selection.near, lowest - room), highest + room))
-    return Window(*np.clip(selection, lowest - room, highest + room).tolist())
+    return EnergyWindow(*np.clip(selection, lowest - room, highest + room).tolist())
 
 
 def expected_count(hamiltonian: Hamiltonian, lmax2: int, selection: Selection) -> int:
@@ -74,9 +74,9 @@ def expected_count(hamiltonian: Hamiltonian, lmax2: int, selection: Selection) -
     return min(math.ceil(count), dimension_of(lmax2, hamiltonian.spins2))
 
 
-def expected_window(hamiltonian: Hamiltonian, selection: Selection) -> Window:
+def expected_window(hamiltonian: Hamiltonian, selection: Selection) -> EnergyWindow:
     """About where the wanted levels lie, at any lmax, by Weyl's law."""
-    if isinstance(selection, Window):
+    if isinstance(selection, EnergyWindow):
         return selection
     count, near = selection
 
@@ -93,7 +93,7 @@ def expected_window(hamiltonian: Hamiltonian, selection: Selection) -> Window:
             enough = middle
         else:
             too_short = middle
-    return Window(near - enough, near + enough)
+    return EnergyWindow(near - enough, near + enough)
 
 
 def methods_for(
@@ -131,7 +131,7 @@ def by_lapack(hamiltonian: Hamiltonian, lmax2: int, selection: Selection, with_m
 def _matrix_free(hamiltonian: Hamiltonian, lmax2: int, selection: Selection, with_modes: bool) -> Method:
     team = hamiltonian.team
     count = expected_count(hamiltonian, lmax2, selection)
-    start: Callable[[], Search]
+    start: Callable[[], LevelSolver]
     if isinstance(selection, Nearest):
         description = "LOBPCG"
         searches = 1
@@ -144,7 +144,7 @@ def _matrix_free(hamiltonian: Hamiltonian, lmax2: int, selection: Selection, wit
         hardest = Nearest(min(count + 1, slices.LEVELS_IN_SLICE), edge)
         start = partial(SlicedSearch, hamiltonian, lmax2, selection, with_modes)
 
-    bands = Bands(hamiltonian, lmax2, *hardest)
+    bands = SearchBands(hamiltonian, lmax2, *hardest)
     vectors = subspace_size(hardest.number)
     low2 = bands.first_guess2()
     slowest, _ = hamiltonian.setup.factor_range

@@ -15,7 +15,7 @@ from dataclasses import replace
 import numpy as np
 
 from parswsh.spectrum.hamiltonian import Hamiltonian
-from parswsh.spectrum.levels import Levels, Nearest, State, StateReader, Window
+from parswsh.spectrum.levels import EnergyWindow, Levels, Nearest, State, StateReader
 from parswsh.spectrum.matrix_free import NearestSearch
 from parswsh.spectrum.preconditioner import LowDegrees
 
@@ -31,9 +31,9 @@ _CLEAR = 3
 
 
 class SlicedSearch:
-    """A `Search` for the levels in a window."""
+    """A `LevelSolver` for the levels in a window."""
 
-    def __init__(self, hamiltonian: Hamiltonian, lmax2: int, window: Window, with_modes: bool) -> None:
+    def __init__(self, hamiltonian: Hamiltonian, lmax2: int, window: EnergyWindow, with_modes: bool) -> None:
         self._hamiltonian = hamiltonian
         self._space = hamiltonian.space(lmax2)
         self._window = window

@@ -44,7 +44,7 @@ def subspace_size(count: int) -> int:
     return count + max(LEAST_SPARE, int(_SPARE_SHARE * count))
 
 
-class Bands:
+class SearchBands:
     """The bands up to a case's lmax, as a search for so many levels nearest an energy sees them. It is collective."""
 
     def __init__(self, hamiltonian: Hamiltonian, lmax2: int, count: int, near: float) -> None:

@@ -54,7 +54,7 @@ class RoundSphere:
 
 
 class ClosedForm:
-    """A `Search` for a Hamiltonian in which nothing varies. It has no steps, and so nothing to save."""
+    """A `LevelSolver` for a Hamiltonian in which nothing varies. It has no steps, and so nothing to save."""
 
     def __init__(self, hamiltonian: Hamiltonian, lmax2: int, selection: Selection, with_modes: bool) -> None:
         symmetry = hamiltonian.symmetry
