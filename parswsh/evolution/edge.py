@@ -24,8 +24,9 @@ _SHORTEST_HOP = 2
 _LONGEST_HOP = 0.25
 #: That hop speaks for the whole leak only if it holds this share of it.
 _LEAST_SHARE_OF_LEAK = 0.3
-#: No degree responds to a leak in less than about 1 / frequency. One that seems to is fed from somewhere else.
-_LEAST_RESPONSE = 0.3
+#: No degree responds to a leak in less than about 1 / frequency. One that seems to take only this share
+#: of that time is fed from somewhere else.
+_LEAST_RESPONSE = 0.1
 #: A drive may be resonant with a far degree if it turns through more than this phase in the time of that response...
 _SLOW_DRIVE = 0.3
 #: ...or if its frequency is more than this share of the highest.

@@ -11,8 +11,8 @@ from parswsh.evolution.position import Position, Record, Tallies
 from parswsh.evolution.schedule import Schedule
 
 #: A stepper's work, in pieces so small that the loop can look for a signal after each. A piece that has moved the
-#: position yields states that are typical of the stretch just covered, and any other yields none. The loop may drop
-#: the rest of the work after any piece, so the position is never left half moved.
+#: position yields its state, and perhaps others that are typical of the stretch just covered. Any other yields none.
+#: The loop may drop the rest of the work after any piece, so the position is never left half moved.
 Work = Generator[Sequence[Complexes], None, None]
 
 

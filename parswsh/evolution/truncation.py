@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from parswsh.arrays import Complexes
-from parswsh.evolution.equation import Equation, Leak, relative
+from parswsh.evolution.equation import Equation, Leak, norms, relative
 from parswsh.evolution.pace import Pace
 from parswsh.evolution.position import Position, Record, Tallies
 from parswsh.evolution.schedule import Schedule
@@ -56,7 +56,7 @@ class LeakGauge:
     def follow(self, position: Position, states: Sequence[Complexes], now: bool = False) -> None:
         """Collective. Brings the record up to the position, if that is due or wanted `now`.
 
-        The states are typical of the latest step.
+        The first of the states is the position's, and any others are typical of the latest step.
         """
         if position.t <= self.record.leak_time or not (now or position.t >= self._due):
             return
@@ -64,13 +64,27 @@ class LeakGauge:
         first, last = self._pace.ticks(np.array([self.record.leak_time, position.t]))
         passed = self._pace.time(np.arange(first + self._ticks, last - self._ticks / 2, self._ticks))
         for t in [*passed.tolist(), position.t]:
-            leaks = [self._equation.leak(t, state) for state in states]
-            worst = Leak(*np.max(leaks, axis=0).tolist())
+            worst = self._worst_leak(t, states)
             self._add(t, worst)
             # The full weight is for an error that lies where it counts most, as a leak does. That of a step goes
             # with the solution, whose own weight is 1. The budget takes the geometric mean.
             position.weight = math.sqrt(worst.weight)
         self._due = self._next_time(position.t)
+
+    def _worst_leak(self, t: float, states: Sequence[Complexes]) -> Leak:
+        """The largest of each number, relative to the first state."""
+        worst = self._equation.leak(t, states[0])
+        for state in states[1:]:
+            # A typical state is a sum of samples, in which the bulk may cancel. Its own norm is no measure of the leak.
+            scale = relative(*norms(self._equation.team, state, states[0]))
+            leak = self._equation.leak(t, state)
+            worst = Leak(
+                above=max(worst.above, scale * leak.above),
+                within=max(worst.within, scale * leak.within),
+                edge=max(worst.edge, scale * leak.edge),
+                weight=worst.weight,
+            )
+        return worst
 
     def _add(self, t: float, leak: Leak) -> None:
         """Integrates from the last sample to this one, with the larger of the two."""
@@ -83,4 +97,7 @@ class LeakGauge:
             if lost:
                 sample.leaked = min(last.leaked + lost, math.hypot(last.leaked, math.sqrt(2 * lost * edge)))
             sample.leaked += elapsed * max(sample.leak_within, last.leak_within)
+        elif self._equation.stationary:
+            # The initial data have no tail yet from which to tell the edge, and the next sample covers the whole step.
+            sample.leak_edge = 0.0
         self.record = sample

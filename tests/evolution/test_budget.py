@@ -56,7 +56,7 @@ def test_a_potential_of_many_degrees_is_not_taken_for_one_long_hop():
     """With the amplitude of the whole state in place of that at the edge, the estimate is 60 times the error."""
     case = Case(lmax=16.5, potential="3*exp(8*(z - 1))", time={"end": 10}, initial=MODE, output={"snapshots": 4})
     result = solve(case)
-    assert_honest(result.truncation_error, errors_of(result, solve(case.replace(lmax=26.5))), most=20, noise=1e-8)
+    assert_honest(result.truncation_error, errors_of(result, solve(case.replace(lmax=26.5))), most=12, noise=1e-8)
 
 
 @coarse_on_purpose
