@@ -55,13 +55,9 @@ class Extremes(NamedTuple):
     fastest: float
     #: The largest |ν|.
     turning: float
-    #: The largest |∂t J / 2J|.
-    expansion: float
     #: The least and the greatest J.
     least_area: float
     most_area: float
-    #: The area of the whole shape at the start.
-    area: float
 
 
 class Profiles(NamedTuple):
@@ -225,15 +221,13 @@ def _extremes_at(
     given: GivenShape, shape: SampledShape, mesh: Mesh, t: float, slowest: float, fastest: float
 ) -> Extremes:
     jacobian = shape.jacobian(t)
-    turning = expansion = 0.0
+    turning = 0.0
     if not given.static:
         rates = shape.tangent_rates(t)
         if not np.isfinite(rates).all():
             given.rate_on(mesh, t)  # which refuses it, with the place
         turning = np.abs(metric.turning_rate(shape.tangents(t), rates)).max()
-        expansion = np.abs(metric.area_element_rate(shape.tangents(t), rates) / jacobian).max() / 2
-    area = np.sum(mesh.grid.weights()[:, None] * jacobian)
-    return Extremes(*map(float, (slowest, fastest, turning, expansion, jacobian.min(), jacobian.max(), area)))
+    return Extremes(*map(float, (slowest, fastest, turning, jacobian.min(), jacobian.max())))
 
 
 def _overall(found: list[Extremes]) -> Extremes:
@@ -241,10 +235,8 @@ def _overall(found: list[Extremes]) -> Extremes:
         slowest=min(now.slowest for now in found),
         fastest=max(now.fastest for now in found),
         turning=max(now.turning for now in found),
-        expansion=max(now.expansion for now in found),
         least_area=min(now.least_area for now in found),
         most_area=max(now.most_area for now in found),
-        area=found[0].area,
     )
 
 

@@ -149,13 +149,6 @@ def turning_rate(tangents: Complexes, rates: Complexes) -> Reals:
     return np.asarray(-(dot(tangents, tangents).conj() * dot(tangents, rates)).imag / (4 * jacobian * total))
 
 
-def area_element_rate(tangents: Complexes, rates: Complexes) -> Reals:
-    """∂t J, from ðX and its time derivative."""
-    vector = area_vector(tangents)
-    change = np.cross(rates.imag, tangents.real, axis=0) + np.cross(tangents.imag, rates.real, axis=0)
-    return np.asarray(dot(vector, change) / length(vector))
-
-
 def curvatures(derivatives: Derivatives, normal: Reals) -> tuple[Reals, Reals]:
     """The Gauss and the mean curvature. Both are 1 on the unit sphere, with its outward normal."""
     tangents = derivatives.tangents

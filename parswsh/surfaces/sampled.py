@@ -148,12 +148,6 @@ class SampledShape:
         """J."""
         return metric.area_element(self.tangents(t))
 
-    def jacobian_rate(self, t: float) -> Reals:
-        """∂t J."""
-        if self._motion.static:
-            return np.zeros(())
-        return metric.area_element_rate(self.tangents(t), self.tangent_rates(t))
-
     def _normal(self, t: float) -> Reals:
         """The outward unit normal."""
         vector = metric.area_vector(self.tangents(t))

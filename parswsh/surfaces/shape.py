@@ -28,7 +28,6 @@ class Shape(Immersion):
     def __init__(self, given: GivenShape, findings: Findings) -> None:
         super().__init__(findings.profiles.motion(given), findings.orientation)
         self.given = given
-        self.opaque = any(source.opaque for source in given.sources)
         #: The fields that define it, by their names in messages.
         self.fields = given.fields
         self.extremes = findings.extremes
@@ -50,7 +49,7 @@ class Shape(Immersion):
         given = GivenShape(tuple(source.frozen(t) for source in self.given.sources))
         findings = self._findings._replace(
             profiles=Profiles(self.degree, self.motion.modes(t)[None]),
-            extremes=self.extremes._replace(turning=0.0, expansion=0.0),
+            extremes=self.extremes._replace(turning=0.0),
             telling_times=(t,),
         )
         return Shape(given, findings)

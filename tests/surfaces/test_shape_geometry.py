@@ -53,7 +53,6 @@ def test_the_frame_is_orthonormal_and_has_its_divergence_and_turning():
     geometry = shape_of(*WOBBLING).on(MESH)
     step = 1e-5
     shear_rate = (geometry.frame(0.7 + step).shear - geometry.frame(0.7 - step).shear) / (2 * step)
-    jacobian_rate = (geometry.jacobian(0.7 + step) - geometry.jacobian(0.7 - step)) / (2 * step)
     frame = geometry.frame(0.7)
     tangents = geometry.tangents(0.7)
 
@@ -65,7 +64,6 @@ def test_the_frame_is_orthonormal_and_has_its_divergence_and_turning():
     assert gap(frame.divergence, divergence.values()) < 1e-11
     assert np.abs(frame.turning).max() > 1e-3
     assert gap(frame.turning, -frame.jacobian / 2 * (frame.shear.conj() * shear_rate).imag) < 1e-9
-    assert gap(geometry.jacobian_rate(0.7), jacobian_rate) < 1e-9
 
 
 def test_a_callable_moves_as_its_formula_does():
