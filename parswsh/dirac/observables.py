@@ -32,8 +32,10 @@ _NEGLIGIBLE = 1e-14
 #: A spectrum that has fallen to this on the last band is as good as the quadrature would be.
 _FADED = 1e-9
 
-#: Relative to a field's largest value, an imaginary part above this is no round-off.
+#: Relative to a callable's largest value, an imaginary part above this is no round-off. Near its zeros round-off is
+#: all that is left, so that value counts as at least the second number.
 _MOST_IMAGINARY = 1e-11
+_LEAST_SIZE = 1e-3
 
 #: The circles on which thin stripes are sought: three through the poles and three rings, at angles that are special
 #: in no way, with points 1e-4 apart.
@@ -154,7 +156,7 @@ def _real_values(key: str, source: Source, t: float, phase: complex | None, thet
         raise InputError(f"{key} is not finite at t = {t:.6g}. Change it, or end the run sooner.")
     if phase is not None:
         return np.asarray((phase * values).real)
-    if np.iscomplexobj(values) and np.abs(values.imag).max() > _MOST_IMAGINARY * max(np.abs(values).max(), 1e-3):
+    if source.opaque and np.abs(values.imag).max() > _MOST_IMAGINARY * max(np.abs(values).max(), _LEAST_SIZE):
         raise InputError(f"{key} is complex at t = {t:.6g}. Change it, or end the run sooner.")
     return np.asarray(values.real)
 

@@ -69,12 +69,18 @@ class GivenShape:
     @np.errstate(all="ignore")
     def at(self, t: float, theta: Reals, phi: Reals) -> Reals:
         """X at some points."""
-        return self._checked([source.at(t, theta, phi) for source in self.sources], t, theta, phi)
+        points = self._finite([source.at(t, theta, phi) for source in self.sources], t, theta, phi)
+        return np.asarray(points.real, dtype=float)
 
     @np.errstate(all="ignore")
     def on(self, mesh: Mesh, t: float) -> Reals:
-        """X on a mesh of one process."""
-        return self._checked([source.on(mesh, t) for source in self.sources], t, mesh.theta, mesh.phi)
+        """X on a mesh of one process. Only there, beside the whole shape, can an imaginary part be judged."""
+        points = self._finite([source.on(mesh, t) for source in self.sources], t, mesh.theta, mesh.phi)
+        if np.iscomplexobj(points) and np.abs(points.imag).max() > _MOST_IMAGINARY * np.abs(points).max():
+            place = place_of_largest(np.abs(points.imag), mesh.theta, mesh.phi)
+            advice = "it must be real, since it gives points in space. Take the real part of a complex formula."
+            raise self.refusal("is complex", t, place, advice)
+        return np.asarray(points.real, dtype=float)
 
     @np.errstate(all="ignore")
     def rate_on(self, mesh: Mesh, t: float) -> Reals:
@@ -85,14 +91,10 @@ class GivenShape:
             raise self.refusal("has no finite time derivative", t, place, "make it smooth in time.")
         return rates
 
-    def _checked(self, values: list[Values], t: float, theta: Reals, phi: Reals) -> Reals:
+    def _finite(self, values: list[Values], t: float, theta: Reals, phi: Reals) -> Values:
         points = self.vector(values, theta, phi)
         if not np.isfinite(points).all():
             place = place_of_largest(~np.isfinite(points), theta, phi)
             advice = "look for a division by zero, or a root or logarithm of a negative number."
             raise self.refusal("is not finite", t, place, advice)
-        if np.iscomplexobj(points) and np.abs(points.imag).max() > _MOST_IMAGINARY * np.abs(points).max():
-            place = place_of_largest(np.abs(points.imag), theta, phi)
-            advice = "it must be real, since it gives points in space. Take the real part of a complex formula."
-            raise self.refusal("is complex", t, place, advice)
-        return np.asarray(points.real, dtype=float)
+        return points

@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 import pytest
-from helpers import gap
+from helpers import gap, random_modes
 
 from parswsh import Field
 from parswsh.errors import InputError
@@ -135,6 +135,15 @@ def test_what_is_no_smooth_surface_is_refused_with_its_place_and_time(fields, fl
     found_theta, found_t = map(float, re.search(r"theta = ([\d.]+), phi.* t = ([\d.]+):", str(refusal.value)).groups())
     assert theta is None or found_theta == pytest.approx(theta, abs=0.1)
     assert found_t == pytest.approx(t, abs=0.002 if flaw == "folds" else 0.13)
+
+
+@pytest.mark.parametrize(("degree", "seed"), [(3, 0), (8, 1), (20, 2)])
+def test_a_random_radius_is_refused_just_when_it_reaches_zero(degree, seed):
+    lumps = Field.from_coefficients(random_modes(degree, 0, seed=seed), 0, degree).real
+    lumps = lumps / -lumps.values(301, 600).real.min()
+    assert shape_of(Modes.of(1 + 0.98 * lumps)).extremes.fastest > 10
+    with pytest.raises(InputError, match="folds or pinches"):
+        shape_of(Modes.of(1 + 1.001 * lumps))
 
 
 def test_a_crease_between_the_examined_times_is_refused_when_it_is_met():
