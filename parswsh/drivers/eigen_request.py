@@ -1,10 +1,10 @@
 """Which levels a user asks for, and whether a stored result holds just those."""
 
+import contextlib
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from numbers import Integral, Real
-from typing import Any
 
 import numpy as np
 
@@ -22,15 +22,12 @@ DEFAULT_COUNT = 12
 _LARGEST_NUMBER = 1e100
 
 
-def _is_moderate(value: Any) -> bool:
-    """It compares before it converts, since an integer may be too large for a float."""
-    return bool(abs(value) < _LARGEST_NUMBER)
-
-
 def checked_number(value: object, name: str) -> float:
-    if not isinstance(value, Real) or isinstance(value, bool) or not _is_moderate(value):
-        raise InputError(f"{name} must be a finite real number, not {brief(value)}")
-    return float(value)
+    if isinstance(value, Real) and not isinstance(value, bool):
+        with contextlib.suppress(OverflowError):  # of a huge integer
+            if abs(float(value)) < _LARGEST_NUMBER:
+                return float(value)
+    raise InputError(f"{name} must be a finite real number, not {brief(value)}")
 
 
 def checked_time(time: object, case: Case) -> float:

@@ -48,6 +48,8 @@ def attempt(case, wanted, team=ALONE):
         ({"count": 25}, "more than the 24 levels"),
         ({"near": np.nan}, "near must be"),
         ({"near": 1j}, "near must be"),
+        ({"near": 10**400}, "near must be"),
+        ({"between": np.float32([2, 1]), "time": np.float32(0.3)}, "lower energy first"),
         ({"time": "now"}, "time must be"),
         ({"between": 3}, "between must be two energies"),
         ({"between": (1, 2, 3)}, "between must be two energies"),
