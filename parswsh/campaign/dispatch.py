@@ -144,7 +144,7 @@ class Dispatcher:
     ) -> dict[str, Standing]:
         """This group's part of one round."""
         group = self._group
-        outcomes = {}
+        outcomes: dict[str, Standing] = {}
         while True:
             claim = group.on_root(partial(_claim_next, claims, queue))
             if claim is None:

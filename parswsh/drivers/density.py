@@ -215,7 +215,7 @@ def _calculate(
         "total": method.total.total,
         "error": method.total.error,
         "local": _per_unit_area(method.local.local, calculation.hamiltonian).T,
-        "truncation_error": calculation.truncation.errors,
+        "truncation_error": np.minimum(calculation.truncation.errors + calculation.truncation.geometry_errors, 1),
     }
     counts = {"samples": np.array(method.samples), "evaluations": np.array(calculation.applications)}
     return store_whole(path, contents, team, numbers=columns, arrays=counts)
@@ -276,9 +276,12 @@ def density_warnings(result: StoredResult) -> list[str]:
     if len(above):
         ranges.append(f"E ≥ {above.min():.4g}")
     where = " and at ".join(ranges) if is_resolved.any() else "any of its energies"
-    remedy = USE_SHAPE if "geometry.surface" in stored_settings(result) else ""
+    remedy = "Raise lmax, or leave it to the solver."
+    if "accuracy" in result.attributes:  # the solver has seen to all that lmax can mend
+        remedy = "The geometry is not known closely enough for so small a width. Raise the width, or accuracy."
+    if "geometry.surface" in stored_settings(result):
+        remedy += f" {USE_SHAPE}"
     return [
         f"the density of states is under-resolved: lmax = {written(round(2 * result.lmax))} cannot be trusted at "
-        f"{where}, where the truncation error is up to about {errors.max():.1g} times the peak. "
-        f"Raise lmax, or leave it to the solver. {remedy}".strip()
+        f"{where}, where the truncation error is up to about {errors.max():.1g} times the peak. {remedy}"
     ]

@@ -37,7 +37,7 @@ class DensityCalculation:
         self._accuracy = case.accuracy or STANDARD_ERROR
         self.truncation = TruncationEstimate(hamiltonian, self._space, request.energies, request.width, self._accuracy)
         #: A trial of an lmax has only the first.
-        self._stages: Sequence[Stage] = [self.truncation]
+        self._stages: Sequence[Stage] = [self.truncation.stage]
 
     def least_lmax2(self) -> int:
         """Twice the degree that a classical particle reaches, at any energy whose Gaussian counts at the accuracy."""
@@ -61,7 +61,7 @@ class DensityCalculation:
         # Only as many ranks as there are sectors hold one.
         sector_memory = method.sector_memory if self._team.rank < method.sector_count else 0
         check_memory(memory_for_density(self.hamiltonian.setup, self._team.rank) + sector_memory, self._team)
-        self._stages = [self.truncation, *method.stages]
+        self._stages = [self.truncation.stage, *method.stages]
         return method
 
     def run(self, options: Options, reporter: Reporter, save: Callable[[], object] | None = None) -> str | None:

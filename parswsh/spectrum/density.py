@@ -15,7 +15,6 @@ from parswsh.dirac.setup import Setup
 from parswsh.errors import InputError
 from parswsh.spectrum.density_moments import BLOCK_SIZE
 from parswsh.spectrum.density_sectors import SectorSum
-from parswsh.spectrum.density_stage import Stage
 from parswsh.spectrum.density_traces import LocalTrace, RandomTrace
 from parswsh.spectrum.hamiltonian import Hamiltonian
 from parswsh.spectrum.space import Space
@@ -26,8 +25,6 @@ _CHEAP_SECONDS = 20.0
 #: So it is diagonalised only if that is faster by a wide margin.
 _LARGE_ROWS = 5000
 _WIDE_MARGIN = 10
-#: No rank spends more memory than this on an exact answer.
-_MOST_SECTOR_BYTES = 4e9
 #: A longer recursion would not end in any allocation, and its moments alone would take gigabytes.
 _MOST_STEPS = 10**7
 
@@ -40,7 +37,7 @@ class DensityMethod:
     local: SectorSum | LocalTrace
 
     @property
-    def stages(self) -> list[Stage]:
+    def stages(self) -> list[SectorSum | RandomTrace | LocalTrace]:
         """Those that have work to do, in order."""
         if isinstance(self.local, LocalTrace) and self.local.planned_vectors:
             return [self.total, self.local]
@@ -79,12 +76,16 @@ def choose_method(
         sectors = hamiltonian.sectors()
         from_modes = SectorSum(sectors, space, energies, width, hamiltonian.setup.problem.probes)
         from_levels = SectorSum(sectors, space, energies, width, ())
-        exact = [DensityMethod(from_modes, from_modes), DensityMethod(from_levels, local_trace)]
+        exact = []
+        if from_modes.fits:
+            exact.append(DensityMethod(from_modes, from_modes))
+        if from_levels.fits:
+            exact.append(DensityMethod(from_levels, local_trace))
         margin = _WIDE_MARGIN if np.max(sectors.rows) > _LARGE_ROWS else 1
         affordable = max(_CHEAP_SECONDS, chebyshev.seconds / margin)
-        for method in sorted(exact, key=lambda method: method.seconds):
-            if method.seconds <= affordable and method.sector_memory <= _MOST_SECTOR_BYTES:
-                return method
+        quickest = min(exact, key=lambda method: method.seconds, default=None)
+        if quickest is not None and quickest.seconds <= affordable:
+            return quickest
 
     if random_trace.steps > _MOST_STEPS:
         lowest, highest = hamiltonian.setup.energy_range

@@ -63,11 +63,6 @@ class Stage(ABC):
         """From 0 to 1."""
 
     @property
-    @abstractmethod
-    def description(self) -> str:
-        """What it does, for the log."""
-
-    @property
     def applications(self) -> int:
         """To how many vectors it has applied H, in all jobs together."""
         return int(self.sums.get("applications", 0))

@@ -14,7 +14,7 @@ from parswsh.evolution import stopping
 from parswsh.evolution.loop import Options
 from parswsh.evolution.progress import Reporter
 from parswsh.parallel.team import team_of
-from parswsh.spectrum import density
+from parswsh.spectrum import density_sectors
 
 ENERGIES = np.linspace(-2, 2, 9)
 WIDTH = 1.0
@@ -212,6 +212,6 @@ def test_it_is_the_same_on_any_ranks_and_resumes_on_others(comm, name):
 @pytest.mark.mpi
 @pytest.mark.filterwarnings("ignore:the density of states is under-resolved")
 def test_ranks_without_modes_agree_on_when_there_are_enough_vectors(comm, monkeypatch):
-    monkeypatch.setattr(density, "_MOST_SECTOR_BYTES", 0)
+    monkeypatch.setattr(density_sectors, "_MOST_BYTES", 0)
     case = Case(lmax=1.5, potential="x / 9", output=PROBES)
     assert_same(density_of_states(case, ENERGIES, 9, comm=comm), density_of_states(case, ENERGIES, 9))

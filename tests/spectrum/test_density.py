@@ -10,9 +10,8 @@ import pytest
 
 import parswsh
 from parswsh import Case, density_of_states
-from parswsh.drivers import density_calculation
 from parswsh.parallel.team import ALONE
-from parswsh.spectrum import density, density_moments
+from parswsh.spectrum import density, density_leaks, density_moments, density_sectors
 from parswsh.spectrum.density_traces import RandomTrace
 from parswsh.spectrum.hamiltonian import Hamiltonian
 
@@ -53,7 +52,7 @@ def rough_levels():
 
 @pytest.fixture
 def never_exact(monkeypatch):
-    monkeypatch.setattr(density, "_MOST_SECTOR_BYTES", 0)
+    monkeypatch.setattr(density_sectors, "_MOST_BYTES", 0)
 
 
 @pytest.mark.parametrize(("axis", "samples"), [("z", None), ("(2 * x - y + 2 * z) / 3", 2)])
@@ -216,7 +215,7 @@ def test_it_is_exact_where_that_is_cheap(lmax, potential, is_exact):
 
 @unresolved_on_purpose
 def test_memory_does_not_grow_with_the_levels_in_the_window(monkeypatch):
-    monkeypatch.setattr(density_calculation.TruncationEstimate, "planned_vectors", 0)
+    monkeypatch.setattr(density_leaks.LeakTrace, "planned_vectors", 0)
     case = Case(lmax=40.5, potential="x", method="banded")
     density_of_states(case, [0, 1], 8, samples=8)
     peaks = []
@@ -250,6 +249,30 @@ def test_a_fine_field_gets_a_warning_at_low_energies_and_the_estimate_covers_its
     fine = density_of_states(case.replace(lmax=30.5), energies, 0.1)
     error = np.abs(coarse.total - fine.total).max() / fine.total.max()
     assert 0.01 < error < coarse.truncation_error.max()
+
+
+def test_a_heavy_mass_takes_no_long_recursion():
+    """Its lowest levels are those of a rotor in the field z, here of up to l = 10."""
+    case = Case(mass=1e5, potential="1e-4 * z")
+    energies = 1e5 + np.linspace(-1e-4, 2e-4, 61)
+    chosen = density_of_states(case, energies, 2e-5)
+    assert chosen.evaluations == 0
+    fine = density_of_states(case.replace(lmax=chosen.lmax + 9), energies, 2e-5)
+    assert np.abs(chosen.total - fine.total).max() < 1e-6 * fine.total.max()
+    with pytest.warns(RuntimeWarning, match="under-resolved"):
+        coarse = density_of_states(case.replace(lmax=7.5), energies, 2e-5)
+    assert 1e-3 < np.abs(coarse.total - fine.total).max() / fine.total.max() < coarse.truncation_error.max()
+
+
+def test_a_particle_may_be_given_in_metres():
+    def spheroid(size):
+        case = Case(geometry={"shape": [f"{size} * x", f"{size} * y", f"{1.2 * size} * z"]}, output={"probes": PROBES})
+        return density_of_states(case, np.array([1, 2]) / size, 0.3 / size)
+
+    unit = spheroid(1)
+    small = spheroid(1e-9)
+    assert small.total * 1e9 == pytest.approx(unit.total)
+    assert small.local * 1e-9 == pytest.approx(unit.local)
 
 
 @pytest.mark.parametrize(
