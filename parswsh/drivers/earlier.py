@@ -1,6 +1,7 @@
 """Initial data from an earlier result: `initial.file`, known by its content and not by its path."""
 
 import math
+import tomllib
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -74,6 +75,12 @@ class EarlierSnapshot:
             warnings.append(
                 f"initial.file: {path} is unfinished, so this run starts from its snapshot at t = {t:.6g}, and its end "
                 f"is t = {result.planned_times[-1]:.6g}. If you want the end, resume that run first."
+            )
+        geometry = tomllib.loads(result.case).get("geometry", {})
+        if ("shape" in geometry and problem.surface) or ("surface" in geometry and problem.shape):
+            warnings.append(
+                f"initial.file: {path} and this case do not both use geometry.shape or both geometry.surface. Those "
+                "have different coordinates, so the data land on other points. Use the same key in both."
             )
         lmax2 = max(spec.lmax2 for spec in stored_fields)
         return cls(path, index, lmax2, result.checksum(index), description, tuple(warnings))

@@ -131,3 +131,11 @@ def test_an_unfinished_source_gets_a_warning_even_in_a_dry_run(capsys):
     assert command.main(["round", "--set", "initial.file=a.h5", "--dry-run"]) == 0
     assert "is unfinished" in capsys.readouterr().err
     assert command.main(["round", "--set", "initial.file=typo.h5", "--dry-run"]) == 2
+
+
+def test_data_from_a_shape_get_a_warning_on_a_surface(capsys):
+    solve(growing(geometry={"shape": 2}, time={"end": 0.01}), "a.h5")
+    for key, warns in (("shape", False), ("surface", True)):
+        geometry = f'geometry.{key}=["x", "y", "z"]'
+        assert command.main(["round", "--set", "initial.file=a.h5", "--set", geometry, "--dry-run"]) == 0
+        assert ("different coordinates" in capsys.readouterr().err) == warns
