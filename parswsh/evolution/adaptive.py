@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from parswsh.evolution import time_round_off
 from parswsh.evolution.controller import Spending, equal_step, error_per_time, step_change
 from parswsh.evolution.dop853 import Attempt, DormandPrince
 from parswsh.evolution.equation import Equation, norms, relative
@@ -36,15 +37,8 @@ _NEAR_ZERO = 1e-12
 #: crosses it anyway if that costs no more than this share of the tolerance.
 _SHARE_FOR_A_JUMP = 1 / 30
 
-#: Each stage's time is rounded, and then again in a formula: by about half an ulp in all. The method's weights have
-#: a norm of 7.5. So a step errs by about this many ulps, times the explicit change of the rate over the step.
-_ULPS_PER_STEP = 4
-#: That change is measured, at the cost of a right-hand side, once its bound exceeds this share of the allowance.
+#: Round-off in t is measured, at the cost of right-hand sides, once a bound on it exceeds this share of the allowance.
 _WORTH_MEASURING = 0.1
-#: A callable's drive may be faster than its ticks. It is taken to last at most so many of the steps that follow it.
-_STEPS_PER_DRIVE = 64
-#: The change is measured over this share of the step, and not the whole, which might lie evenly about an extremum.
-_MEASURED_SHARE = 0.6
 #: The estimate sees the round-off in t as noise, which no shorter step would lower. So much of it is let through...
 _NOISE_MARGIN = 3
 #: ...but never more than this, which would let a step cross a pole.
@@ -57,6 +51,8 @@ class AdaptiveRecord(Spending):
 
     #: The next step, or 0 before the first.
     step_size: float = 0.0
+    #: The part of the time error that comes from rounding the times.
+    round_off_in_t: float = 0.0
     #: The latest `HiddenBreak` that has been found.
     break_begin: float = -math.inf
     break_end: float = -math.inf
@@ -128,8 +124,10 @@ class Adaptive(Stepper):
         # It is allowed its share of the tolerance, and whatever round-off no shorter step would avoid.
         per_time = self._error_per_time(t)
         share = max(per_time * h, EPSILON / 2)
-        round_off = self._round_off_in_t(position, end, tick, attempt, share)
-        allowed = max(share, min(_NOISE_MARGIN * round_off * self._reserve(position), _MOST_NOISE))
+        reserve = self._reserve(position)
+        negligible = _WORTH_MEASURING * share / reserve
+        round_off = time_round_off.of_step(self._method, self._pace, position, end, attempt, negligible)
+        allowed = max(share, min(_NOISE_MARGIN * round_off * reserve, _MOST_NOISE))
 
         # Judge it.
         accepted = math.isfinite(error) and error <= allowed
@@ -151,7 +149,9 @@ class Adaptive(Stepper):
         self.record.step_size = proposal
         self._rejected = not accepted
         if accepted:
-            self._move(position, end, attempt, round_off)
+            before = self.record.round_off_in_t
+            self.record.round_off_in_t = time_round_off.accumulated(before, round_off, t, end, attempt)
+            self._move(position, end, attempt, self.record.round_off_in_t - before)
         return accepted
 
     def _pass_known_break(self, position: Position, end: float) -> None:
@@ -193,19 +193,6 @@ class Adaptive(Stepper):
         self.record.tolerance_spent += self._cautious_error(position, attempt) + sums_round_off
         error = attempt.likely_error + unseen_error + phase_round_off + sums_round_off
         position.time_error += error * position.weight
-
-    def _round_off_in_t(self, position: Position, end: float, tick: float, attempt: Attempt, allowed: float) -> float:
-        """The relative error that a step makes because its times are floating-point numbers."""
-        t = position.t
-        h = end - t
-        per_change = _ULPS_PER_STEP * math.ulp(max(abs(t), abs(end)))
-        # Within half of this time, a drive changes the rate by less than the rate's own size.
-        drive_time = min(tick, _STEPS_PER_DRIVE * h) if self._pace.opaque else tick
-        bound = per_change * attempt.speed * min(1, relative(2 * h, drive_time))
-        if bound * self._reserve(position) <= _WORTH_MEASURING * allowed:
-            return bound
-        change = self._method.explicit_change(attempt, position.state, t + _MEASURED_SHARE * h)
-        return per_change * change / _MEASURED_SHARE
 
     def why_slow(self, position: Position) -> str:
         t = position.t

@@ -116,6 +116,12 @@ def test_round_off_in_t_is_counted_and_named(start, tolerance):
     assert result.evaluations[-1] < 3000
 
 
+def test_round_off_in_t_does_not_pile_up_over_many_periods():
+    """Added step by step, it would come to 3e-8."""
+    result = solve(uniform("5*cos(3*t)", time={"start": 1e5, "end": 1e5 + 50}))
+    assert phase_error(result, drive_phase(1e5, 1e5 + 50)) < result.time_error[-1] < 1e-8
+
+
 def test_a_late_jump_costs_only_what_its_unknown_instant_does():
     """Standing still for its few ulps would cost 30 times as much, since the mode turns so much faster."""
     times = {"start": 1e7, "end": 1e7 + 1, "tolerance": 1e-7}
