@@ -45,7 +45,10 @@ WIDEST_GAP = 0.005
 #: A cell is not split if its error is below this, relative to the field's largest value.
 _TOLERANCE = 2e-8
 
-#: That holds along the rings of a cell in θ that is at least this wide.
+#: Above this degree the tolerance falls as its square, since the peak of a density that it resolves may rise so.
+_TIGHTENING_DEGREE = 48
+
+#: The tolerance holds along the rings of a cell in θ that is at least this wide.
 _FULLY_ACCURATE_WIDTH = 0.1
 
 #: No cell is split that is narrower than this.
@@ -150,15 +153,20 @@ class _Integrand(ABC):
 
 
 class _Sampling:
-    """The field with its fronts, and what has been seen of it so far."""
+    """The field with its fronts, the limits on the work, and what has been seen of it so far."""
 
-    def __init__(self, function: Function, fronts: Sequence[Front], budget: float) -> None:
+    def __init__(self, function: Function, fronts: Sequence[Front], budget: float, tolerance: float) -> None:
         self.function = function
         #: How many samples may be taken.
         self.budget = budget
         self.fronts = fronts
         self.samples = 0
         self.largest = 0.0
+        self._relative_tolerance = tolerance
+
+    @property
+    def tolerance(self) -> float:
+        return self._relative_tolerance * self.largest
 
 
 class _AlongRings(_Integrand):
@@ -177,7 +185,7 @@ class _AlongRings(_Integrand):
         width = 2 * np.pi / cells
         starts = width * np.arange(cells)
         owners = np.repeat(np.arange(rings), cells)
-        samples = self._sampled(owners, self._theta, _nodes(starts, width).ravel())
+        samples = self._sampled(owners, self._theta, _nodes(starts, width).ravel(), self._field.fronts)
         masses, errors = self.masses(samples, owners, np.tile(starts, rings), width)
 
         orders = np.arange(degree + 1)
@@ -186,9 +194,10 @@ class _AlongRings(_Integrand):
         return integrals, errors.reshape(rings, -1).sum(axis=1)
 
     def sample(self, owners: Integers, starts: Reals, width: float) -> _Samples:
-        return self._sampled(owners, self._theta[owners], _nodes(starts, width))
+        fronts = self._field.fronts if width > _NARROWEST_HIDING else ()
+        return self._sampled(owners, self._theta[owners], _nodes(starts, width), fronts)
 
-    def _sampled(self, owners: Integers, theta: Reals, phi: Reals) -> _Samples:
+    def _sampled(self, owners: Integers, theta: Reals, phi: Reals, fronts: Sequence[Front]) -> _Samples:
         field = self._field
         phi = np.minimum(phi, 2 * np.pi)
 
@@ -199,7 +208,7 @@ class _AlongRings(_Integrand):
         field.samples += values.size
         field.largest = max(field.largest, float(np.abs(values).max()))
         hiding = np.zeros(len(values), dtype=bool)
-        for index, front in enumerate(field.fronts):
+        for index, front in enumerate(fronts):
             by_node = np.ascontiguousarray(in_cells(front.argument).T)  # NumPy is slow to reduce a short last axis
             lowest = by_node.min(axis=0)
             highest = by_node.max(axis=0)
@@ -210,7 +219,7 @@ class _AlongRings(_Integrand):
 
     def tolerance(self) -> float:
         """Rings that stand for little may be less accurate."""
-        return _TOLERANCE * self._field.largest * max(1, _FULLY_ACCURATE_WIDTH / self._theta_width)
+        return self._field.tolerance * max(1, _FULLY_ACCURATE_WIDTH / self._theta_width)
 
     def affordable(self, owners: Integers) -> Reals:
         """A ring that runs along an edge sees round-off there, which is rough at every scale."""
@@ -248,7 +257,7 @@ class _AcrossRings(_Integrand):
         return _Samples(values, (errors.reshape(theta.shape) * sines) @ _WEIGHTS, hiding)
 
     def tolerance(self) -> float:
-        return _TOLERANCE * self._field.largest
+        return self._field.tolerance
 
     def affordable(self, owners: Integers) -> Reals:
         """All or none, by what the rings have cost so far."""
@@ -271,7 +280,9 @@ def modes_by_quadrature(
     starts = width * np.arange(cells // 2)
     owners = np.zeros(len(starts), dtype=int)
 
-    field = _Sampling(function, fronts, budget=_MOST_SAMPLES + len(starts) * cells * _NODE_COUNT**2)
+    budget = _MOST_SAMPLES + len(starts) * cells * _NODE_COUNT**2
+    tolerance = _TOLERANCE / max(1, degree / _TIGHTENING_DEGREE) ** 2
+    field = _Sampling(function, fronts, budget, tolerance)
     integrand = _AcrossRings(field, cells, degree)
     masses, errors = integrand.masses(integrand.sample(owners, starts, width), owners, starts, width)
     modes = _modes_of_masses(_nodes(starts, width).ravel(), masses.reshape(-1, degree + 1), degree)
