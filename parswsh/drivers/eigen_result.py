@@ -44,11 +44,11 @@ def stored(search: LevelSearch, found: Found, doubt: Doubt | None, path: Path | 
     hamiltonian = search.hamiltonian
     levels = found.levels
     matrices, warnings = _matrices(hamiltonian, levels.chi)
-    if doubt:
-        warnings.append(f"the modes are under-resolved: {doubt.reason}. Raise lmax above {doubt.degree:.0f}.")
     attributes: dict[str, str | float] = {"classical_degree": reach_of(search, found)}
+    if doubt:
+        attributes["doubt"] = f"{doubt.reason}. Raise lmax above {doubt.degree:.0f}."
     if warnings:
-        attributes["later_warnings"] = "\n".join(warnings)
+        attributes["matrix_warnings"] = "\n".join(warnings)
 
     numbers = {
         "energies": levels.energies,
@@ -133,30 +133,28 @@ def _is_window(result: StoredResult) -> bool:
 
 
 def mode_warnings(result: StoredResult) -> list[str]:
-    """Those for a finished result: if its modes reach beyond lmax, if levels may be missing, and of its matrices."""
-    attributes = result.attributes
-    errors = result.truncation_error
-    worst = errors.max(initial=0)
-    reach = float(attributes["classical_degree"])
-    may_lack_levels = reaches_beyond(reach, result.lmax, _is_window(result))
+    """Those for a finished result: one if lmax is too low for it, with every reason, and any about its matrices."""
+    reasons = [reason for reason in (_error_too_large(result), _levels_may_be_missing(result)) if reason]
+    of_lmax = [f"the modes are under-resolved: {' Also, '.join(reasons)}"] if reasons else []
+    return of_lmax + str(result.attributes.get("matrix_warnings", "")).splitlines()
 
-    warnings = []
-    if may_lack_levels and _is_window(result):
-        or_raise = f", or raise lmax above {reach:.6g}" if reach < LARGEST_LMAX else ""
-        warnings.append(
-            "the modes are under-resolved: levels of the window may lie above lmax, and so be missing. "
-            f"Narrow the window{or_raise}."
-        )
-    elif not worst <= float(attributes.get("accuracy", TOLERATED)):
-        of_energies = f", and that of the energies {result.energy_error.max():.1e}" if "fields" in attributes else ""
-        is_conformal = "geometry.surface" in stored_settings(result)
-        or_shape = f" {USE_SHAPE}" if is_conformal else ""
-        warnings.append(
-            f"the modes are under-resolved: their truncation error is up to about {worst:.1e}, in mode "
-            f"{errors.argmax()}{of_energies}. Raise lmax.{or_shape}"
-        )
-    elif may_lack_levels:
-        warnings.append(
-            f"the modes are under-resolved: nearer levels may lie above lmax. Raise lmax above {reach:.6g}."
-        )
-    return warnings + str(attributes.get("later_warnings", "")).splitlines()
+
+def _error_too_large(result: StoredResult) -> str | None:
+    errors = result.truncation_error
+    if errors.max(initial=0) <= float(result.attributes.get("accuracy", TOLERATED)):
+        return None
+    reason = f"their truncation error is up to about {errors.max():.1e}, in mode {errors.argmax()}"
+    if "energy_error" in dir(result):
+        reason += f", and that of the energies {result.energy_error.max():.1e}"
+    reason += ". Raise lmax."
+    return f"{reason} {USE_SHAPE}" if "geometry.surface" in stored_settings(result) else reason
+
+
+def _levels_may_be_missing(result: StoredResult) -> str | None:
+    reach = float(result.attributes["classical_degree"])
+    if not reaches_beyond(reach, result.lmax, _is_window(result)):
+        return str(result.attributes.get("doubt", "")) or None
+    if not _is_window(result):
+        return f"nearer levels may lie above lmax. Raise lmax above {reach:.6g}."
+    or_raise = f", or raise lmax above {reach:.6g}" if reach < LARGEST_LMAX else ""
+    return f"levels of the window may lie above lmax, and so be missing. Narrow the window{or_raise}."

@@ -51,7 +51,7 @@ def errors_of(hamiltonian: Hamiltonian, levels: Levels) -> Errors:
         return Errors(np.zeros(0), np.zeros(0))
     modes = np.zeros(len(levels))
     energies = np.zeros(len(levels))
-    leaks = np.hypot(levels.leaks, hamiltonian.far_leak / math.sqrt(2))
+    leaks = hamiltonian.with_far_leaks(levels.leaks)
     if leaks.any():
         k = float(hamiltonian.setup.problem.wavenumber(hamiltonian.lmax2 / 2 + 1))
         norm, in_minus, in_plus, across = hamiltonian.background.resolvent_bounds(k, levels.energies)

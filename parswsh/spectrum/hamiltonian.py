@@ -33,6 +33,8 @@ HEAVY = 10
 _LEAK_DEGREES = 64
 #: It ends sooner if the fields' modes fall by this factor sooner. What is left out then changes its norm by 1e-4.
 _FADED = 0.01
+#: Beside a field's highest degrees, lower ones of this share are round-off.
+_NOTHING = 1e-10
 
 #: The fields are sampled on the grid of twice their degree, within these bounds.
 _LEAST_SAMPLED_DEGREE = 16
@@ -128,17 +130,21 @@ class Hamiltonian:
         faded_at = np.searchsorted(-remainders, -_FADED * remainders)
         return int(self.team.max(np.max(faded_at - np.arange(len(faded_at)))))
 
-    @property
-    def far_leak(self) -> float:
-        """The size of what H takes from a mode so far above lmax that `leaks` and the sectors do not follow it.
+    def with_far_leaks(self, leaks: Reals) -> Reals:
+        """The leaks of some modes, (modes, 2), with what H takes so far above lmax that it was not followed.
 
-        It is scaled down by the ratio of the gaps, so that it counts like a leak just above lmax.
+        That comes from the fields' highest degrees, as far as a mode is present where those are. The part that was
+        followed shows this, unless the fields have nothing in between.
         """
         wide_lmax2 = self._wide_lmax2(self.lmax2)
         remainders = self._spectra.remainders(self.lmax2 / 2 + 1)
-        if wide_lmax2 == self.lmax2 + 2 * self._fading_degrees or wide_lmax2 // 2 >= len(remainders):
-            return 0.0
-        return float(remainders[wide_lmax2 // 2]) * (self.lmax2 + 2) / (wide_lmax2 + 2)
+        if wide_lmax2 == self.lmax2 + 2 * self._fading_degrees or wide_lmax2 // 2 >= len(remainders) - 1:
+            return leaks
+        far = remainders[wide_lmax2 // 2]
+        followed = far * np.sqrt((remainders[self.lmax2 // 2] / far) ** 2 - 1)
+        presence = np.minimum((leaks + _NOTHING * far) / (followed + _NOTHING * far), 1)
+        # Those degrees are further off in energy, which is counted here.
+        return np.asarray(np.hypot(leaks, presence * far * (self.lmax2 + 2) / (wide_lmax2 + 2)))
 
     def leaks(self, space: Space, vectors: Complexes) -> Reals:
         """The norms of what H takes from some vectors above their band, in χ₋ and in χ₊: (vectors, 2)."""

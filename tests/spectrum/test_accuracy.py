@@ -35,6 +35,11 @@ def test_a_faint_ripple_far_above_lmax_counts_in_the_error(degree, way):
     eigenmodes(case.replace(potential="1e-3*z"), 2, 1)
 
 
+def test_a_narrow_bump_that_a_mode_keeps_away_from_does_not_count_in_its_error():
+    case = bare(lmax="41/2", mass="10 + 10*(1 + z)", potential="0.1*exp(2000*(z - 1))")
+    assert eigenmodes(case, 1, 10.9, fields=False).truncation_error.max() < 1e-8
+
+
 @pytest.mark.parametrize(
     ("mass", "wanted"), [(WALL, {"count": 1, "near": 10.3}), (WALL.replace("z", "(-z)"), {"between": (-10.1, -9.9)})]
 )
