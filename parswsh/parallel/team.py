@@ -23,6 +23,8 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 
+#: The environment variables that decide how a transform travels.
+_SHARED_SETTINGS = ("PARSWSH_TABLES", "PARSWSH_SHARED_MEMORY")
 #: How long a patient rank sleeps before it looks again.
 _POLLING_SECONDS = 0.02
 #: An abort waits so long, or the launcher may die before it has passed the error message on.
@@ -194,9 +196,20 @@ def team_of(comm: Intracomm | Team | None) -> Team:
         raise InputError(f"comm must be a communicator such as mpi4py.MPI.COMM_WORLD, or None, not {comm!r}")
     key = _prepare_mpi()
     if comm.Get_attr(key) is None:
+        _check_settings(comm)
         comm.Set_attr(key, Team(comm.Dup()))
     team: Team = comm.Get_attr(key)
     return team
+
+
+def _check_settings(comm: Intracomm) -> None:
+    """Ranks that disagreed on these would wait for each other for ever, or mistake each other's messages."""
+    everyone = comm.allgather({name: os.environ.get(name) or "1" for name in _SHARED_SETTINGS})
+    for name in _SHARED_SETTINGS:
+        if len({settings[name] for settings in everyone}) > 1:
+            raise InputError(
+                f"{name} is not the same on all ranks. Have the launcher pass it on, as Open MPI does with `-x {name}`."
+            )
 
 
 @cache

@@ -13,6 +13,10 @@ import numpy as np
 
 _RANDOM = np.random.default_rng(0)
 _DRIVER = Path(__file__).parents[1] / "benchmark"
+#: The seconds that a core needs to forget the last contestant.
+_SHORTEST_TURN = 1e-3
+#: A run of so many seconds warms the cache for itself.
+_LONG_RUN = 0.2
 
 
 def noise(*shape):
@@ -27,14 +31,15 @@ def seconds(action):
 
 
 def race(contestants, duration):
-    """The best time of each action of a dict. A turn is a few runs in a row, so that each has its data in cache."""
+    """The best time of each action of a dict. A turn is several runs in a row, so that each has its data in cache."""
     best = dict.fromkeys(contestants, np.inf)
     deadline = time.perf_counter() + duration
     turns = 0
     while turns < 3 or time.perf_counter() < deadline:
         for name, action in contestants.items():
             best[name] = min(best[name], seconds(action))
-            for _ in range(3 if best[name] < 0.2 else 0):
+            further_runs = max(3, int(_SHORTEST_TURN / best[name])) if best[name] < _LONG_RUN else 0
+            for _ in range(further_runs):
                 best[name] = min(best[name], seconds(action))
         turns += 1
     return best

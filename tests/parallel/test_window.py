@@ -111,5 +111,13 @@ def test_a_setting_that_is_not_understood_is_refused(fresh, monkeypatch):
         round_trip(fresh)
 
 
+@pytest.mark.mpi
+@pytest.mark.parametrize("name", ["PARSWSH_TABLES", "PARSWSH_SHARED_MEMORY"])
+def test_ranks_that_disagree_on_a_setting_are_refused(fresh, monkeypatch, name):
+    monkeypatch.setenv(name, "0" if fresh.rank == 1 else "")
+    with pytest.raises(InputError, match=f"{name} is not the same"):
+        round_trip(fresh)
+
+
 def test_a_program_may_finalize_mpi_while_a_window_is_open():
     execute(python("-c", FINALIZED_BY_HAND, ranks=2))

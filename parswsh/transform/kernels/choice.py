@@ -11,6 +11,8 @@ from parswsh.transform.kernels.stages import Kernel
 
 #: The largest table, over all ranks. A step reads two or more, and beyond the last cache the recursion for Δ is faster.
 LARGEST_TABLE_BYTES = 4 * 2**20
+#: Making a table takes a transform for every two rings, which would take seconds on a fine grid, even at a low lmax.
+MOST_RINGS_IN_A_TABLE = 200
 
 
 @cache
@@ -47,5 +49,6 @@ def can_tabulate(lmax2: int, grid: Grid) -> bool:
         raise InputError(f"PARSWSH_TABLES={setting} is not understood. Unset it, or set it to 0 to use no tables.")
     degrees = lmax2 // 2 + 1
     table_bytes = 8 * grid.n_theta * degrees * (degrees + 1) // 2
+    is_small = table_bytes <= LARGEST_TABLE_BYTES and grid.n_theta <= MOST_RINGS_IN_A_TABLE
     # A table finds -m on the mirror image of a ring, which the grid MW lacks.
-    return setting == "1" and grid.kind != "MW" and table_bytes <= LARGEST_TABLE_BYTES
+    return setting == "1" and is_small and grid.kind != "MW"

@@ -81,6 +81,7 @@ def test_a_block_of_products_with_both_derivatives_agrees_with_single_ones(lmax2
 def test_tables_are_made_only_for_small_bands_and_plans_that_are_used_often():
     assert Plan(129).is_tabulated
     assert not Plan(257).is_tabulated
+    assert not Plan(9, Grid(1000, 10)).is_tabulated
     assert not Plan(9, Grid(6, 10, "MW")).is_tabulated
 
     plan, modes = Plan(9, tuned=False), random_modes(4.5, 0.5, (1,))

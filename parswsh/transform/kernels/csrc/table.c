@@ -4,15 +4,19 @@
 #include <stdlib.h>
 #include <string.h>
 
-static void pack_order(double *entries, const double *matrix, Index step, OrderShape shape, int forward)
+static void pack_order(const Table *table, double *entries, const double *matrix, Index step, OrderShape shape)
 {
+    int forward = table->forward;
     Index terms = forward ? shape.rings : shape.degrees;
 
     for (Index degree = 0; degree < shape.degrees; degree++)
-        for (Index ring = 0; ring < shape.rings; ring++) {
-            Index row = forward ? degree : ring, term = forward ? ring : degree;
+        for (Index i = 0; i < shape.rings; i++) {
+            Index north = shape.first_ring + i / 2, ring = i % 2 ? table->rings - 1 - north : north;
+            Index row = forward ? degree : i, term = forward ? i : degree;
+            if (forward && i % 2 && ring == north)
+                continue;
             entries[(row / PANEL_ROWS * terms + term) * PANEL_ROWS + row % PANEL_ROWS] =
-                matrix[(shape.skipped + degree) * step + shape.first_ring + ring];
+                matrix[(shape.skipped + degree) * step + ring];
         }
 }
 
@@ -39,7 +43,7 @@ Table *table_new(const Table *plan, const Array *matrices)
     double *entries = table->entries;
     for (Index i = 0; i < orders; i++) {
         OrderShape shape = order_shape(table, table->first_order + i);
-        pack_order(entries, real_row(matrices, i), matrices->step[1], shape, table->forward);
+        pack_order(table, entries, real_row(matrices, i), matrices->step[1], shape);
         entries += order_entries(shape, table->forward);
     }
     return table;

@@ -5,6 +5,8 @@
  * come in panels, of which the last is filled up with zeros, so that the entries are read in one straight run:
  *
  *     entries[order][panel][term][PANEL_ROWS]
+ *
+ * Each northern ring is followed by its mirror image. An equator comes twice, and as a term it is zero the second time.
  */
 #ifndef PARSWSH_TABLE_H
 #define PARSWSH_TABLE_H
@@ -31,7 +33,7 @@ static inline OrderShape order_shape(const Table *table, Index order)
     Index lowest = smaller(larger(table->first_degree, larger(order, table->spin2 / 2)), table->end_degree);
     Index first_ring = table->first_ring[order - table->first_order];
     return (OrderShape){lowest - table->first_degree, table->end_degree - lowest, first_ring,
-                        larger(table->rings - 2 * first_ring, 0)};
+                        larger(table->rings + table->rings % 2 - 2 * first_ring, 0)};
 }
 
 static inline Index order_entries(OrderShape shape, int forward)

@@ -17,10 +17,10 @@
 /* So many fields of a panel, or panels of a field, have sums that fill twelve registers. */
 enum { AT_ONCE = WIDTH == 4 ? 2 : 1 };
 
-/* One field's columns of +m and -m on some ring, and the steps to the table's next ring. */
+/* One field's columns of an order, on the ring where the table has +m and on its mirror image. They move inwards. */
 typedef struct {
-    Complex *plus, *minus;
-    Index plus_step, minus_step;
+    Complex *ring, *mirror;
+    Index step;
 } Cursor;
 
 /* Where one field's modes and columns are, and what stands between its modes and the table. */
@@ -48,14 +48,14 @@ static TARGET TableField table_field(const Table *table, const Link *link, const
     Index step = columns->step[0];
     Complex *north = (Complex *)columns->data + link->column_field * columns->step[1];
     Complex *south = north + (table->rings - 1) * step;
-    Cursor first = negative ? (Cursor){south, north + 1, -step, step} : (Cursor){north, south + 1, step, -step};
+    Cursor first = negative ? (Cursor){south, north, -step} : (Cursor){north, south, step};
     return (TableField){complex_row(modes, link->mode_field), first, {factor, factor + degrees}};
 }
 
 INLINE void advance(Cursor *at, Index rings)
 {
-    at->plus += rings * at->plus_step;
-    at->minus += rings * at->minus_step;
+    at->ring += rings * at->step;
+    at->mirror -= rings * at->step;
 }
 
 /* One order of a few fields, on its way through the table. */
@@ -67,37 +67,53 @@ typedef struct {
     Cursor columns[AT_ONCE];
 } Pass;
 
-/* The i-th term of the sums: a degree on the way backward, and the next ring on the way forward. */
-INLINE void read_term(Pass *pass, Index i, int fields, Both *in, int forward)
-{
-    Index plus = forward ? 0 : pass->plus[i] + pass->order, minus = forward ? 0 : pass->minus[i] - pass->order;
+/* +m of one, and -m of the other. */
+INLINE Both mixed(Both one, Both other) { return (Both){one[0], one[1], other[2], other[3]}; }
 
-    UNROLLED for (int f = 0; f < fields; f++)
-        if (forward) {
-            LATER(pass->columns[f].plus, LINE); /* the next two orders */
-            in[f] = both(*pass->columns[f].plus, *pass->columns[f].minus);
-            advance(pass->columns + f, 1);
-        } else {
-            in[f] = pass->factor[f][i] * both(pass->modes[f][plus], pass->modes[f][minus]);
+/* The terms of the sums, as in[term][field]: the degrees on the way backward, and the rings on the way forward. */
+INLINE void read_terms(Pass *pass, Index terms, int fields, Both *in, int forward)
+{
+    for (Index i = 0; !forward && i < terms; i++) {
+        Index plus = pass->plus[i] + pass->order, minus = pass->minus[i] - pass->order;
+        UNROLLED for (int f = 0; f < fields; f++)
+            in[i * fields + f] = pass->factor[f][i] * both(pass->modes[f][plus], pass->modes[f][minus]);
+    }
+    for (Index i = 0; forward && i < terms; i += 2)
+        UNROLLED for (int f = 0; f < fields; f++) {
+            Cursor *at = pass->columns + f;
+            Both ring = *(Both *)at->ring, mirror = *(Both *)at->mirror;
+            LATER(at->ring, LINE); /* the next doublet */
+            LATER(at->mirror, LINE);
+            in[i * fields + f] = mixed(ring, mirror);
+            in[(i + 1) * fields + f] = mixed(mirror, ring);
+            advance(at, 1);
         }
 }
 
-/* The transpose, for the i-th row. */
-INLINE void write_row(Pass *pass, Index i, int fields, const Both *sums, int forward)
+INLINE void write_degree(Pass *pass, Index i, int field, Both sum)
 {
-    Index plus = forward ? pass->plus[i] + pass->order : 0, minus = forward ? pass->minus[i] - pass->order : 0;
+    sum *= pass->factor[field][i];
+    pass->modes[field][pass->minus[i] - pass->order] = minus_of(sum);
+    pass->modes[field][pass->plus[i] + pass->order] = plus_of(sum); /* last: the integer m = -0 has the same place */
+}
 
-    UNROLLED for (int f = 0; f < fields; f++)
-        if (forward) {
-            Both sum = pass->factor[f][i] * sums[f];
-            pass->modes[f][minus] = minus_of(sum);
-            pass->modes[f][plus] = plus_of(sum); /* last, since the integer m = -0 has the same place */
-        } else {
-            TO_WRITE(pass->columns[f].plus, LINE); /* the next two orders, which another rank may have read last */
-            *pass->columns[f].plus = plus_of(sums[f]);
-            *pass->columns[f].minus = minus_of(sums[f]);
-            advance(pass->columns + f, 1);
-        }
+INLINE void write_next_rings(Cursor *at, Both sum, Both mirror_sum)
+{
+    TO_WRITE(at->ring, LINE); /* the next doublet, which another rank may have read last */
+    TO_WRITE(at->mirror, LINE);
+    *(Both *)at->ring = mixed(sum, mirror_sum);
+    *(Both *)at->mirror = mixed(mirror_sum, sum);
+    advance(at, 1);
+}
+
+/* One field's four columns, out of a row of sums. */
+INLINE Both sum_of(const Vector *row, int field)
+{
+#if WIDTH == 4
+    return row[field];
+#else
+    return both(row[2 * field], row[2 * field + 1]);
+#endif
 }
 
 /* The rows from `first` on of some panels: the sum over terms of entries[panel][term][row] in[term][field]. */
@@ -108,7 +124,7 @@ INLINE void apply_panels(Pass *pass, const double *entries, const Both *in, Inde
     const int vectors = PARTS * fields;
     const Vector *x = (const Vector *)in;
     const Index panel = terms * PANEL_ROWS;
-    Vector sum[AT_ONCE][PANEL_ROWS][AT_ONCE * PARTS] = {0};
+    Vector sum[AT_ONCE * PANEL_ROWS][AT_ONCE * PARTS] = {0};
 
     for (const Vector *end = x + terms * vectors; x < end; entries += PANEL_ROWS, x += vectors)
         UNROLLED for (int p = 0; p < panels; p++) {
@@ -117,19 +133,18 @@ INLINE void apply_panels(Pass *pass, const double *entries, const Both *in, Inde
             SOON(own + (panels - 1) * panel, 16 * LINE);
             UNROLLED for (int r = 0; r < PANEL_ROWS; r++)
                 UNROLLED for (int v = 0; v < vectors; v++) {
-                    sum[p][r][v] += own[r] * x[v];
-                    PIN(sum[p][r][v]);
+                    sum[p * PANEL_ROWS + r][v] += own[r] * x[v];
+                    PIN(sum[p * PANEL_ROWS + r][v]);
                 }
         }
     UNROLLED for (int r = 0; r < panels * PANEL_ROWS; r++) {
         if (first + r == rows)
             break;
-        const Vector *row = sum[r / PANEL_ROWS][r % PANEL_ROWS];
-#if WIDTH == 4
-        write_row(pass, first + r, fields, (Both[]){row[0], row[1]}, forward);
-#else
-        write_row(pass, first + r, fields, (Both[]){both(row[0], row[1])}, forward);
-#endif
+        UNROLLED for (int f = 0; f < fields; f++)
+            if (forward)
+                write_degree(pass, first + r, f, sum_of(sum[r], f));
+            else if (r % 2)
+                write_next_rings(pass->columns + f, sum_of(sum[r - 1], f), sum_of(sum[r], f));
     }
 }
 
@@ -145,12 +160,11 @@ INLINE void apply_order(const Table *table, const double *entries, OrderShape sh
         pass.modes[f] = fields[f].modes;
         pass.factor[f] = fields[f].factor[order % 2] + shape.skipped;
         pass.columns[f] = fields[f].columns;
-        pass.columns[f].plus += 2 * (order - table->first_order);
-        pass.columns[f].minus += 2 * (order - table->first_order);
+        pass.columns[f].ring += 2 * (order - table->first_order);
+        pass.columns[f].mirror += 2 * (order - table->first_order);
         advance(pass.columns + f, shape.first_ring);
     }
-    for (Index i = 0; i < terms; i++)
-        read_term(&pass, i, count, in + i * count, forward);
+    read_terms(&pass, terms, count, in, forward);
     for (; first + (panels - 1) * PANEL_ROWS < rows; first += panels * PANEL_ROWS)
         apply_panels(&pass, entries + first * terms, in, terms, first, rows, panels, count, forward);
     if (panels > 1 && first < rows)
@@ -185,7 +199,8 @@ INLINE void apply_orders(const Table table, const TableField *fields, Index coun
 static TARGET int apply_table(const Table *table, const Link *links, Index count, const Array *modes,
                               const Array *columns)
 {
-    Index degrees = table->end_degree - table->first_degree, longest = AT_ONCE * larger(degrees, table->rings);
+    Index degrees = table->end_degree - table->first_degree;
+    Index longest = AT_ONCE * larger(degrees, table->rings + 1);
     double *memory = malloc((longest + 2 * count * degrees) * sizeof(Both) + LINE);
     TableField *fields = malloc((count + 1) * sizeof *fields);
     int ok = memory && fields;
