@@ -7,7 +7,7 @@ import numpy as np
 
 from parswsh.arrays import Complexes, Reals
 from parswsh.cases import text
-from parswsh.cases.case import Case
+from parswsh.cases.case import Case, decided
 from parswsh.cases.values import CALLABLE_MARK
 from parswsh.dirac.diagnostics import Diagnostics, diagnostics_for
 from parswsh.dirac.setup import Setup
@@ -81,10 +81,10 @@ def _geometry_of(result: StoredResult) -> Setup:
             "its geometry was a Python callable, which a file cannot hold, and the area was not stored beside it. "
             "Run its program again, with the fields stored."
         )
-    kept |= {key: settings[key] for key in ("time.start", "time.end") if key in settings}
-    kept["lmax"] = result.lmax
-    kept["monopole"] = result.monopole
-    problem = Case(**text.nested(kept)).problem
+    kept |= {
+        key: settings[key] for key in ("lmax", "accuracy", "monopole", "time.start", "time.end") if key in settings
+    }
+    problem = decided(Case(**text.nested(kept)), lmax2=round(2 * result.lmax)).problem
     if result.kind != "dirac" and len(result):
         problem = problem.frozen(float(result.time[0]))
     return Setup.decide(problem, ALONE)

@@ -97,8 +97,10 @@ class _FileSlabs:
         old = self._header
         if (old.contents.stored_fields, old.contents.grid) != (new.contents.stored_fields, new.contents.grid):
             return False
-        if any(new.contents.arrays.get(name) != spec for name, spec in old.contents.arrays.items()):
-            return False
+        for name in old.contents.arrays:
+            checksums = old.tables.fixed[name].checksums
+            if checksums in old.columns and not np.array_equal(old.columns[checksums], new.columns.get(checksums, ())):
+                return False
         rows = slice(self._complete)
 
         def is_unchanged(name: str, *entries: slice) -> bool:

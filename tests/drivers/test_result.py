@@ -73,6 +73,13 @@ def test_modes_have_the_area_of_their_own_time():
         assert modes.area.sum(axis=(1, 2)) == pytest.approx([36 * np.pi] * 2, rel=1e-12)
 
 
+def test_a_geometry_may_reach_above_an_automatic_lmax():
+    rows = [[0, 0, np.sqrt(4 * np.pi)], [30, 0, 1e-9]]
+    modes = eigenmodes(Case(accuracy=1e-3, geometry={"factor": rows}, output={"density": False}), 2)
+    assert modes.lmax < 30
+    assert modes.area[0].sum() == pytest.approx(4 * np.pi)
+
+
 @pytest.mark.parametrize("name", ["1-pseudospectral", "2-finished"])
 def test_an_old_file_has_its_area_from_its_case(name):
     old = open_result(DATA / f"format-{name}.h5")

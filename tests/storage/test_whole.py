@@ -133,6 +133,18 @@ def test_one_wrong_bit_in_what_is_stored_once_is_noticed(name, index):
             read()
 
 
+def test_a_result_does_not_take_the_matrices_of_one_that_has_replaced_it():
+    def store(value):
+        return store_whole(FILE, levels(2), ALONE, arrays={"matrices/f": np.full((2, 2), value)})
+
+    first = store(1)
+    second = store(2)
+    store(2)
+    assert second.matrices["f"][0, 0] == 2
+    with pytest.raises(InputError, match="replaced by another run"):
+        first.matrices  # noqa: B018
+
+
 def save(turn, team=ALONE):
     """Each turn saves arrays of other shapes, and each rank has one that the others lack."""
     layout = Layout(3, 1, team.size, 1)
