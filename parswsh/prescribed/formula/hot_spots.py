@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from parswsh.arrays import Reals
-from parswsh.prescribed.formula.expression import Node, in_order
+from parswsh.prescribed.formula.expression import ONE, Node, in_order
 from parswsh.prescribed.formula.leaves import plain_value
 
 #: They lie about 0.3 rad apart.
@@ -44,6 +44,9 @@ def sensitive_argument(node: Node) -> Node | None:
         return node.arguments[1]
     if node.name in ("min", "max"):
         return node.arguments[0] - node.arguments[1]
+    if node.name == "atan2":  # either of its arguments may pass through zero
+        y, x = node.arguments
+        return (y if y.constant is None else ONE) * (x if x.constant is None else ONE)
     if node.name == "**":
         base, exponent = node.arguments
         if base.constant is not None:

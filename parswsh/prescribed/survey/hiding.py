@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from parswsh.arrays import Reals
 from parswsh.prescribed.formula.expression import Node
-from parswsh.prescribed.formula.functions import DOMAINS, KINKS, SATURATION, STEPS
+from parswsh.prescribed.formula.functions import BRANCHED, DOMAINS, KINKS, SATURATION, STEPS
 from parswsh.prescribed.formula.hot_spots import HIGHEST_GENTLE_POWER
 from parswsh.prescribed.survey.sampling import NODES
 
@@ -41,7 +41,11 @@ def may_hide(node: Node, argument: Reals) -> NDArray[np.bool_]:
     """In which panels a function could do something between two samples of its argument that neither shows."""
     if node.name in (*STEPS, *KINKS):
         return _may_touch(argument.real)
-    return np.asarray((_change(node, argument) > _MOST_CHANGE).any(axis=(1, 2)))
+    hiding = (_change(node, argument) > _MOST_CHANGE).any(axis=(1, 2))
+    if np.iscomplexobj(argument) and node.name in (*BRANCHED, *DOMAINS, "atan", "asinh") and node.whole_power is None:
+        # A complex argument may cross a branch cut and come back. Every cut lies along one of the two axes.
+        hiding |= _may_touch(argument.real if node.name in ("atan", "asinh") else argument.imag)
+    return np.asarray(hiding)
 
 
 def _is_high_power(node: Node) -> bool:
@@ -88,7 +92,7 @@ def _change(node: Node, argument: Reals) -> Reals:
 
 
 def _may_touch(switch: Reals) -> NDArray[np.bool_]:
-    """Whether a moving switch could pass a point and come back between two samples."""
+    """Whether a switch could change sign and come back between two samples."""
     # Only a point on one side can, and only if it is about as near to the switch as that moves in the panel.
     lowest = switch.min(axis=1)
     highest = switch.max(axis=1)

@@ -54,6 +54,10 @@ PULSES = {
     "max(0, 1 - abs(U))": 1,
     "max(0, 1 - U**2)**2": 16 / 15,
     "heaviside(1 - U**2) * exp(-1/(1 - U**2))": 0.4439938161680794,
+    "atan2(0, U**2 - 1)": 2 * math.pi,
+    "pi - atan2(1e-30 * (U**2 - 1), -1)": 4 * math.pi,
+    "imag(log(U**2 - 1))": 2 * math.pi,
+    "pi - imag(log(1e-30j * (U**2 - 1) - 1))": 4 * math.pi,
     "exp(-U**2) * cos(3*U)": math.sqrt(math.pi) * math.exp(-2.25),
 }
 
