@@ -43,16 +43,16 @@ def resolution_warnings(problem: Problem, degrees: dict[str, Degrees], sampled_b
         # The conformal map, and the choice of lmax, each say for themselves when they do not converge.
         if found.degree is not None or problem.surface:
             continue
+        is_beyond_survey = not found.resolved and 2 * found.measured > problem.lmax2
         if not found.smooth and problem.accuracy is None:
             warnings.append(
                 f"{name} still has modes at l = {PROBE_DEGREE}. If it is not smooth on the sphere, the solution will "
                 "converge slowly with lmax."
             )
-        elif found.smooth and sampled_band is not None and found.measured > _UNSEEN * sampled_band:
-            warnings.append(
-                f"{name} has modes up to l = {found.measured}, and so features that may fall between the points of "
-                "the grid, where no estimate sees them. Raise lmax."
-            )
+        elif found.smooth and (is_beyond_survey or _may_hide(found.measured, sampled_band)):
+            warnings.append(_too_fine(name, found.measured))
+    if problem.embedding and _may_hide(problem.embedding.degree, sampled_band):
+        warnings.append(_too_fine("geometry.shape", problem.embedding.degree))
 
     for name, source, spin2 in _initial_data(problem):
         if not isinstance(source, Modes):
@@ -60,6 +60,17 @@ def resolution_warnings(problem: Problem, degrees: dict[str, Degrees], sampled_b
             if warning:
                 warnings.append(warning)
     return tuple(warnings)
+
+
+def _may_hide(degree: int, sampled_band: int | None) -> bool:
+    return sampled_band is not None and degree > _UNSEEN * sampled_band
+
+
+def _too_fine(name: str, degree: int) -> str:
+    return (
+        f"{name} has modes up to l = {degree} or beyond, and so features that may fall between the points of the "
+        "grid, where no estimate sees them. Raise lmax."
+    )
 
 
 def _initial_data(problem: Problem) -> list[tuple[str, Source, int]]:

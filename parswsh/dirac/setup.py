@@ -223,6 +223,9 @@ def _trimmed(problem: Problem, survey: Survey, team: Team) -> Trimmed:
 
 def _spectra(problem: Problem, survey: Survey, team: Team) -> FieldSpectra:
     """Collective."""
-    finest = max(found.measured if found.resolved else found.degree or 0 for found in survey.degrees.values())
+    finest = max(found.measured if found.smooth else found.degree or 0 for found in survey.degrees.values())
+    if problem.embedding:
+        # On half the band of X no bump falls between the points, and nothing aliases onto the low modes.
+        finest = max(finest, problem.embedding.degree // 2)
     bands = sampling_bands(problem.lmax2, finest)
     return kept(problem, team, ("spectra", bands), lambda: team.on_root(lambda: field_spectra(problem, bands)))

@@ -259,6 +259,13 @@ def test_only_a_rough_or_unseen_field_gets_a_warning(lmax, potential, warning):
     assert [warning in text for text in warnings] == ([True] if warning else [])
 
 
+def test_a_moving_shape_with_a_bump_finer_than_the_grid_gets_a_warning():
+    case = LOWEST.replace({"geometry.shape": "1 + 1e-4*t*exp(300*(z - 1))", "time.end": 0.1})
+    (warning,) = decided(case).warnings
+    assert warning.startswith("geometry.shape has modes up to")
+    assert not decided(case, lmax2=65).warnings
+
+
 def test_a_misleading_signature_gets_a_warning_that_names_the_field():
     (warning,) = decided(LOWEST.replace(mass=lambda theta, phi, t=0: np.cos(t))).warnings
     assert warning.startswith("mass ")

@@ -10,6 +10,9 @@ pytestmark = coarse_on_purpose
 
 REFERENCE = json.loads((DATA / "reference.json").read_text())
 
+#: Most of a small run would go into its snapshots.
+ONLY_THE_END = {"snapshots": 1, "density": False}
+
 
 @pytest.mark.parametrize(
     ("preset", "changes"),
@@ -47,7 +50,8 @@ def closed_form(result, kinetic, rest):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_the_round_sphere_converges_to_the_closed_form_at_order_four(method):
-    results = [solve(small("round", method=method, time={"end": 5, "steps": steps})) for steps in (400, 800, 1600)]
+    case = small("round", method=method, output=ONLY_THE_END)
+    results = [solve(case.replace(time={"end": 5, "steps": steps})) for steps in (400, 800, 1600)]
     errors = [np.linalg.norm(final(r) - closed_form(r, 5 * (r.l + 0.5), 6)) for r in results]
     assert np.log2(errors[:-1]) - np.log2(errors[1:]) == pytest.approx([4, 4], abs=0.1)
 
@@ -55,7 +59,8 @@ def test_the_round_sphere_converges_to_the_closed_form_at_order_four(method):
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("preset", ["static", "morphing", "collapse"])
 def test_every_case_converges_at_order_four(preset, method):
-    runs = [final(solve(small(preset, method=method, time={"steps": steps}))) for steps in (40, 80, 160)]
+    case = small(preset, method=method, output=ONLY_THE_END)
+    runs = [final(solve(case.replace(time={"steps": steps}))) for steps in (40, 80, 160)]
     assert np.log2(np.linalg.norm(runs[0] - runs[1]) / np.linalg.norm(runs[1] - runs[2])) == pytest.approx(4, abs=0.1)
 
 
@@ -80,16 +85,16 @@ def test_charge_and_density_are_what_gauss_quadrature_gives():
 
 @pytest.mark.parametrize("method", METHODS)
 def test_the_divergence_measures_truncation(method):
-    cases = [small("morphing", method=method, lmax=lmax, time={"end": 0.2}) for lmax in (6.5, 14.5, 30.5)]
-    coarse, middle, fine = (solve(case).divergence[-1] for case in cases)
+    case = small("morphing", method=method, time={"end": 0.2}, output=ONLY_THE_END)
+    coarse, middle, fine = (solve(case.replace(lmax=lmax)).divergence[-1] for lmax in (6.5, 14.5, 30.5))
     assert coarse > 1e-3
     assert fine < middle / 1e3 < coarse / 1e4
 
 
 def test_the_banded_method_converges_to_the_pseudospectral_answer():
     def difference(lmax):
-        cases = [small("morphing", lmax=lmax, method=m, time={"end": 0.25, "steps": 250}) for m in METHODS]
-        return gap(*(final(solve(case)) for case in cases))
+        case = small("morphing", lmax=lmax, time={"end": 0.25, "steps": 250}, output=ONLY_THE_END)
+        return gap(*(final(solve(case.replace(method=method))) for method in METHODS))
 
     assert difference(8.5) > 1e-4 > difference(20.5) > 1e-8 > difference(40.5)
 
@@ -128,6 +133,7 @@ def test_everything_at_once_conserves_charge_and_both_methods_agree(monopole):
         time={"end": 0.4, "steps": 400},
         geometry={"factor": "1 + 0.2 * sin(theta) * cos(phi - t)", "final_factor": "1.2 + 0.1 * z**2"},
         initial={"packet": {"theta": 1, "phi": 2, "kappa": 24}},
+        output={"snapshots": 3, "density": False},
         **PHYSICS,
     )
     spectral, banded = (solve(case.replace(method=method)) for method in METHODS)
@@ -153,6 +159,7 @@ def test_a_rotated_case_gives_the_rotated_solution(method, monopole):
         ),
     }
     common = {"lmax": lmax, "monopole": monopole, "method": method, "time": {"end": 0.5, "steps": 40}}
+    common["output"] = ONLY_THE_END
     plain = solve(Case(**common, **fields))
     turned = solve(Case(**common, **{key: field.rotated(*angles) for key, field in fields.items()}))
     for before, after in zip(plain.fields(), turned.fields(), strict=True):
@@ -162,6 +169,6 @@ def test_a_rotated_case_gives_the_rotated_solution(method, monopole):
 @pytest.mark.parametrize("preset", ["fullerene", "scattering"])
 def test_the_further_presets_are_resolved(preset):
     case = Case.load(preset)
-    result = solve(case.replace(time={"end": case.problem.end / 10, "steps": case.steps // 10}))
+    result = solve(case.replace(time={"end": case.problem.end / 10, "steps": case.steps // 10}, output=ONLY_THE_END))
     assert result.charge_drift < 1e-8
     assert max(field.mean_magnitudes()[-1] for field in result.fields()) < 1e-8
