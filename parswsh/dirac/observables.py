@@ -10,7 +10,7 @@ from parswsh.dirac.observed_edges import WIDEST_GAP, Front, Function, modes_by_q
 from parswsh.errors import InputError
 from parswsh.prescribed import ladder
 from parswsh.prescribed.sources import Source
-from parswsh.surfaces.expansion import band_for, degrees_to, lone_mesh, padded
+from parswsh.surfaces.expansion import OFF_GRID, band_for, degrees_to, is_aliased, lone_mesh, padded
 from parswsh.transform.engine.mesh import Mesh
 from parswsh.transform.field import Field
 
@@ -31,6 +31,9 @@ _NEGLIGIBLE = 1e-14
 
 #: A spectrum that has fallen to this on the last band is as good as the quadrature would be.
 _FADED = 1e-9
+
+#: Relative to a field's largest value, its modes may miss it by this between the samples.
+_MOST_MISFIT = 1e-7
 
 #: Relative to a callable's largest value, an imaginary part above this is no round-off. Near its zeros round-off is
 #: all that is left, so that value counts as at least the second number.
@@ -110,18 +113,21 @@ def _smooth_projection(function: Function, source: Source, t: float, degree: int
 
 
 def _from_samples(function: Function, mesh: Mesh, degree: int, floor: float) -> Projection | None:
-    """The projection from the values on a mesh, if the top of their spectrum lies below a floor."""
+    """The projection from the values on a mesh, if the top of their spectrum lies below a floor and nothing aliases."""
     values = np.broadcast_to(function(mesh.theta, mesh.phi), mesh.shape)
     largest = float(np.abs(values).max())
-    if largest == 0:
-        return Projection(np.zeros(1, dtype=complex), 0, 0.0, 0.0)
+    unit = largest or 1.0
     band = mesh.band2 // 2
-    modes = mesh.plan(mesh.band2).forward((values[None] / largest).astype(complex), [0])[0]
+    modes = mesh.plan(mesh.band2).forward((values[None] / unit).astype(complex), [0])[0]
     sizes = np.sqrt(np.bincount(degrees_to(band).astype(int), np.abs(modes) ** 2))
     tail = sizes[3 * band // 4 + 1 :]
     if tail.max() > floor:
         return None
-    top = min(degree, int(np.flatnonzero(sizes > _NEGLIGIBLE).max(initial=0)))
+    own_degree = int(np.flatnonzero(sizes > _NEGLIGIBLE).max(initial=0))
+    off_grid = function(OFF_GRID.theta, OFF_GRID.phi)
+    if is_aliased(largest * modes[None], own_degree, off_grid[None], _MOST_MISFIT * largest):
+        return None
+    top = min(degree, own_degree)
     return Projection(largest * padded(modes, top), top, largest * float(np.sqrt(4 * np.pi) * tail.sum()), largest)
 
 

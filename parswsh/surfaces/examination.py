@@ -111,6 +111,7 @@ def examine(given: GivenShape, start: float, end: float) -> Findings:
     found = []
     errors = []
     previous = None
+    orientations = set()
     for t, slip in zip(times, slips, strict=True):
         tangents = shape.tangents(t)
         least, greatest = metric.stretches(tangents)
@@ -119,6 +120,10 @@ def examine(given: GivenShape, start: float, end: float) -> Findings:
         moment = Moment(t, metric.area_vector(tangents))
         least_stretch = search.check(previous or moment, moment)
         previous = moment
+        orientations.add(_orientation(given, shape, mesh, moment))
+        if len(orientations) > 1:
+            advice = "it jumps to its mirror image, which no ramp can reach without a fold."
+            raise given.refusal("turns inside out", t, place_of_largest(-least, mesh.theta, mesh.phi), advice)
         fastest = max(1 / least_stretch, _peak(1 / least))
         found.append(_extremes_at(given, shape, mesh, t, 1 / greatest.max(), fastest))
         errors.append(np.sqrt(2) * slip.size * fastest)
@@ -126,8 +131,7 @@ def examine(given: GivenShape, start: float, end: float) -> Findings:
     extremes = _overall(found)
     contrasts = [now.fastest / now.slowest for now in found]
     telling_times = {float(times[0]), float(times[-1]), float(times[np.argmax(contrasts)])}
-    orientation = _orientation(given, shape, mesh, start)
-    return Findings(profiles, extremes, orientation, float(max(errors)), tuple(sorted(telling_times)))
+    return Findings(profiles, extremes, orientations.pop(), float(max(errors)), tuple(sorted(telling_times)))
 
 
 def _times(given: GivenShape, start: float, end: float) -> Reals:
@@ -240,12 +244,12 @@ def _overall(found: list[Extremes]) -> Extremes:
     )
 
 
-def _orientation(given: GivenShape, shape: SampledShape, mesh: Mesh, t: float) -> int:
+def _orientation(given: GivenShape, shape: SampledShape, mesh: Mesh, moment: Moment) -> int:
     """The sign of the volume, ∫ X·(X_θ × X_φ) dθ dφ / 3."""
-    points = shape.points(t)
+    points = shape.points(moment.t)
     points = points - points.mean(axis=(1, 2), keepdims=True)
-    volume = np.sum(mesh.grid.weights()[:, None] * metric.dot(points, metric.area_vector(shape.tangents(t))))
+    volume = np.sum(mesh.grid.weights()[:, None] * metric.dot(points, moment.area_vector))
     if given.is_radius and volume < 0:
         place = place_of_largest(metric.length(points), mesh.theta, mesh.phi)
-        raise given.refusal("is negative", t, place, "one field is the radius, which must be positive.")
+        raise given.refusal("is negative", moment.t, place, "one field is the radius, which must be positive.")
     return -1 if volume < 0 else 1

@@ -7,12 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from parswsh.arrays import Complexes, Reals
+from parswsh.harmonics.grid import Grid
 from parswsh.harmonics.modes import count_to, eth_factor, mode_labels
 from parswsh.prescribed.ladder import bands
 from parswsh.prescribed.sources import Source
 from parswsh.surfaces.given import place_of_largest
 from parswsh.surfaces.metric import length
 from parswsh.transform.engine.mesh import Mesh
+from parswsh.transform.field import Field
 
 #: Relative to a field's largest value, a degree of this size may be round-off.
 NOISE = 2e-15
@@ -31,6 +33,13 @@ LEAST_DEGREE = 2
 
 #: The degrees beyond those of a field that show that its spectrum has ended.
 _SPARE_DEGREES = 8
+
+
+#: Points that no regular grid shares, but for the meridian φ = 0: Gauss rings, of a prime number of points each.
+OFF_GRID = Mesh(0, grid=Grid(6, 13, "GL"))
+
+#: Relative to a field's largest value, a misfit there above this is no round-off.
+_MOST_MISFIT = 1e-11
 
 
 class Expansion(NamedTuple):
@@ -100,14 +109,27 @@ def _last_degree(modes: Complexes, band: int, largest: float) -> int:
     return int(np.flatnonzero(sizes > floor).max(initial=0))
 
 
+def is_aliased(modes: Complexes, degree: int, off_grid: Reals, tolerance: float) -> bool:
+    """Whether some fields' modes up to a degree miss their values on `OFF_GRID`.
+
+    On a grid, a ripple as fine as its spacing looks like a smooth field, and has the spectrum of one.
+    """
+    for row, values in zip(padded(modes, degree), off_grid, strict=True):
+        fitted = Field.from_coefficients(row, 0, degree).at(OFF_GRID.theta, OFF_GRID.phi) if row.any() else 0
+        if np.abs(fitted - values).max() > tolerance:
+            return True
+    return False
+
+
 def expanded(sample: Callable[[Mesh], Reals], first: int) -> Expansion:
     """Samples a real vector field on ever wider bands, until its spectrum ends within one. It works on one process."""
     for band in bands(first, LAST_BAND):
         mesh = lone_mesh(band)
         values = sample(mesh)
         modes = modes_of(values, mesh, band)
-        degree = _last_degree(modes, band, np.abs(values).max())
-        if degree <= 3 * band // 4:
+        largest = np.abs(values).max()
+        degree = _last_degree(modes, band, largest)
+        if degree <= 3 * band // 4 and not is_aliased(modes, degree, sample(OFF_GRID), _MOST_MISFIT * largest):
             break
     degree = max(LEAST_DEGREE, min(degree, 3 * band // 4))
 

@@ -64,6 +64,12 @@ def test_a_callable_has_its_edge_found_too():
     assert gap(found, cap(0.3, 9)) < error < 1e-6
 
 
+@pytest.mark.parametrize(("text", "mean"), [("heaviside(cos(72*phi))", 0.5), ("cos(72*acos(z))", 1 / (1 - 72**2))])
+def test_stripes_as_fine_as_the_first_grid_are_not_taken_for_a_constant(text, mean):
+    found, _ = low_modes(Formula(text), 0.0, 1)
+    assert found.coefficients[0].real / np.sqrt(4 * np.pi) == pytest.approx(mean, abs=1e-6)
+
+
 def test_a_narrow_peak_between_the_samples_is_found():
     found, _ = low_modes(Formula(f"exp(1e6*({HEIGHT} - 1))"), 0.0, 1)
     assert found.coefficients[0].real * np.sqrt(4 * np.pi) == pytest.approx(2 * np.pi * 1e-6, rel=1e-2)

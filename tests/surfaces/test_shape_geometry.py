@@ -124,13 +124,14 @@ def test_long_flat_and_shrinking_shapes_are_not_refused(fields, fastest):
         (("x", "y", "z + 0.3*abs(z)"), "is not smooth", np.pi / 2, 0),
         (("1 + 0.1*abs(z)*max(t - 0.5, 0)",), "is not smooth", np.pi / 2, 0.5),
         (("1 + 0.1*max(z - 1.5 + t, 0)",), "is not smooth", None, 0.5),
+        (("x", "y", "z*(1 - 2*(heaviside(t - 0.3)))"), "turns inside out|folds", None, 0.3),
         (("-2",), "is negative", None, 0),
         (("x", "y", "z + 1j*x"), "is complex", np.pi / 2, 0),
     ],
 )
 def test_what_is_no_smooth_surface_is_refused_with_its_place_and_time(fields, flaw, theta, t, monkeypatch):
     monkeypatch.setattr(expansion, "LAST_BAND", 64)
-    with pytest.raises(InputError, match=f"^geometry.shape {flaw}") as refusal:
+    with pytest.raises(InputError, match=f"^geometry.shape ({flaw})") as refusal:
         shape_of(*fields)
     found_theta, found_t = map(float, re.search(r"theta = ([\d.]+), phi.* t = ([\d.]+):", str(refusal.value)).groups())
     assert theta is None or found_theta == pytest.approx(theta, abs=0.1)
@@ -144,6 +145,12 @@ def test_a_random_radius_is_refused_just_when_it_reaches_zero(degree, seed):
     assert shape_of(Modes.of(1 + 0.98 * lumps)).extremes.fastest > 10
     with pytest.raises(InputError, match="folds or pinches"):
         shape_of(Modes.of(1 + 1.001 * lumps))
+
+
+def test_a_ripple_as_fine_as_the_first_grid_is_not_taken_for_a_smooth_field():
+    ripples = expansion.lone_mesh(16).grid.circle - 2
+    found = expansion.expanded(lambda mesh: np.cos(ripples * mesh.theta) * np.ones((3, *mesh.shape)), 16)
+    assert found.degree == ripples
 
 
 def test_a_crease_between_the_examined_times_is_refused_when_it_is_met():
