@@ -12,7 +12,6 @@ from parswsh.prescribed import ladder
 from parswsh.prescribed.sources import Source
 from parswsh.surfaces.expansion import OFF_GRID, band_for, degrees_to, is_aliased, lone_mesh, padded
 from parswsh.transform.engine.mesh import Mesh
-from parswsh.transform.field import Field
 
 #: An integral that may be further off than this, relative to the field and the charge, gets a warning.
 PROMISED_ERROR = 1e-5
@@ -66,16 +65,10 @@ class Projection(NamedTuple):
     largest: float
 
 
-def low_modes(source: Source, t: float, degree: int, key: str = "output.observe") -> tuple[Field, float]:
-    """A real field up to a degree, and a bound on ∫ |its error| dΩ."""
-    found = projection(key, source, t, degree)
-    return Field.from_coefficients(padded(found.modes, degree), 0, degree), found.error
-
-
 def projection(
     key: str, source: Source, t: float, degree: int, phase: complex | None = None, thorough: bool = True
 ) -> Projection:
-    """That of a real field, or with a `phase`, that of the real part of a complex field times it.
+    """The modes of a real field up to a degree, or with a `phase`, those of the real part of a complex field times it.
 
     A callable is searched for stripes that are too thin to be followed, if that is to be `thorough`.
     """

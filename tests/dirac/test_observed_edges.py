@@ -10,7 +10,7 @@ from numpy.polynomial import Legendre
 
 from parswsh import Case, Field, solve
 from parswsh.dirac import observed_edges
-from parswsh.dirac.observables import low_modes
+from parswsh.dirac.observables import projection
 from parswsh.dirac.series import series_memory
 from parswsh.prescribed.callables import Function
 from parswsh.prescribed.formula.source import Formula
@@ -26,6 +26,11 @@ def cap(height, degree):
         integral = Legendre.basis(l).integ()
         modes[l * (l + 1)] = np.sqrt(np.pi * (2 * l + 1)) * (integral(1) - integral(height))
     return Field.from_coefficients(modes, 0, degree).rotated(0.7, 1.1, 0)
+
+
+def low_modes(source, degree):
+    found = projection("f", source, 0.0, degree)
+    return Field.from_coefficients(found.modes, 0, found.degree), found.error
 
 
 def series_of(observe, **changes):
@@ -52,7 +57,7 @@ def test_the_share_beyond_a_line_is_right():
     ids=["step", "sharp edge", "speck", "thread"],
 )
 def test_the_modes_of_a_tilted_cap_are_within_their_error(text, heights):
-    found, error = low_modes(Formula(text), 0.0, 21)
+    found, error = low_modes(Formula(text), 21)
     exact = cap(heights[0], 21) - sum(cap(height, 21) for height in heights[1:])
     assert gap(found, exact) < 1e-7
     assert abs((found - exact).coefficients[0]) * np.sqrt(4 * np.pi) < error < 1e-6
@@ -60,18 +65,18 @@ def test_the_modes_of_a_tilted_cap_are_within_their_error(text, heights):
 
 def test_a_callable_has_its_edge_found_too():
     formula = Formula(f"heaviside({HEIGHT} - 0.3)")
-    found, error = low_modes(Function(lambda theta, phi: formula.at(0.0, theta, phi), 0.0, 1.0), 0.0, 9)
+    found, error = low_modes(Function(lambda theta, phi: formula.at(0.0, theta, phi), 0.0, 1.0), 9)
     assert gap(found, cap(0.3, 9)) < error < 1e-6
 
 
 @pytest.mark.parametrize(("text", "mean"), [("heaviside(cos(72*phi))", 0.5), ("cos(72*acos(z))", 1 / (1 - 72**2))])
 def test_stripes_as_fine_as_the_first_grid_are_not_taken_for_a_constant(text, mean):
-    found, _ = low_modes(Formula(text), 0.0, 1)
+    found, _ = low_modes(Formula(text), 1)
     assert found.coefficients[0].real / np.sqrt(4 * np.pi) == pytest.approx(mean, abs=1e-6)
 
 
 def test_a_narrow_peak_between_the_samples_is_found():
-    found, _ = low_modes(Formula(f"exp(1e6*({HEIGHT} - 1))"), 0.0, 1)
+    found, _ = low_modes(Formula(f"exp(1e6*({HEIGHT} - 1))"), 1)
     assert found.coefficients[0].real * np.sqrt(4 * np.pi) == pytest.approx(2 * np.pi * 1e-6, rel=1e-2)
 
 
