@@ -15,7 +15,7 @@ from parswsh.parallel.team import Team
 
 #: A mode that is bound to a wall of inverse thickness κ has amplitudes like exp(-l²/2κ²). Beyond this multiple of κ,
 #: what is left of it moves its level by less than a millionth of the spacing.
-_WALL_WAVENUMBERS = 4
+WALL_WAVENUMBERS = 4
 
 #: Integrals over the sphere that need only be rough take about so many rings, and twice as many meridians.
 _FEW_RINGS = 48
@@ -105,7 +105,7 @@ class Background:
                 w = (np.abs(w_first + share * (w_second - w_first)) + distance) / speed
                 slope = np.abs(rise) / step / speed
                 kappa = np.maximum(np.sqrt(slope), np.cbrt(slope * w))
-                largest = max(largest, self.most((_WALL_WAVENUMBERS * kappa + _ends(self.gauge, axis)[0])[turns]))
+                largest = max(largest, self.most((WALL_WAVENUMBERS * kappa + _ends(self.gauge, axis)[0])[turns]))
         return self._degree_of(largest)
 
     def _steps(self) -> list[tuple[int, Reals]]:
