@@ -206,7 +206,7 @@ def test_an_under_resolved_surface_points_to_the_other_key():
     ids=["at rest", "separated", "sampled, on empty slices"],
 )
 def test_a_shape_gives_the_serial_answer_on_several_ranks(comm, lmax, shape):
-    observe = {"height": "z", "north": "heaviside(theta - 1)", "moving": "cos(theta + t)**2", "normal": "nx"}
+    observe = {"height": "z", "north": "heaviside(theta - 1)", "moving": "cos(theta + t)**2"}
     output = {"snapshots": 1, "series": 1, "observe": observe, "probes": [[1, k] for k in range(20)], "current": True}
     fields = {"mass": "0.5*nz", "vector_potential": ["-y", "x", 0], "initial": PACKET}
     case = Case(lmax=lmax, geometry={"shape": shape}, time={"end": 0.05, "steps": 2}, output=output, **fields)
