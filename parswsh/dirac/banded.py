@@ -148,7 +148,7 @@ class Banded(Operator):
             amplitudes = self._team.on_each(lambda: self._modes.amplitudes(t))
         else:
             amplitudes = self._modes.amplitudes(t)
-        self._include(amplitudes.any(axis=2))
+        self._include(np.abs(amplitudes).max(axis=2) != 0)
         return np.asarray(amplitudes[self._in_use])
 
     def _include(self, wanted: NDArray[np.bool_]) -> None:
