@@ -15,7 +15,7 @@ What they mean is the kernel's own affair, but they are linear in the modes, so 
 Orders come two by two, from an even one up. A stage never writes to its input. `reach.py` says what each may leave out.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
@@ -150,7 +150,7 @@ class Azimuthal(Protocol):
         """`backward`, products of the values, and `forward`. The rings may hold several vectors with these spins."""
 
 
-class Kernel(Protocol):
+class Kernel(Hashable, Protocol):
     """Makes the stages. FFTs that are `tuned` take longer to plan.
 
     Stages that are `trimmed` need not write what lies beyond the reach of a ring. That suits a polar and an
