@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from parswsh.campaign.columns import column_names
-from parswsh.campaign.tasks import Task
+from parswsh.campaign.tasks import MemberTask
 from parswsh.cases import text
 from parswsh.cases.case import Case
 from parswsh.cases.text import Settings
@@ -31,7 +31,7 @@ class Member:
     varied: Settings
     #: Those of its case.
     settings: Settings
-    task: Task
+    task: MemberTask
     #: The name under which its files were made, if that was in another place.
     former_name: str | None = None
 

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from parswsh.campaign.members import Member
-from parswsh.campaign.tasks import Density, Evolution, Search, Task
+from parswsh.campaign.tasks import Density, Evolution, Search, MemberTask
 from parswsh.cases import text
 from parswsh.cases.keys import changed, read_settings
 from parswsh.cases.text import Settings
@@ -102,7 +102,7 @@ def _check_size(runs: int) -> None:
         raise InputError(f"it has {runs:,} runs, and the limit is {MOST_RUNS:,}: split it into several sweeps")
 
 
-def _task(table: Settings, vary: Settings) -> Task:
+def _task(table: Settings, vary: Settings) -> MemberTask:
     """What the members do, before any of its own keys is varied."""
     sections = {key.partition(".")[0] for key in (*table, *vary)}
     named = [task for task in _TASKS_WITH_TABLES if task.table in sections]

@@ -37,7 +37,7 @@ def _window(value: object) -> list[float]:
 
 
 @dataclass(frozen=True)
-class Task(ABC):
+class MemberTask(ABC):
     """Every method but `run` works on one process."""
 
     #: The name of its table in a sweep file, and how to read each key of that.
@@ -89,7 +89,7 @@ class Task(ABC):
         """One rank's bytes."""
 
 
-class Evolution(Task):
+class Evolution(MemberTask):
     """A run in time. All its keys are in the case."""
 
     def check(self, case: Case) -> object:
@@ -119,7 +119,7 @@ class Evolution(Task):
         return memory_needed(setup, rank)
 
 
-class Search(Task):
+class Search(MemberTask):
     """A search for levels and their modes."""
 
     table = "eigen"
@@ -155,7 +155,7 @@ class Search(Task):
         return memory_for_modes(setup, rank, self.wanted)
 
 
-class Density(Task):
+class Density(MemberTask):
     """A density of states in a window."""
 
     table = "dos"

@@ -1,9 +1,10 @@
 """An estimate of the error that the band-limit leaves in a density of states, at each energy.
 
-It has two parts. Waves above lmax have energies beyond some edge, and near or beyond that edge their levels are
+It has three parts. Waves above lmax have energies beyond some edge, and near or beyond that edge their levels are
 missing. And H takes a part r of each mode above lmax, which moves its level by up to r²/Δ, where Δ is its distance
 from the edge. Far from the edge, the waves of energy K push a level down almost as much as those of −K push it up.
-What is left is r² 2ω/(K² − ω²).
+What is left is r² 2ω/(K² − ω²). Lastly, a mode on a sharp wall in the mass may be moved so far that it leaves no
+trace at its energy, so the fields themselves must tell of that.
 """
 
 import math
@@ -24,6 +25,8 @@ _MANY_STEPS = 2000
 _MARGIN = 10
 #: Covers the scatter of a few random vectors, and the steeper slopes in the tails of a Gaussian.
 _SAFETY = 2
+#: `Background.wall_degree` is so many times κ.
+_WALL_REACH = 4
 #: Where F varies as well as V or μ, their product gives a shift that does not cancel.
 _LEAST_UNCANCELLED = 0.5
 
@@ -46,6 +49,10 @@ class TruncationEstimate:
         self._gaps = np.maximum(np.minimum(upper_edge - energies, energies - lower_edge), 0)
         self._least_gap = max(spacing / 2, math.ulp(upper_edge))
 
+        # A mode on a wall of thickness 1/κ has about exp(−k²/κ²) of its weight above the wavenumber k.
+        kappa = _wall_wavenumber(background, energies, width)
+        self._wall_shift = spacing * kappa * math.exp(-((wavenumber / kappa) ** 2)) if kappa else 0.0
+
         coarse_width = max(width, _FINEST_WIDTH * spacing * wavenumber)
         self._uncancelled = _uncancelled_share(background, energies, self._gaps, coarse_width)
         tolerance = (accuracy / _MARGIN) ** 2 * width / (highest - lowest + width)
@@ -66,7 +73,7 @@ class TruncationEstimate:
         missing = np.exp(-((self._gaps / self._width) ** 2) / 2)
         squared_leaks = self.stage.squared_leaks
         gaps = np.maximum(self._gaps, self._least_gap)
-        shifts = _SAFETY * self._uncancelled * squared_leaks / gaps
+        shifts = _SAFETY * self._uncancelled * squared_leaks / gaps + self._wall_shift
         errors = missing + shifts / self._width
         if self._has_probes:
             # A mode lacks about r/Δ of its value, and so twice that of its square.
@@ -79,6 +86,19 @@ def _edges(background: Background, wavenumber: float, further: float = 0) -> tup
     momentum = np.maximum(wavenumber - background.gauge, 0) + further
     free = np.hypot((background.factor - background.shear) * momentum, background.mass)
     return background.most(background.potential - free), -background.most(-background.potential - free)
+
+
+def _wall_wavenumber(background: Background, energies: Reals, width: float) -> float:
+    """The inverse thickness κ of the thinnest mode that may be bound at these energies, or 0 if none can be."""
+    centre = (energies.max() + energies.min()) / 2
+    radius = (energies.max() - energies.min()) / 2 + width
+    squared_reach = (background.wall_degree(centre, radius) + 0.5) ** 2 - background.monopole**2
+    from_slopes = math.sqrt(max(squared_reach, 0)) / _WALL_REACH
+
+    # However steep a wall is, no mode falls off faster than the mass behind it allows.
+    offset = np.maximum(np.abs(centre - background.potential) - radius, 0)
+    decay = np.sqrt(np.maximum(background.mass**2 - offset**2, 0)) / (background.factor - background.shear)
+    return min(from_slopes, background.most(decay))
 
 
 def _uncancelled_share(background: Background, energies: Reals, gaps: Reals, width: float) -> Reals:

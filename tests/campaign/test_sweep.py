@@ -2,21 +2,24 @@
 
 import re
 import shutil
+from itertools import takewhile
 from pathlib import Path
 
 import h5py
 import pytest
-from campaign.sweeping import column, numbers, sweep, write_sweep
+from campaign.sweeping import ARGUMENTS, column, numbers, sweep, write_sweep
 from helpers import DATA, ROOT, coarse_on_purpose, final, gap, small
 
 from parswsh import Case, open_result, solve
-from parswsh.campaign import tasks
+from parswsh import sweep as command
+from parswsh.campaign import dispatch, tasks
 from parswsh.campaign.columns import column_names
 from parswsh.campaign.members import check_members
 from parswsh.campaign.rounds import Nodes
 from parswsh.campaign.sweep_file import read_members
 from parswsh.dirac.memory import INTERPRETER_BYTES
 from parswsh.errors import InputError
+from parswsh.evolution.stopping import Alarm
 
 pytestmark = [coarse_on_purpose, pytest.mark.usefixtures("without_pictures")]
 
@@ -202,6 +205,29 @@ def test_each_member_chooses_its_own_lmax_also_on_a_shape():
     assert column("reference") == [""] * 4
     sweep("--report")
     assert column("status") == ["finished"] * 4
+
+
+@pytest.mark.parametrize(
+    ("table", "name", "number"),
+    [("[eigen]\nbetween = [-2, 2]", "levels", "energy"), ("[dos]\nbetween = [-1, 1]\nwidth = 9", "dos", "total")],
+)
+def test_a_member_that_outlasts_its_time_gets_further_in_each_attempt(monkeypatch, table, name, number):
+    write_sweep('lmax = "5/2"\npotential = "z / 9"', f"mass = [1]\n{table}")
+    sweep()
+    expected = numbers(number, name)
+    shutil.rmtree("out")
+
+    attempt = dispatch.Dispatcher._attempt
+
+    def out_of_time(dispatcher, *arguments):
+        dispatcher.alarm.limit = 0
+        return attempt(dispatcher, *arguments)
+
+    monkeypatch.setattr(dispatch.Dispatcher, "_attempt", out_of_time)
+    with Alarm().listening():
+        statuses = list(takewhile(lambda status: status == 75, (command.main(list(ARGUMENTS)) for _ in range(40))))
+    assert 2 < len(statuses) < 40
+    assert numbers(number, name) == pytest.approx(expected, abs=1e-12)
 
 
 def test_a_key_of_the_case_keeps_its_name_in_a_clash():

@@ -218,13 +218,13 @@ def test_memory_does_not_grow_with_the_levels_in_the_window(monkeypatch):
     monkeypatch.setattr(density_leaks.LeakTrace, "planned_vectors", 0)
     case = Case(lmax=40.5, potential="x", method="banded")
     density_of_states(case, [0, 1], 8, samples=8)
-    peaks = []
+    block = 8 * 3444 * 16  # all the modes in the wider window would take 400 of these
     for reach in (1, 40):
         tracemalloc.start()
         density_of_states(case, np.linspace(-reach, reach, 50), 8, samples=8)
-        peaks.append(tracemalloc.get_traced_memory()[1])
+        peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
-    assert peaks[1] < 1.1 * peaks[0] < 20e6  # the matrix would take 190 MB
+        assert 3 * block < peak < 7 * block
 
 
 @pytest.mark.parametrize(
@@ -249,6 +249,16 @@ def test_a_fine_field_gets_a_warning_at_low_energies_and_the_estimate_covers_its
     fine = density_of_states(case.replace(lmax=30.5), energies, 0.1)
     error = np.abs(coarse.total - fine.total).max() / fine.total.max()
     assert 0.01 < error < coarse.truncation_error.max()
+
+
+def test_levels_on_a_wall_that_lmax_moves_far_away_are_not_missed_in_silence():
+    """Where the mass changes sign there is a level at each m / sin θ, and at lmax 11/2 none is near."""
+    energies = np.linspace(-2, 2, 33)
+    case = Case(mass="300 * (z - 0.3)", accuracy=1e-2)
+    with pytest.warns(RuntimeWarning, match="under-resolved"):
+        assert density_of_states(case.replace(lmax=5.5, accuracy=None), energies, 0.2).total.max() < 1e-6
+    expected = gaussians(energies, (np.arange(-4, 4) + 0.5) / math.sqrt(1 - 0.3**2), 0.2).sum(axis=1)
+    assert np.abs(density_of_states(case, energies, 0.2).total - expected).max() < 0.02 * expected.max()
 
 
 def test_a_heavy_mass_takes_no_long_recursion():
