@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from parswsh.campaign.members import Member
-from parswsh.campaign.tasks import Density, Evolution, Search, MemberTask
+from parswsh.campaign.tasks import Density, Evolution, MemberTask, Search
 from parswsh.cases import text
 from parswsh.cases.keys import changed, read_settings
 from parswsh.cases.text import Settings

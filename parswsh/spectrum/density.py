@@ -21,7 +21,7 @@ from parswsh.spectrum.space import Space
 
 #: An exact answer is worth waiting this long on one core, however quick an estimate would be.
 _CHEAP_SECONDS = 20.0
-#: A larger sector takes one rank minutes, in which the others idle and the job cannot stop, and takes gigabytes.
+#: A larger sector takes a gigabyte or more, and keeps one rank busy while the others idle and the job cannot stop.
 #: So it is diagonalised only if that is faster by a wide margin.
 _LARGE_ROWS = 5000
 _WIDE_MARGIN = 10
@@ -81,8 +81,9 @@ def choose_method(
             exact.append(DensityMethod(from_modes, from_modes))
         if from_levels.fits:
             exact.append(DensityMethod(from_levels, local_trace))
-        margin = _WIDE_MARGIN if np.max(sectors.rows) > _LARGE_ROWS else 1
-        affordable = max(_CHEAP_SECONDS, chebyshev.seconds / margin)
+        affordable = max(_CHEAP_SECONDS, chebyshev.seconds)
+        if np.max(sectors.rows) > _LARGE_ROWS:
+            affordable = chebyshev.seconds / _WIDE_MARGIN
         quickest = min(exact, key=lambda method: method.seconds, default=None)
         if quickest is not None and quickest.seconds <= affordable:
             return quickest

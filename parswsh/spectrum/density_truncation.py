@@ -12,7 +12,7 @@ import math
 import numpy as np
 
 from parswsh.arrays import Reals
-from parswsh.spectrum.background import Background
+from parswsh.spectrum.background import WALL_WAVENUMBERS, Background
 from parswsh.spectrum.density_leaks import LeakSum, LeakTrace
 from parswsh.spectrum.hamiltonian import Hamiltonian
 from parswsh.spectrum.space import Space
@@ -25,8 +25,6 @@ _MANY_STEPS = 2000
 _MARGIN = 10
 #: Covers the scatter of a few random vectors, and the steeper slopes in the tails of a Gaussian.
 _SAFETY = 2
-#: `Background.wall_degree` is so many times κ.
-_WALL_REACH = 4
 #: Where F varies as well as V or μ, their product gives a shift that does not cancel.
 _LEAST_UNCANCELLED = 0.5
 
@@ -93,7 +91,7 @@ def _wall_wavenumber(background: Background, energies: Reals, width: float) -> f
     centre = (energies.max() + energies.min()) / 2
     radius = (energies.max() - energies.min()) / 2 + width
     squared_reach = (background.wall_degree(centre, radius) + 0.5) ** 2 - background.monopole**2
-    from_slopes = math.sqrt(max(squared_reach, 0)) / _WALL_REACH
+    from_slopes = math.sqrt(max(squared_reach, 0)) / WALL_WAVENUMBERS
 
     # However steep a wall is, no mode falls off faster than the mass behind it allows.
     offset = np.maximum(np.abs(centre - background.potential) - radius, 0)
