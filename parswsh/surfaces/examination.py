@@ -11,7 +11,7 @@ import numpy as np
 from parswsh.arrays import Complexes, Integers, Reals
 from parswsh.errors import InputError
 from parswsh.prescribed.survey.bounds import bounds
-from parswsh.prescribed.survey.timeline import timeline
+from parswsh.prescribed.survey.timeline import Timeline, timeline
 from parswsh.surfaces import metric
 from parswsh.surfaces.expansion import Expansion, expanded, first_band, lone_mesh, padded
 from parswsh.surfaces.folds import FoldSearch, Moment
@@ -89,6 +89,8 @@ class Findings(NamedTuple):
     error: float
     #: The times at which the frame is likely to be least smooth.
     telling_times: tuple[float, ...]
+    #: [before, after] for each jump or kink of the motion.
+    breaks: Reals
 
 
 class _Slip(NamedTuple):
@@ -101,7 +103,8 @@ class _Slip(NamedTuple):
 @np.errstate(all="ignore")
 def examine(given: GivenShape, start: float, end: float) -> Findings:
     """Refuses a shape that is no smooth surface at some time of the run."""
-    times = _times(given, start, end)
+    when = timeline(given.fields, start, end)
+    times = _times(given, when)
     profiles, slips = _expansions(given, times)
     motion = profiles.motion(given)
     mesh = lone_mesh(max(_LEAST_SEARCH_BAND, profiles.degree + min(profiles.degree, _MOST_SEARCH_MARGIN)))
@@ -131,20 +134,21 @@ def examine(given: GivenShape, start: float, end: float) -> Findings:
     extremes = _overall(found)
     contrasts = [now.fastest / now.slowest for now in found]
     telling_times = {float(times[0]), float(times[-1]), float(times[np.argmax(contrasts)])}
-    return Findings(profiles, extremes, orientations.pop(), float(max(errors)), tuple(sorted(telling_times)))
+    return Findings(
+        profiles, extremes, orientations.pop(), float(max(errors)), tuple(sorted(telling_times)), when.breaks
+    )
 
 
-def _times(given: GivenShape, start: float, end: float) -> Reals:
+def _times(given: GivenShape, when: Timeline) -> Reals:
     """Times that show everything that a shape does. Refuses one that is not finite and real between them."""
     if given.static:
-        return np.array([start])
-    when = timeline(given.fields, start, end)
+        return np.array([when.start])
     for name, source in given.fields.items():
         bounds(name, source, when, positive=False)
     shares = np.arange(_TIMES_PER_PANEL) / _TIMES_PER_PANEL
     in_panels = when.edges[:-1, None] + np.outer(np.diff(when.edges), shares)
-    times = np.concatenate([in_panels.ravel(), np.linspace(start, end, _EVEN_TIMES), when.breaks.ravel()])
-    return np.unique(np.clip(times, start, end))
+    times = np.concatenate([in_panels.ravel(), np.linspace(when.start, when.end, _EVEN_TIMES), when.breaks.ravel()])
+    return np.unique(np.clip(times, when.start, when.end))
 
 
 def _expansions(given: GivenShape, times: Reals) -> tuple[Profiles, list[_Slip]]:

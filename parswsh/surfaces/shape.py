@@ -40,7 +40,8 @@ class Shape(Immersion):
     def examined(cls, sources: Sequence[Source], start: float, end: float, team: Team = ALONE) -> Shape:
         """Collective. From three fields or a radius. Refuses a shape that folds, pinches or has a crease."""
         given = GivenShape(tuple(sources))
-        return cls(given, team.on_root(lambda: examine(given, start, end)))
+        findings = team.on_root(lambda: examine(given, start, end))
+        return cls(GivenShape(tuple(source.with_breaks(findings.breaks) for source in sources)), findings)
 
     def frozen(self, t: float) -> Shape:
         """The shape as it is at one time. Its extremes are still those of the whole run."""

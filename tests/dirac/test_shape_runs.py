@@ -227,3 +227,12 @@ def test_a_shape_gives_the_serial_answer_on_several_ranks(comm, lmax, shape):
 def test_all_ranks_refuse_a_fold_together(comm):
     with pytest.raises(InputError, match="folds or pinches"):
         solve(Case(lmax=2.5, geometry={"shape": "1 + 2*z"}, initial=LOW, time={"end": 1}), comm=comm)
+
+
+@coarse_on_purpose
+def test_a_callable_with_a_kink_in_time_costs_no_more_steps_than_its_formula():
+    case = Case(lmax=2.5, initial=LOW, time={"end": 0.1}, output={"snapshots": 1, "density": False})
+    by_formula = solve(case.replace(geometry={"shape": ["1.2*x", "y + 3*x*abs(t - 0.043)", "z"]}))
+    by_callable = solve(case.replace(geometry={"shape": ["1.2*x", lambda t, x, y, z: y + 3 * x * abs(t - 0.043), "z"]}))
+    assert gap(final(by_callable), final(by_formula)) < 1e-7
+    assert by_callable.evaluations[-1] < 2 * by_formula.evaluations[-1]
