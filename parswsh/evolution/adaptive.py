@@ -11,6 +11,7 @@ from parswsh.evolution.controller import Spending, equal_step, error_per_time, s
 from parswsh.evolution.dop853 import Attempt, DormandPrince
 from parswsh.evolution.equation import Equation, norms, relative
 from parswsh.evolution.hidden_breaks import find_break
+from parswsh.evolution.noise import rate_noise
 from parswsh.evolution.pace import Pace
 from parswsh.evolution.position import Position, Tallies
 from parswsh.evolution.schedule import EPSILON, Schedule
@@ -39,7 +40,15 @@ _SHARE_FOR_A_JUMP = 1 / 30
 
 #: Round-off in t is measured, at the cost of right-hand sides, once a bound on it exceeds this share of the allowance.
 _WORTH_MEASURING = 0.1
-#: The estimate sees the round-off in t as noise, which no shorter step would lower. So much of it is let through...
+#: Noise in the rate makes a step err by this many times h times that noise: the norm of the method's weights.
+_NOISE_PER_STEP = 7.5
+#: That noise is measured at each step while it matters, and otherwise at steps ever further apart, up to so many.
+_NOISE_STRIDE = 64
+#: One measurement may find little by chance, so this share of the last is kept.
+_NOISE_MEMORY = 0.7
+#: Noise that would spoil the whole run by more than this is not lived with: the steps collapse, and say why.
+_HOPELESS_NOISE = 1e-3
+#: No shorter step would lower the error from noise or from round-off in t. So this many times that is let through...
 _NOISE_MARGIN = 3
 #: ...but never more than this, which would let a step cross a pole.
 _MOST_NOISE = 1e-3
@@ -51,8 +60,11 @@ class AdaptiveRecord(Spending):
 
     #: The next step, or 0 before the first.
     step_size: float = 0.0
-    #: The part of the time error that comes from rounding the times.
-    round_off_in_t: float = 0.0
+    #: The part of the time error that comes from rounding the times, and from noise in the rate.
+    round_off: float = 0.0
+    #: That noise, relative to the state, and the step at which it is measured next.
+    noise: float = 0.0
+    noise_step: int = 0
     #: The latest `HiddenBreak` that has been found.
     break_begin: float = -math.inf
     break_end: float = -math.inf
@@ -127,6 +139,8 @@ class Adaptive(Stepper):
         reserve = self._reserve(position)
         negligible = _WORTH_MEASURING * share / reserve
         round_off = time_round_off.of_step(self._method, self._pace, position, end, attempt, negligible)
+        if math.isfinite(error):
+            round_off += _NOISE_PER_STEP * h * self._noise(position, h, attempt, error > share)
         allowed = max(share, min(_NOISE_MARGIN * round_off * reserve, _MOST_NOISE))
 
         # Judge it.
@@ -149,10 +163,21 @@ class Adaptive(Stepper):
         self.record.step_size = proposal
         self._rejected = not accepted
         if accepted:
-            before = self.record.round_off_in_t
-            self.record.round_off_in_t = time_round_off.accumulated(before, round_off, t, end, attempt)
-            self._move(position, end, attempt, self.record.round_off_in_t - before)
+            before = self.record.round_off
+            self.record.round_off = time_round_off.accumulated(before, round_off, t, end, attempt)
+            self._move(position, end, attempt, self.record.round_off - before)
         return accepted
+
+    def _noise(self, position: Position, h: float, attempt: Attempt, too_large: bool) -> float:
+        """The noise in the rate. It is measured anew when that is due, or may be why an error is `too_large`."""
+        record = self.record
+        if position.step >= record.noise_step or (too_large and not self._rejected):
+            negligible = _WORTH_MEASURING * self._error_per_time(position.t) / _NOISE_PER_STEP
+            found = rate_noise(self._equation, position.state, attempt.size, position.t, h, negligible)
+            record.noise = max(found, _NOISE_MEMORY * record.noise)
+            stride = 1 if found > negligible else min(2 * position.step + 2, _NOISE_STRIDE)
+            record.noise_step = position.step + stride
+        return record.noise if record.noise * self._schedule.span < _HOPELESS_NOISE else 0.0
 
     def _pass_known_break(self, position: Position, end: float) -> None:
         """Crosses a break of the timeline. It lasts a few ulps, which far from t = 0 are a real stretch of time."""
@@ -218,3 +243,7 @@ class Reference(Adaptive):
 
     def _reserve(self, position: Position) -> float:
         return 1.0
+
+    def _noise(self, position: Position, h: float, attempt: Attempt, too_large: bool) -> float:
+        """It shows in the gap between the two methods as it is."""
+        return 0.0

@@ -85,8 +85,8 @@ def _tolerance_not_met(schedule: Schedule, error: float) -> str:
             f"has taken the error to about {error:.1e}. Count the time from nearer the start, or raise the tolerance."
         )
     return (
-        f"{found}round-off, jumps or an extension have taken the error from time stepping to about {error:.1e}. "
-        "Raise the tolerance, or run it in one piece."
+        f"{found}round-off, noise in a field, jumps or an extension have taken the error from time stepping to about "
+        f"{error:.1e}. Raise the tolerance, or run it in one piece."
     )
 
 

@@ -167,7 +167,6 @@ COLLAPSES = {
     "a pole": (lambda t, u: 1j * u / (1 - t + 1e-300), 1e-6, "singular there"),
     "not finite": (lambda t, u: u * (np.nan if t > 0.5 else 1), 1e-6, "not finite"),
     "noisy": (lambda t, u: u * (1 + 0.01 * next(NOISE)), 1e-6, "too noisy"),
-    "a little noisy": (lambda t, u: u * (1 + 1e-9 * next(NOISE)), 1e-11, "too noisy.*raise the tolerance to 1e-0[678]"),
 }
 
 
@@ -178,8 +177,24 @@ def test_a_step_that_collapses_gets_an_error_with_the_reason(rate, tolerance, re
 
 
 def test_noise_within_the_tolerance_is_no_reason_to_stop():
-    result = evolve(COLLAPSES["a little noisy"][0], ONE, end=2, max_step=2, tolerance=1e-7)
-    assert result.u[-1, 0] == pytest.approx(np.exp(2), rel=1e-7)
+    result = evolve(lambda t, u: u * (1 + 1e-9 * next(NOISE)), ONE, end=2, max_step=2, tolerance=1e-6)
+    assert result.u[-1, 0] == pytest.approx(np.exp(2), rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("potential", "phase"),
+    [
+        ("5*cos(3*(t + 1e7))", drive_phase(1e7, 1e7 + 2)),
+        ("5*cos(3*(t + 1e10))", drive_phase(1e10, 1e10 + 2)),
+        (lambda t: float(np.float32(5 * np.cos(3 * t))), drive_phase(0, 2)),
+    ],
+    ids=["1e7", "1e10", "single precision"],
+)
+def test_noise_in_a_field_is_counted_and_named(potential, phase):
+    result, said = warned(uniform(potential, 2))
+    assert phase_error(result, phase) < result.time_error[-1] < 1e-3
+    assert "noise in a field" in said[0]
+    assert result.evaluations[-1] < 10_000
 
 
 @pytest.fixture
