@@ -70,6 +70,15 @@ class StallDetector:
         self._suspect_steps = 0
         self._covered_before = covered
 
+    def check_breaks(self, t: float, h: float, count: int) -> None:
+        """Raises StepCollapseError if the hidden breaks before t have been so dense that they are really noise."""
+        share_done = (t - self._schedule.start) / self._schedule.span
+        if count > max(_WINDOW, _MANY_STEPS * share_done):
+            raise StepCollapseError(
+                f"the time step has collapsed to {h:.1e} at t = {t:.9g}: the rate has had {count} small jumps already, "
+                "and is too noisy for the tolerance. Look in it for single precision, or raise the tolerance."
+            )
+
     def _noise(self, position: Position, h: float) -> Generator[tuple[()], None, float]:
         """The error per unit of time that a much shorter step still makes. Of two, one is clear of any jump."""
         found = []
