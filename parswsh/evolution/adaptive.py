@@ -12,7 +12,7 @@ from parswsh.evolution.dop853 import Attempt, DormandPrince
 from parswsh.evolution.equation import Equation, norms, relative
 from parswsh.evolution.hidden_breaks import find_break
 from parswsh.evolution.noise import rate_noise
-from parswsh.evolution.pace import FEWEST_BLIND_STEPS, Pace
+from parswsh.evolution.pace import Pace
 from parswsh.evolution.position import Position, Tallies
 from parswsh.evolution.schedule import EPSILON, Schedule
 from parswsh.evolution.stall import StallDetector, collapse
@@ -44,8 +44,6 @@ _WORTH_MEASURING = 0.1
 _NOISE_PER_STEP = 7.5
 #: That noise is measured at each step while it matters, and otherwise at steps ever further apart, up to so many.
 _NOISE_STRIDE = 64
-#: So many hidden breaks may be the stairs of single precision. Noise is then measured across many of them.
-_STAIRCASE = 50
 #: One measurement may find little by chance, so this share of the last is kept.
 _NOISE_MEMORY = 0.7
 #: Noise that would spoil the whole run by more than this is not lived with: the steps collapse, and say why.
@@ -179,10 +177,7 @@ class Adaptive(Stepper):
         record = self.record
         if position.step >= record.noise_step or (too_large and not self._rejected):
             negligible = _WORTH_MEASURING * self._error_per_time(position.t) / _NOISE_PER_STEP
-            length = h
-            if record.breaks_found > _STAIRCASE:
-                length = min(self._pace.later(position.t) - position.t, self._schedule.span / FEWEST_BLIND_STEPS)
-            found = rate_noise(self._equation, position.state, attempt.size, position.t, length, negligible)
+            found = rate_noise(self._equation, position.state, attempt.size, position.t, h, negligible)
             record.noise = max(found, _NOISE_MEMORY * record.noise)
             stride = 1 if found > negligible else min(2 * position.step + 2, _NOISE_STRIDE)
             record.noise_step = position.step + stride

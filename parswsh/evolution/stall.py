@@ -26,7 +26,10 @@ _ORDINARY_NOISE = 1e3 * EPSILON
 def collapse(t: float, h: float, error: float) -> StepCollapseError:
     """The error to raise when a step cannot usefully get any shorter."""
     if math.isfinite(error):
-        reason = "the solution or its rate is singular there. End the run sooner, or make the rate smooth."
+        reason = (
+            "the solution is singular there, or its rate is too noisy for the tolerance, as in single precision. "
+            "End the run sooner, make the rate smooth, or raise the tolerance."
+        )
     else:
         reason = "the rate is not finite just after that. Look for a pole, a 0/0 or an overflow, or end the run sooner."
     return StepCollapseError(f"the time step has collapsed to {h:.1e} at t = {t:.9g}: {reason}")

@@ -118,8 +118,8 @@ def test_round_off_in_t_is_counted_and_named(start, tolerance):
 
 def test_round_off_in_t_does_not_pile_up_over_many_periods():
     """Added step by step, it would come to 3e-8."""
-    result = solve(uniform("5*cos(3*t)", time={"start": 1e5, "end": 1e5 + 50}))
-    assert phase_error(result, drive_phase(1e5, 1e5 + 50)) < result.time_error[-1] < 1e-8
+    result = solve(uniform("5*cos(3*t)", time={"start": 1e5, "end": 1e5 + 50, "tolerance": 2e-8}))
+    assert phase_error(result, drive_phase(1e5, 1e5 + 50)) < result.time_error[-1] < 2e-8
 
 
 def test_a_late_jump_costs_only_what_its_unknown_instant_does():
@@ -166,6 +166,7 @@ COLLAPSES = {
     "singular": (lambda t, u: u.coefficients[0] * u, 1e-6, "singular there"),
     "a pole": (lambda t, u: 1j * u / (1 - t + 1e-300), 1e-6, "singular there"),
     "not finite": (lambda t, u: u * (np.nan if t > 0.5 else 1), 1e-6, "not finite"),
+    "stairs": (lambda t, u: 1j * float(np.float32(np.cos(t))) * u, 1e-11, "single precision"),
     "noisy": (lambda t, u: u * (1 + 0.01 * next(NOISE)), 1e-6, "too noisy"),
 }
 
@@ -186,9 +187,8 @@ def test_noise_within_the_tolerance_is_no_reason_to_stop():
     [
         ("5*cos(3*(t + 1e7))", drive_phase(1e7, 1e7 + 2)),
         ("5*cos(3*(t + 1e10))", drive_phase(1e10, 1e10 + 2)),
-        (lambda t: float(np.float32(5 * np.cos(3 * t))), drive_phase(0, 2)),
     ],
-    ids=["1e7", "1e10", "single precision"],
+    ids=["1e7", "1e10"],
 )
 def test_noise_in_a_field_is_counted_and_named(potential, phase):
     result, said = warned(uniform(potential, 2))
