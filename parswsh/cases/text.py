@@ -18,7 +18,6 @@ _LONGEST_RESPELLED = 1000
 
 #: Values by their keys, which are dotted or else nested as in TOML.
 Settings = dict[str, Any]
-Table = Settings
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

@@ -154,7 +154,7 @@ def needed_lmax2(fields: Sequence[Field], accuracy: float) -> int:
     power = sum(np.abs(field.coefficients / largest) ** 2 for field in fields)
     by_degree = first.team.sum(np.bincount(first.l.astype(int), power, _degrees(first.lmax2)).astype(float))
     from_here_up = np.cumsum(by_degree[::-1])[::-1]
-    return _lmax2(max(1, np.count_nonzero(from_here_up > accuracy**2 * from_here_up[0])), first.lmax2)
+    return _lmax2(max(1, int(np.sum(from_here_up > accuracy**2 * from_here_up[0]))), first.lmax2)
 
 
 def _check_affordable(ladder: Ladder, problem: Problem, team: Team) -> None:

@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from parswsh.cases.case import Case, decided
 from parswsh.drivers import log
-from parswsh.drivers.contents import origin as origin
 from parswsh.drivers.earlier import EarlierSnapshot
 from parswsh.drivers.identity import chosen_steps, stored_settings
 from parswsh.drivers.result import Result

@@ -30,7 +30,7 @@ def doubled(value: object, name: str) -> int:
         fraction = _WRITTEN.fullmatch(text)
         if fraction:
             twice = 2 * Fraction(fraction[1]) / int(fraction[2] or 1)
-    elif isinstance(value, Real) and not isinstance(value, bool) and abs(value) < _LARGEST_EXACT:
+    elif isinstance(value, Real) and not isinstance(value, bool) and abs(value) < _LARGEST_EXACT:  # type: ignore[operator]
         twice = 2 * Fraction(float(value))
     if twice is None or twice.denominator != 1:
         raise InputError(f'{name} must be an integer or a half-integer, such as 8, 8.5 or "17/2", not {brief(value)}')
