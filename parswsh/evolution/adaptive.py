@@ -53,6 +53,10 @@ _NOISE_MARGIN = 3
 #: ...but never more than this, which would let a step cross a pole.
 _MOST_NOISE = 1e-3
 
+#: A slow run is blamed on a rough rate if no mode turns through this phase in a step, or after so many hidden breaks.
+_TINY_PHASE = 1e-3
+_MANY_BREAKS = 20
+
 
 @dataclass
 class AdaptiveRecord(Spending):
@@ -229,6 +233,12 @@ class Adaptive(Stepper):
         if tick <= self.record.step_size:
             cause = "max_step" if tick >= (self._schedule.max_step or math.inf) / 2 else "a drive that changes so fast"
             return f"The steps are held to {tick:.1e} by {cause}. Ease that, or end the run sooner."
+        phase = self.record.step_size * self._equation.frequency
+        if 0 < phase < _TINY_PHASE or self.record.breaks_found > _MANY_BREAKS:
+            return (
+                f"A step is only {self.record.step_size:.1e}, because the rate is noisy or rough in t, as it is in "
+                "single precision or from a rough table. Make it smooth, or raise the tolerance."
+            )
         return (
             f"The solution has a mode, or a drive, so fast that a step is {self.record.step_size:.1e}. "
             "Lower lmax or the largest coefficient, or end the run sooner."

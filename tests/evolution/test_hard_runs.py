@@ -205,6 +205,7 @@ def quick_forecast(monkeypatch):
 
 CRAWLS = {
     "stiff": (lambda: evolve(lambda t, u: -1e7 * (u - np.cos(t) * ONE), ONE, end=2), "a mode, or a drive, so fast"),
+    "rough": (lambda: evolve(lambda t, u: 1j * (t * 2e4 % 1) * u, ONE, end=2, max_step=1e-4), "noisy or rough in t"),
     "max_step": (lambda: solve(uniform("t", time={"max_step": 1e-7})), "by max_step"),
     "steps": (lambda: solve(uniform("t", time={"steps": 10**9})), "given 1e.09 steps"),
     "heavy": (lambda: solve(uniform(0, mass=1e7, time={"tolerance": 1e-6})), "turns through 1.0e.07 radians"),
