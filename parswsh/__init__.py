@@ -10,7 +10,7 @@ from parswsh.drivers.density import density_of_states
 from parswsh.drivers.eigenmodes import eigenmodes
 from parswsh.drivers.evolve import evolve
 from parswsh.drivers.matrix import hamiltonian
-from parswsh.drivers.result import Result, open_result
+from parswsh.drivers.results.result import Result, open_result
 from parswsh.drivers.solve import solve
 from parswsh.errors import BlowUpError, ConvergenceError, InputError
 from parswsh.harmonics.modes import mode_count, mode_index

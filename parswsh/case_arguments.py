@@ -9,9 +9,9 @@ from parswsh.cases.case import Case
 from parswsh.cases.keys import AUTO, PRESETS, changed, read_settings
 from parswsh.cases.values import is_word
 from parswsh.errors import InputError, brief
+from parswsh.evolution.job.progress import Reporter
+from parswsh.evolution.job.stopping import Alarm
 from parswsh.evolution.loop import Options
-from parswsh.evolution.progress import Reporter
-from parswsh.evolution.stopping import Alarm
 from parswsh.parallel.layout import ProcessGrid
 from parswsh.parallel.team import Team
 

@@ -15,8 +15,8 @@ from types import ModuleType
 from typing import NoReturn
 
 from parswsh.errors import BAD_INPUT, BLEW_UP, FAILED, FINISHED, STOPPED, BlowUpError, ConvergenceError, InputError
-from parswsh.evolution.progress import LogReporter
-from parswsh.evolution.stopping import Alarm, parse_walltime
+from parswsh.evolution.job.progress import LogReporter
+from parswsh.evolution.job.stopping import Alarm, parse_walltime
 from parswsh.parallel.launcher import launched_rank, typed_in_srun_shell
 from parswsh.parallel.team import ALONE, Team, WriteError, running_world, world
 

@@ -12,11 +12,11 @@ from parswsh.case_arguments import (
     process_grid_from,
 )
 from parswsh.command import Parser, execute
-from parswsh.drivers.eigen_request import DEFAULT_COUNT, Wanted
 from parswsh.drivers.eigenmodes import find_modes
+from parswsh.drivers.levels.request import DEFAULT_COUNT, Wanted
 from parswsh.errors import FINISHED, STOPPED
-from parswsh.evolution.progress import LogReporter, Reporter
-from parswsh.evolution.stopping import Alarm
+from parswsh.evolution.job.progress import LogReporter, Reporter
+from parswsh.evolution.job.stopping import Alarm
 from parswsh.parallel.team import Team
 
 

@@ -9,9 +9,9 @@ import numpy as np
 
 from parswsh.cases.values import number
 from parswsh.command import Parser, execute, load_figures
-from parswsh.drivers.result import Result, open_result
+from parswsh.drivers.results.result import Result, open_result
 from parswsh.errors import FINISHED, InputError
-from parswsh.evolution.stopping import Alarm
+from parswsh.evolution.job.stopping import Alarm
 from parswsh.parallel.team import Team
 
 _KINDS = ("all", "density", "current", "surface", "conservation", "spectrum", "series", "levels", "dos", "animation")

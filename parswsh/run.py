@@ -7,15 +7,15 @@ from collections.abc import Sequence
 from parswsh.case_arguments import add_case_arguments, add_output_arguments, case_from, options_from, process_grid_from
 from parswsh.cases.case import Case, decided
 from parswsh.command import Parser, execute
-from parswsh.drivers import log
-from parswsh.drivers.contents import contents_of_run
-from parswsh.drivers.earlier import EarlierSnapshot
-from parswsh.drivers.simulation import Simulation
+from parswsh.drivers.results.contents import contents_of_run
+from parswsh.drivers.results.earlier import EarlierSnapshot
+from parswsh.drivers.runs import log
+from parswsh.drivers.runs.simulation import Simulation
+from parswsh.drivers.runs.trials import start_from_data
 from parswsh.drivers.solve import simulate
-from parswsh.drivers.trials import start_from_data
 from parswsh.errors import FINISHED, STOPPED
-from parswsh.evolution.progress import LogReporter, Reporter
-from parswsh.evolution.stopping import Alarm
+from parswsh.evolution.job.progress import LogReporter, Reporter
+from parswsh.evolution.job.stopping import Alarm
 from parswsh.parallel.launcher import launched_size
 from parswsh.parallel.team import Team
 

@@ -15,8 +15,8 @@ from parswsh.campaign.sweep_file import read_members
 from parswsh.case_arguments import warn_of_unused
 from parswsh.command import Parser, execute, load_figures, say_error
 from parswsh.errors import FAILED, FINISHED, STOPPED, InputError
-from parswsh.evolution.progress import LogReporter, Reporter
-from parswsh.evolution.stopping import Alarm
+from parswsh.evolution.job.progress import LogReporter, Reporter
+from parswsh.evolution.job.stopping import Alarm
 from parswsh.parallel.team import Team
 from parswsh.storage.replacing import replacing
 from parswsh.transform.transform import checked_threads

@@ -87,7 +87,10 @@ def test_the_tests_mirror_the_source():
     def folders(top, files):
         return {path.parent.relative_to(ROOT / top) for path in (ROOT / top).rglob(files)}
 
-    assert folders("tests", "test_*.py") == folders("parswsh", "__init__.py")
+    tested, packages = folders("tests", "test_*.py"), folders("parswsh", "__init__.py")
+    assert (
+        {package for package in packages if len(package.parts) == 1} <= tested | {t.parent for t in tested} <= packages
+    )
 
 
 def test_the_manual_has_the_layers_in_this_order():

@@ -11,7 +11,7 @@ from parswsh.campaign.members import Member
 from parswsh.campaign.rows import STEPS, TOLERANCE, Row, families, finished_families, read_rows
 from parswsh.cases.case import decided
 from parswsh.dirac.exact import exact_solution, has_exact_solution
-from parswsh.dirac.setup import Setup
+from parswsh.dirac.planning.setup import Setup
 from parswsh.parallel.team import ALONE
 from parswsh.transform.field import Field
 

@@ -20,9 +20,9 @@ from parswsh.campaign.records import Standing, note_path, result_path, standing,
 from parswsh.campaign.rounds import Nodes, working_memory
 from parswsh.cases.case import Case
 from parswsh.errors import BlowUpError, BusyError, ConvergenceError, InputError, StepCollapseError, UnstableStepError
+from parswsh.evolution.job.progress import Reporter, in_seconds
+from parswsh.evolution.job.stopping import Alarm
 from parswsh.evolution.loop import Options
-from parswsh.evolution.progress import Reporter, in_seconds
-from parswsh.evolution.stopping import Alarm
 from parswsh.parallel.team import Team, WriteError
 
 

@@ -9,11 +9,11 @@ from typing import NamedTuple
 from parswsh.campaign.members import Member, file_name
 from parswsh.campaign.tasks import Evolution
 from parswsh.cases.case import Case
-from parswsh.drivers.earlier import EarlierSnapshot
-from parswsh.drivers.identity import stored_settings
-from parswsh.drivers.result import Result
+from parswsh.drivers.results.earlier import EarlierSnapshot
+from parswsh.drivers.results.identity import stored_settings
+from parswsh.drivers.results.result import Result
 from parswsh.errors import InputError
-from parswsh.evolution.output import is_whole, peek
+from parswsh.evolution.job.output import is_whole, peek
 from parswsh.storage.replacing import replacing
 
 _SOURCE = "initial.file"

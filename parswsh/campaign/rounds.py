@@ -11,10 +11,10 @@ import numpy as np
 from parswsh.arrays import Reals
 from parswsh.campaign.members import Member
 from parswsh.cases.case import Case
-from parswsh.dirac.memory import INTERPRETER_BYTES
-from parswsh.dirac.setup import Setup
+from parswsh.dirac.planning.memory import INTERPRETER_BYTES
+from parswsh.dirac.planning.setup import Setup
 from parswsh.errors import InputError
-from parswsh.evolution.resources import available_memory
+from parswsh.evolution.job.resources import available_memory
 from parswsh.machine import in_bytes
 from parswsh.parallel.team import ALONE, Team
 

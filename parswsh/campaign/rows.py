@@ -10,7 +10,7 @@ from parswsh.campaign.members import Member, shown
 from parswsh.campaign.records import Standing, standing
 from parswsh.cases.case import Case
 from parswsh.cases.values import number
-from parswsh.drivers.result import Result
+from parswsh.drivers.results.result import Result
 from parswsh.errors import InputError
 from parswsh.harmonics.modes import doubled_lmax
 

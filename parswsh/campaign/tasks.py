@@ -9,23 +9,23 @@ from parswsh.campaign import columns
 from parswsh.cases import values
 from parswsh.cases.case import Case
 from parswsh.cases.text import Settings
-from parswsh.dirac.memory import memory_needed
-from parswsh.dirac.setup import Setup
+from parswsh.dirac.planning.memory import memory_needed
+from parswsh.dirac.planning.setup import Setup
+from parswsh.drivers.densities.request import DEFAULT_WIDTH, DensityRequest
 from parswsh.drivers.density import density_warnings, find_density
-from parswsh.drivers.density_request import DEFAULT_WIDTH, DensityRequest
-from parswsh.drivers.eigen_request import Wanted, search_differences
-from parswsh.drivers.eigen_result import mode_warnings
-from parswsh.drivers.eigen_search import memory_for_modes
 from parswsh.drivers.eigenmodes import find_modes
-from parswsh.drivers.identity import case_differences, stored_settings
-from parswsh.drivers.log import accuracy_warnings
-from parswsh.drivers.result import Result
+from parswsh.drivers.levels.request import Wanted, search_differences
+from parswsh.drivers.levels.result import mode_warnings
+from parswsh.drivers.levels.search import memory_for_modes
+from parswsh.drivers.results.identity import case_differences, stored_settings
+from parswsh.drivers.results.result import Result
+from parswsh.drivers.runs.log import accuracy_warnings
 from parswsh.drivers.solve import simulate
 from parswsh.errors import InputError
+from parswsh.evolution.job.progress import Reporter
 from parswsh.evolution.loop import Options
-from parswsh.evolution.progress import Reporter
 from parswsh.parallel.team import Team
-from parswsh.spectrum.density import memory_for_density
+from parswsh.spectrum.density.methods import memory_for_density
 
 
 def _whole(value: object) -> int:

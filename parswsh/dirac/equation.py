@@ -8,13 +8,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from parswsh.arrays import Complexes, Reals
-from parswsh.dirac.diagnostics import Diagnostics, diagnostics_for
-from parswsh.dirac.forms import operator_for
-from parswsh.dirac.in_time import remembered
+from parswsh.dirac.fields.in_time import remembered
 from parswsh.dirac.initial import StoredData, initial_state
-from parswsh.dirac.leak import LeakMeter
-from parswsh.dirac.operators import Operator
-from parswsh.dirac.setup import Setup
+from parswsh.dirac.observables.diagnostics import Diagnostics, diagnostics_for
+from parswsh.dirac.operators.base import Operator
+from parswsh.dirac.operators.building import operator_for
+from parswsh.dirac.operators.leak import LeakMeter
+from parswsh.dirac.planning.setup import Setup
 from parswsh.evolution.equation import Leak, Observation, norms
 from parswsh.parallel.layout import Layout
 from parswsh.parallel.team import Team

@@ -5,7 +5,7 @@ from itertools import pairwise
 import numpy as np
 
 from parswsh.arrays import Complexes, Reals
-from parswsh.dirac.in_time import ZERO
+from parswsh.dirac.fields.in_time import ZERO
 from parswsh.dirac.problem import Problem
 from parswsh.prescribed.sources import Source
 from parswsh.prescribed.survey.timeline import timeline

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from parswsh.arrays import Complexes, Reals
-from parswsh.dirac.diagnostics import Diagnostics
+from parswsh.dirac.observables.diagnostics import Diagnostics
 from parswsh.dirac.packet import Centre, Packet, frame
 from parswsh.dirac.problem import Problem
 from parswsh.errors import InputError, NothingToEvolveError

@@ -13,22 +13,22 @@ from numpy.typing import ArrayLike
 from parswsh._version import __version__
 from parswsh.arrays import Reals
 from parswsh.cases.case import Case
-from parswsh.drivers.contents import contents_of_density
-from parswsh.drivers.density_calculation import DensityCalculation
-from parswsh.drivers.density_request import DEFAULT_WIDTH, DensityRequest
-from parswsh.drivers.identity import refuse_another, stored_settings
+from parswsh.drivers.densities.calculation import DensityCalculation
+from parswsh.drivers.densities.request import DEFAULT_WIDTH, DensityRequest
 from parswsh.drivers.resolution import Start, Trial, choose_lmax
-from parswsh.drivers.result import Result
+from parswsh.drivers.results.contents import contents_of_density
+from parswsh.drivers.results.identity import refuse_another, stored_settings
+from parswsh.drivers.results.result import Result
 from parswsh.drivers.solve import loaded
 from parswsh.errors import InputError
+from parswsh.evolution.job.output import claimed, earlier_result, is_whole
+from parswsh.evolution.job.progress import Reporter, in_seconds, reporter_for
 from parswsh.evolution.loop import Options
-from parswsh.evolution.output import claimed, earlier_result, is_whole
-from parswsh.evolution.progress import Reporter, in_seconds, reporter_for
 from parswsh.harmonics.modes import written
 from parswsh.parallel.layout import ProcessGrid, checked_process_grid
 from parswsh.parallel.team import Team, team_of
-from parswsh.spectrum.density import DensityMethod
-from parswsh.spectrum.density_traces import STANDARD_ERROR
+from parswsh.spectrum.density.methods import DensityMethod
+from parswsh.spectrum.density.traces import STANDARD_ERROR
 from parswsh.spectrum.hamiltonian import Hamiltonian
 from parswsh.storage.contents import Contents
 from parswsh.storage.result import StoredResult

@@ -12,18 +12,18 @@ from typing import TYPE_CHECKING, Any
 
 from parswsh._version import __version__
 from parswsh.cases.case import Case
-from parswsh.drivers.contents import contents_of_levels
-from parswsh.drivers.eigen_request import Wanted, checked_time, search_differences
-from parswsh.drivers.eigen_result import mode_warnings, reach_of, reaches_beyond, stored, summary
-from parswsh.drivers.eigen_search import Found, LevelSearch
-from parswsh.drivers.identity import refuse_another
+from parswsh.drivers.levels.request import Wanted, checked_time, search_differences
+from parswsh.drivers.levels.result import mode_warnings, reach_of, reaches_beyond, stored, summary
+from parswsh.drivers.levels.search import Found, LevelSearch
 from parswsh.drivers.resolution import Trial, choose_lmax
-from parswsh.drivers.result import Result
+from parswsh.drivers.results.contents import contents_of_levels
+from parswsh.drivers.results.identity import refuse_another
+from parswsh.drivers.results.result import Result
 from parswsh.drivers.solve import loaded
 from parswsh.errors import InputError
+from parswsh.evolution.job.output import claimed, earlier_result, is_whole
+from parswsh.evolution.job.progress import Reporter, reporter_for
 from parswsh.evolution.loop import Options
-from parswsh.evolution.output import claimed, earlier_result, is_whole
-from parswsh.evolution.progress import Reporter, reporter_for
 from parswsh.parallel.layout import ProcessGrid, checked_process_grid
 from parswsh.parallel.team import Team, team_of
 from parswsh.spectrum.accuracy import Doubt, doubt_about

@@ -15,15 +15,15 @@ import numpy as np
 from parswsh._version import __version__
 from parswsh.cases import text, values
 from parswsh.cases.reading import Reading
-from parswsh.drivers.contents import origin
-from parswsh.drivers.identity import differences, refuse_another, stored_settings
-from parswsh.drivers.result import Result
+from parswsh.drivers.results.contents import origin
+from parswsh.drivers.results.identity import differences, refuse_another, stored_settings
+from parswsh.drivers.results.result import Result
 from parswsh.drivers.solve import checked_callback
 from parswsh.errors import InputError, brief
 from parswsh.evolution.custom import FieldEquation
+from parswsh.evolution.job.progress import Reporter, in_seconds, reporter_for
+from parswsh.evolution.job.resources import check_memory
 from parswsh.evolution.loop import Options, integrate, planned
-from parswsh.evolution.progress import Reporter, in_seconds, reporter_for
-from parswsh.evolution.resources import check_memory
 from parswsh.evolution.schedule import Schedule
 from parswsh.evolution.summary import budget_lines, budget_warnings, describe_steps
 from parswsh.harmonics.modes import written

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from parswsh.arrays import Complexes, as_complex
 from parswsh.cases.case import Case
-from parswsh.drivers.eigen_request import checked_time
+from parswsh.drivers.levels.request import checked_time
 from parswsh.drivers.solve import loaded
 from parswsh.errors import InputError
 from parswsh.harmonics.modes import count_to, written

@@ -11,9 +11,9 @@ from parswsh.dirac.packet import Packet
 from parswsh.dirac.problem import Problem
 from parswsh.drivers.ladder import HOPELESS, Ladder, Rung
 from parswsh.errors import InputError
+from parswsh.evolution.job.output import claimed, peek
+from parswsh.evolution.job.progress import Reporter
 from parswsh.evolution.loop import Options
-from parswsh.evolution.output import claimed, peek
-from parswsh.evolution.progress import Reporter
 from parswsh.harmonics.modes import LARGEST_LMAX, count_to, written
 from parswsh.parallel.team import Team
 from parswsh.prescribed.sources import Source

@@ -9,16 +9,16 @@ from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 from parswsh.cases.case import Case, decided
-from parswsh.drivers import log
-from parswsh.drivers.earlier import EarlierSnapshot
-from parswsh.drivers.identity import chosen_steps, stored_settings
-from parswsh.drivers.result import Result
-from parswsh.drivers.simulation import Simulation
-from parswsh.drivers.trials import run_at_chosen_lmax
+from parswsh.drivers.results.earlier import EarlierSnapshot
+from parswsh.drivers.results.identity import chosen_steps, stored_settings
+from parswsh.drivers.results.result import Result
+from parswsh.drivers.runs import log
+from parswsh.drivers.runs.simulation import Simulation
+from parswsh.drivers.runs.trials import run_at_chosen_lmax
 from parswsh.errors import InputError, brief
+from parswsh.evolution.job.output import peek
+from parswsh.evolution.job.progress import Reporter, in_seconds, reporter_for
 from parswsh.evolution.loop import Options
-from parswsh.evolution.output import peek
-from parswsh.evolution.progress import Reporter, in_seconds, reporter_for
 from parswsh.harmonics.grid import Grid
 from parswsh.parallel.layout import ProcessGrid, checked_process_grid
 from parswsh.parallel.team import Team, team_of

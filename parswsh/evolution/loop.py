@@ -13,14 +13,14 @@ import numpy as np
 from parswsh.arrays import Complexes
 from parswsh.errors import BlowUpError, InputError
 from parswsh.evolution.equation import Checksummed, Equation
-from parswsh.evolution.forecast import Forecast
-from parswsh.evolution.output import claimed, continued, earlier_result, is_whole
+from parswsh.evolution.job.forecast import Forecast
+from parswsh.evolution.job.output import claimed, continued, earlier_result, is_whole
+from parswsh.evolution.job.progress import Reporter
+from parswsh.evolution.job.stopping import Alarm, Watch
 from parswsh.evolution.pace import Pace
 from parswsh.evolution.position import Position, Tallies
-from parswsh.evolution.progress import Reporter
 from parswsh.evolution.schedule import Schedule
-from parswsh.evolution.steppers import STEPPERS, stepper_for
-from parswsh.evolution.stopping import Alarm, Watch
+from parswsh.evolution.steppers.choice import STEPPERS, stepper_for
 from parswsh.evolution.summary import worst
 from parswsh.evolution.truncation import Leakage, LeakGauge
 from parswsh.storage.contents import Checkpoint, Contents, Snapshot

@@ -4,7 +4,7 @@ import math
 
 from parswsh.arrays import Reals
 from parswsh.evolution.schedule import Schedule
-from parswsh.evolution.steppers import stepper_for
+from parswsh.evolution.steppers.choice import stepper_for
 from parswsh.storage.result import StoredResult
 
 #: An estimated relative error above this gets a warning, unless the user's tolerance allows it.

@@ -18,7 +18,7 @@ from parswsh.evolution.equation import Equation, Leak, norms, relative
 from parswsh.evolution.pace import Pace
 from parswsh.evolution.position import Position, Record, Tallies
 from parswsh.evolution.schedule import Schedule
-from parswsh.evolution.stepper import central_shift
+from parswsh.evolution.steppers.base import central_shift
 
 #: The leak is sampled at least so often in a run, and whenever the fastest mode has turned through this phase.
 _FEWEST_SAMPLES = 16

@@ -6,7 +6,7 @@ Their constants are rough fits to one machine, as in scripts/benchmarks/spectra.
 import numpy as np
 
 from parswsh.arrays import Integers, Reals
-from parswsh.spectrum.symmetry import Symmetry
+from parswsh.spectrum.blocks.symmetry import Symmetry
 
 #: Seconds for each real operation in a product of large matrices.
 _OPERATION = 3e-11

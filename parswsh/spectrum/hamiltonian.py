@@ -5,18 +5,18 @@ from functools import cached_property, partial
 import numpy as np
 
 from parswsh.arrays import Complexes, Reals, turns
-from parswsh.dirac.diagnostics import Diagnostics, diagnostics_for
-from parswsh.dirac.field_spectra import FieldSpectra
-from parswsh.dirac.forms import operator_for
-from parswsh.dirac.mesh_fields import MeshFields
+from parswsh.dirac.fields.field_spectra import FieldSpectra
+from parswsh.dirac.fields.mesh_fields import MeshFields
+from parswsh.dirac.observables.diagnostics import Diagnostics, diagnostics_for
+from parswsh.dirac.operators.building import operator_for
+from parswsh.dirac.planning.setup import Setup
 from parswsh.dirac.problem import Problem
-from parswsh.dirac.setup import Setup
 from parswsh.parallel.layout import ProcessGrid
 from parswsh.parallel.team import Team
 from parswsh.spectrum.background import Background
-from parswsh.spectrum.sectors import Sectors
+from parswsh.spectrum.blocks.sectors import Sectors
+from parswsh.spectrum.blocks.symmetry import Symmetry, level_spacing
 from parswsh.spectrum.space import Rate, Space
-from parswsh.spectrum.symmetry import Symmetry, level_spacing
 from parswsh.transform.engine.mesh import Mesh
 from parswsh.transform.engine.plan import layout_for
 

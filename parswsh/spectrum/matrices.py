@@ -7,7 +7,7 @@ sharp f is.
 import numpy as np
 
 from parswsh.arrays import Complexes, turns
-from parswsh.dirac.observables import projection
+from parswsh.dirac.observables.projection import projection
 from parswsh.prescribed.sources import Modes
 from parswsh.spectrum.hamiltonian import Hamiltonian
 from parswsh.transform.engine.mesh import Mesh

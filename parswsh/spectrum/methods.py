@@ -8,15 +8,16 @@ from functools import partial
 import numpy as np
 
 from parswsh.harmonics.modes import written
-from parswsh.spectrum import cost, slices
-from parswsh.spectrum.dense import DenseSearch
+from parswsh.spectrum import cost
+from parswsh.spectrum.blocks.dense import DenseSearch
 from parswsh.spectrum.hamiltonian import Hamiltonian
 from parswsh.spectrum.levels import EnergyWindow, LevelSolver, Nearest, Selection
-from parswsh.spectrum.matrix_free import NearestSearch
-from parswsh.spectrum.preconditioner import LEAK_DEGREES
-from parswsh.spectrum.slices import SlicedSearch
+from parswsh.spectrum.search import slices
+from parswsh.spectrum.search.matrix_free import NearestSearch
+from parswsh.spectrum.search.preconditioner import LEAK_DEGREES
+from parswsh.spectrum.search.slices import SlicedSearch
+from parswsh.spectrum.search.start import SearchBands, subspace_size
 from parswsh.spectrum.space import dimension_of
-from parswsh.spectrum.start import SearchBands, subspace_size
 from parswsh.spectrum.uniform import ClosedForm
 
 #: LAPACK cannot be interrupted. So a sector that takes more seconds than this counts as slower than it is, by the

@@ -7,10 +7,10 @@ import warnings
 import numpy as np
 
 import parswsh
-from parswsh.dirac.forms import operator_for
-from parswsh.dirac.mesh_fields import MeshFields
-from parswsh.dirac.pseudospectral import PseudoSpectral
-from parswsh.dirac.setup import Setup
+from parswsh.dirac.fields.mesh_fields import MeshFields
+from parswsh.dirac.operators.building import operator_for
+from parswsh.dirac.operators.pseudospectral import PseudoSpectral
+from parswsh.dirac.planning.setup import Setup
 from parswsh.parallel.team import ALONE
 from support.tables import heading, row
 from support.timing import noise, race

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 import parswsh
-from parswsh.dirac.setup import Setup
+from parswsh.dirac.planning.setup import Setup
 from parswsh.parallel.team import ALONE
 from support.peers import ducc0_round_trip
 from support.solver import right_hand_side, rk4_step

@@ -5,10 +5,10 @@ from itertools import count
 import numpy as np
 
 from parswsh.dirac.equation import DiracEquation
-from parswsh.dirac.setup import Setup
+from parswsh.dirac.planning.setup import Setup
 from parswsh.evolution.pace import Pace
-from parswsh.evolution.rk4 import RungeKutta
 from parswsh.evolution.schedule import Schedule
+from parswsh.evolution.steppers.rk4 import RungeKutta
 from parswsh.parallel.team import ALONE
 from support.timing import noise
 

@@ -9,7 +9,7 @@ from helpers import assert_same_result, coarse_on_purpose, small
 from parswsh import Case, solve
 from parswsh.campaign import rounds
 from parswsh.campaign.sweep_file import read_members
-from parswsh.dirac.memory import INTERPRETER_BYTES
+from parswsh.dirac.planning.memory import INTERPRETER_BYTES
 
 pytestmark = [pytest.mark.mpi(min_size=2), coarse_on_purpose]
 

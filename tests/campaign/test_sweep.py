@@ -17,9 +17,9 @@ from parswsh.campaign.columns import column_names
 from parswsh.campaign.members import check_members
 from parswsh.campaign.rounds import Nodes
 from parswsh.campaign.sweep_file import read_members
-from parswsh.dirac.memory import INTERPRETER_BYTES
+from parswsh.dirac.planning.memory import INTERPRETER_BYTES
 from parswsh.errors import InputError
-from parswsh.evolution.stopping import Alarm
+from parswsh.evolution.job.stopping import Alarm
 
 pytestmark = [coarse_on_purpose, pytest.mark.usefixtures("without_pictures")]
 

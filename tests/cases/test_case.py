@@ -8,7 +8,7 @@ from helpers import coarse_on_purpose, final, gap, small
 
 from parswsh import Case, Field, InputError, solve
 from parswsh.cases.keys import KEYS, PRESETS
-from parswsh.dirac.setup import Setup
+from parswsh.dirac.planning.setup import Setup
 from parswsh.parallel.team import ALONE
 from parswsh.run import main
 

@@ -12,7 +12,7 @@ from parswsh import Case, InputError, open_result, solve
 from parswsh import run as command
 from parswsh.drivers import resolution
 from parswsh.drivers.ladder import Ladder, Rung
-from parswsh.drivers.simulation import Simulation
+from parswsh.drivers.runs.simulation import Simulation
 
 LOWEST = {"plus": "Y(1/2, 1/2, 1/2)"}
 
@@ -150,7 +150,7 @@ def test_a_loose_accuracy_is_not_called_under_resolved():
 @pytest.mark.filterwarnings("ignore:potential")
 def test_what_no_affordable_lmax_resolves_is_refused_with_the_error_to_be_had(keys, cause, monkeypatch):
     monkeypatch.setattr(resolution, "AFFORDABLE", 128)
-    monkeypatch.setattr("parswsh.drivers.trials._DEGREES_FOR_DATA", (32,))
+    monkeypatch.setattr("parswsh.drivers.runs.trials._DEGREES_FOR_DATA", (32,))
     case = case_of(time={"end": 0.2}, **keys)
     with pytest.raises(InputError, match=f"no affordable lmax.*{cause}.*The error is") as refusal:
         solve(case, "a.h5")

@@ -10,7 +10,7 @@ from evolution.runs import MODE, uniform, warned
 from helpers import METHODS, coarse_on_purpose, errors_of, gap, small
 
 from parswsh import Case, InputError, solve
-from parswsh.dirac.diagnostics import top_degrees
+from parswsh.dirac.observables.diagnostics import top_degrees
 from parswsh.run import main
 
 

@@ -10,8 +10,8 @@ from evolution.runs import MODE, ONE, phase_error, uniform, warned
 from helpers import final, gap
 
 from parswsh import BlowUpError, Case, Field, InputError, evolve, solve
-from parswsh.evolution import forecast
 from parswsh.evolution.equation import norms
+from parswsh.evolution.job import forecast
 from parswsh.parallel.team import team_of
 
 KNOTS = np.linspace(0, 2, 38)

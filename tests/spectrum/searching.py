@@ -5,8 +5,9 @@ import pytest
 from helpers import gap
 
 from parswsh import Case, hamiltonian
-from parswsh.drivers import eigen_search
-from parswsh.spectrum import methods, start
+from parswsh.drivers.levels import search as eigen_search
+from parswsh.spectrum import methods
+from parswsh.spectrum.search import start
 
 coarse = pytest.mark.filterwarnings("ignore:the modes are under-resolved", "ignore:.* still has modes")
 

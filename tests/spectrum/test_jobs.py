@@ -13,17 +13,17 @@ from spectrum.searching import bare, coarse, force, spinors
 
 import parswsh
 from parswsh import Case, InputError, eigenmodes
-from parswsh.drivers import eigen_result
-from parswsh.drivers.eigen_request import Wanted
-from parswsh.drivers.eigen_search import LevelSearch
 from parswsh.drivers.eigenmodes import find_modes
+from parswsh.drivers.levels import result as eigen_result
+from parswsh.drivers.levels.request import Wanted
+from parswsh.drivers.levels.search import LevelSearch
 from parswsh.eigen import main
+from parswsh.evolution.job.progress import Reporter
+from parswsh.evolution.job.stopping import Alarm
 from parswsh.evolution.loop import Options
-from parswsh.evolution.progress import Reporter
-from parswsh.evolution.stopping import Alarm
 from parswsh.parallel.team import ALONE, team_of
-from parswsh.spectrum import slices
-from parswsh.spectrum.lobpcg import Subspace
+from parswsh.spectrum.search import slices
+from parswsh.spectrum.search.lobpcg import Subspace
 
 
 @pytest.fixture(autouse=True)

@@ -10,7 +10,7 @@ from helpers import DATA, coarse_on_purpose, small
 from storage.test_whole import FILE, assert_saved, levels, save
 
 from parswsh import InputError, eigenmodes, open_result, solve
-from parswsh.evolution.output import earlier_result
+from parswsh.evolution.job.output import earlier_result
 from parswsh.parallel.team import ALONE
 from parswsh.storage.whole import store_whole
 

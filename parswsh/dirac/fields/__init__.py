@@ -1,0 +1,1 @@
+"""The fields of the equation, as values on a mesh or as coefficients."""

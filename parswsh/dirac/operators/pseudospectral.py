@@ -1,0 +1,132 @@
+"""The right-hand side with exact derivatives, and products on a grid.
+
+    ∂t χ₋ = -i (V + μ + ν) χ₋ - F ð'χ₊ - conj(G) ð χ₊ + conj(-½ D - i b) χ₊
+    ∂t χ₊ = -i (V - μ - ν) χ₊ - F ð χ₋ -      G  ð'χ₋ +     (-½ D + i b) χ₋
+
+Here D = ðF + ð'G, and b = F a + G conj(a). Only a shape has the shear G, and only a moving one the extra mass ν.
+
+Without a shape the state may be ψ = Fχ, as in the paper. Its equation has +½ D, and gains Ft/F times ψ. The paper
+prints -½ there, which does not conserve charge: see docs/conventions.md.
+"""
+
+import numpy as np
+
+from parswsh.arrays import Complexes
+from parswsh.dirac.fields.in_time import remembered
+from parswsh.dirac.fields.mesh_fields import MeshFields
+from parswsh.dirac.operators.base import Operator
+from parswsh.prescribed.sources import Values
+from parswsh.transform.kernels.stages import Products, Term
+
+#: What is put on the grid, as (component, derivative), where ð is 1 and ð' is -1. Only the shear needs the last two.
+_ON_GRID = ((0, 0), (0, 1), (1, 0), (1, -1), (0, -1), (1, 1))
+_MINUS, _ETH_MINUS, _PLUS, _ETH_PRIME_PLUS, _ETH_PRIME_MINUS, _ETH_PLUS = range(6)
+
+#: The terms of the rate of χ₋, and those of χ₊.
+_Terms = tuple[list[Term], list[Term]]
+
+
+class PseudoSpectral(Operator):
+    """The operator up to lmax, on the mesh of some fields. One that is applied only a few times is not `tuned`."""
+
+    def __init__(self, fields: MeshFields, lmax2: int, tuned: bool = True) -> None:
+        problem = fields.problem
+        self._fields = fields
+        self._plan = fields.mesh.plan(lmax2, tuned=tuned)
+        self.layout = self._plan.layout
+        self._spins2 = problem.spins2
+        self._ones = np.ones((1, fields.mesh.shape[1]))
+
+        self._sheared = bool(problem.shape)
+        self._wanted = _ON_GRID if self._sheared else _ON_GRID[:4]
+        self._divergence_weight = -0.5 if problem.conservative else 0.5
+        self._grows = not (problem.conservative or problem.factor.static)
+
+        kinetic_is_static = problem.static_geometry and all(a.static for a in problem.vector_potential)
+        self._kinetic_terms = remembered(self._kinetic_terms_at, kinetic_is_static)
+        has_driven_geometry = self._grows or not all(source.static for source in problem.shape)
+        local_is_static = problem.mass.static and problem.potential.static and not has_driven_geometry
+        self._local_terms = remembered(self._local_terms_at, local_is_static)
+        self._products = remembered(self._products_at, problem.static)
+
+    def __call__(self, t: float, spinor: Complexes, out: Complexes) -> None:
+        self._plan.multiply(spinor, self._spins2, self._wanted, self._products(t), out)
+
+    def apply_block(self, t: float, spinors: Complexes, out: Complexes) -> None:
+        """All the spinors share one pass over the tables, and one set of messages."""
+        self(t, spinors, out)
+
+    def arranged(self, spinor: Complexes) -> Complexes:
+        """As the sums want it, which saves two all-to-alls in each application."""
+        return self._plan.to_patch(spinor)
+
+    def apply_arranged(self, t: float, arranged: Complexes, out: Complexes) -> None:
+        self._plan.multiply(arranged, self._spins2, self._wanted, self._products(t), out, in_patch=True)
+
+    def sorted_back(self, arranged: Complexes) -> Complexes:
+        return self._plan.from_patch(arranged)
+
+    def _products_at(self, t: float) -> Products:
+        kinetic_minus, kinetic_plus = self._kinetic_terms(t)
+        local_minus, local_plus = self._local_terms(t)
+        return (*kinetic_minus, *local_minus), (*kinetic_plus, *local_plus)
+
+    def _kinetic_terms_at(self, t: float) -> _Terms:
+        """The terms by which each component drives the other."""
+        fields = self._fields
+        factor = fields.factor(t)
+        minus = [self._term(factor, _ETH_PRIME_PLUS, -1)]
+        plus = [self._term(factor, _ETH_MINUS, -1)]
+
+        if self._sheared:
+            shear = fields.shear(t)
+            minus.append(self._term(shear, _ETH_PLUS, -1, conjugated=True))
+            plus.append(self._term(shear, _ETH_PRIME_MINUS, -1))
+
+        # Each term is a pass over the grid, so D and b share one where they can.
+        divergence = fields.divergence(t)
+        weight = self._divergence_weight
+        if fields.problem.vector_potential:
+            weighted = weight * divergence
+            gauge = 1j * fields.gauge_coupling(t)
+            minus.append(self._term(weighted - gauge, _PLUS, 1, conjugated=True))
+            plus.append(self._term(weighted + gauge, _MINUS, 1))
+        elif divergence.ndim:
+            minus.append(self._term(divergence, _PLUS, weight, conjugated=True))
+            plus.append(self._term(divergence, _MINUS, weight))
+        return minus, plus
+
+    def _local_terms_at(self, t: float) -> _Terms:
+        """The terms by which each component drives itself. Those of uniform fields are added up into one."""
+        fields = self._fields
+        local = [(fields.potential(t), -1j, -1j), (fields.mass(t), -1j, 1j)]
+        if self._sheared:
+            local.append((fields.extra_mass(t), -1j, 1j))
+        if self._grows:
+            local.append((fields.growth(t), 1, 1))
+
+        minus = []
+        plus = []
+        uniform_minus = 0j
+        uniform_plus = 0j
+        for values, weight_minus, weight_plus in local:
+            if values.ndim:
+                minus.append(self._term(values, _MINUS, weight_minus))
+                plus.append(self._term(values, _PLUS, weight_plus))
+            else:
+                uniform_minus += weight_minus * values.item()
+                uniform_plus += weight_plus * values.item()
+        if uniform_minus or uniform_plus:
+            minus.append(Term(self._ones, _MINUS, uniform_minus))
+            plus.append(Term(self._ones, _PLUS, uniform_plus))
+        return minus, plus
+
+    def _term(self, values: Values, field: int, amplitude: complex, conjugated: bool = False) -> Term:
+        """amplitude × values × field. The values get a row for each ring, or one row for all."""
+        if values.ndim == 0:
+            number = values.item()
+            return Term(self._ones, field, amplitude * (number.conjugate() if conjugated else number))
+        shape = (len(values) if values.ndim == 2 else 1, self._ones.size)
+        if values.shape != shape:
+            values = np.broadcast_to(values, shape)
+        return Term(np.ascontiguousarray(values), field, amplitude, conjugated)

@@ -1,0 +1,1 @@
+"""What is decided about a problem before any heavy work. `setup` gathers it."""

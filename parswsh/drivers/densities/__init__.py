@@ -1,0 +1,1 @@
+"""The parts of `density_of_states`."""

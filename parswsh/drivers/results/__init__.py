@@ -1,0 +1,1 @@
+"""What ties a result to its case: what it holds, whether it may be resumed, and its geometry."""

@@ -1,0 +1,1 @@
+"""Levels by LAPACK, on the blocks into which its symmetry splits H."""

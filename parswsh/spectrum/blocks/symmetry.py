@@ -1,0 +1,128 @@
+"""The symmetries of H that make its matrix cheaper: turns about z, a mirror through z, and constant μ and V.
+
+They are read off the modes of its fields, so it does not matter how a field was written or computed.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from parswsh.arrays import Complexes, Integers
+from parswsh.dirac.fields.field_spectra import FieldSpectra, Spectrum
+from parswsh.harmonics.modes import mode_labels
+
+#: A part of a field is round-off if it is below this share of what varies, or of what separates the levels. The
+#: fields of H have lost their degrees of that size already, and it is a hundredth of the residual that is promised.
+_NEGLIGIBLE = 1e-13
+
+#: The round-off that a large constant leaves in the other modes of its field, as a share of that constant.
+_NOISE_OF_CONSTANT = 4e-16
+
+
+@dataclass(frozen=True)
+class VaryingField:
+    """A field of H as a constant and the rest, of which the orders that hold only round-off are zero."""
+
+    spin: int
+    degree: int
+    constant: float
+    coefficients: Complexes
+    #: The order m of each coefficient.
+    orders: Integers
+    #: The norm below which a part of the coefficients is round-off.
+    noise: float
+
+    @classmethod
+    def of(cls, spectrum: Spectrum, scale: float, phase: complex = 1) -> "VaryingField":
+        """`scale` is the size of field that would move a level by the spacing of the levels."""
+        coefficients = phase * np.array(spectrum.coefficients, dtype=complex)
+        orders = np.rint(mode_labels(range(spectrum.degree + 1), 0)[1]).astype(int)
+        constant = coefficients[0].real
+        coefficients[0] = 0
+
+        size = max(float(np.linalg.norm(coefficients)), math.sqrt(4 * math.pi) * scale)
+        noise = _NEGLIGIBLE * size + _NOISE_OF_CONSTANT * abs(constant) * math.sqrt(spectrum.degree + 1)
+        norms = np.sqrt(np.bincount(np.abs(orders), np.abs(coefficients) ** 2))
+        coefficients[norms[np.abs(orders)] <= noise] = 0
+        return cls(spectrum.spin, spectrum.degree, constant / math.sqrt(4 * math.pi), coefficients, orders, noise)
+
+    @property
+    def varies(self) -> bool:
+        return bool(self.coefficients.any())
+
+    def plus(self, other: "VaryingField", sign: int) -> "VaryingField":
+        """The sum with another field of the same spin, or the difference."""
+        longer = max(self, other, key=lambda field: field.degree)
+        coefficients = np.zeros_like(longer.coefficients)
+        coefficients[: len(self.coefficients)] = self.coefficients
+        coefficients[: len(other.coefficients)] += sign * other.coefficients
+        return replace(longer, constant=self.constant + sign * other.constant, coefficients=coefficients)
+
+    def turned(self, angle: float) -> Complexes:
+        """Its coefficients when φ is counted from an angle."""
+        return np.asarray(self.coefficients * np.exp(1j * angle * self.orders))
+
+
+@dataclass(frozen=True)
+class Symmetry:
+    """The fields of H, and what leaves them all unchanged."""
+
+    factor: VaryingField
+    shear: VaryingField
+    mass: VaryingField
+    potential: VaryingField
+    #: i (F a + G conj(a)). With that i, a mirror acts on it as on the other fields.
+    gauge: VaryingField
+    #: H couples only orders that differ by a multiple of this. It is 0 about an axis, where H couples none.
+    fold: int
+    #: The longitude of a mirror plane, if there is one. With φ counted from there, the matrix of H is real.
+    mirror: float | None
+
+    @classmethod
+    def of(cls, spectra: FieldSpectra) -> "Symmetry":
+        mean_factor = VaryingField.of(spectra.factor, 0).constant
+        spacing = level_spacing(mean_factor, VaryingField.of(spectra.mass, 0).constant)
+        fields = (
+            VaryingField.of(spectra.factor, mean_factor),
+            VaryingField.of(spectra.shear, mean_factor),
+            VaryingField.of(spectra.mass, spacing),
+            VaryingField.of(spectra.potential, spacing),
+            VaryingField.of(spectra.gauge, mean_factor, phase=1j),
+        )
+        orders = np.concatenate([field.orders[field.coefficients != 0] for field in fields])
+        return cls(*fields, fold=math.gcd(*np.unique(orders).tolist()), mirror=_mirror_of(fields))
+
+    @property
+    def chiral(self) -> bool:
+        """Whether μ and V are constant, so that all that varies couples χ₋ to χ₊."""
+        return not (self.mass.varies or self.potential.varies)
+
+    @property
+    def uniform(self) -> bool:
+        """Whether nothing varies, as on the round sphere."""
+        return self.chiral and not (self.factor.varies or self.shear.varies or self.gauge.varies)
+
+
+def level_spacing(factor: float, mass: float) -> float:
+    """About how far apart the lowest levels of a round sphere are: F without a mass, and F²/μ with a heavy one."""
+    return factor * (factor / math.hypot(factor, mass))
+
+
+def _mirror_of(fields: tuple[VaryingField, ...]) -> float | None:
+    """An angle from which all the coefficients are real, if there is one."""
+    # The coefficient that stands out most from round-off, among those that a turn changes, leaves few candidates.
+    angles = [0.0]
+    clearest = 0.0
+    for field in fields:
+        clarity = np.abs(field.coefficients) * (field.orders != 0) / field.noise
+        place = clarity.argmax()
+        if clarity[place] > clearest:
+            clearest = clarity[place]
+            order = field.orders[place]
+            angles = ((np.pi * np.arange(abs(order)) - np.angle(field.coefficients[place])) / order).tolist()
+
+    for angle in angles:
+        if all(np.linalg.norm(field.turned(angle).imag) <= field.noise for field in fields):
+            return angle
+    return None

@@ -1,0 +1,1 @@
+"""The density of states, exactly or from Chebyshev moments."""

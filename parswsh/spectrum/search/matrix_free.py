@@ -1,0 +1,299 @@
+"""The levels nearest an energy, with H known only by its action.
+
+1. Start. LAPACK diagonalises the low degrees that a classical particle of that energy reaches. That gives the first
+   vectors and most of the preconditioner. Where those degrees are too many, the first vectors are random.
+2. Refine. The vectors descend on a band that is a little wider, until they converge or that band limits them.
+3. Check for missed levels. Random vectors join them, and descend too. If that brings a nearer level, it is repeated.
+4. Widen. The band doubles, and it goes on from 2. Once a band holds the modes, a wider one only confirms them.
+"""
+
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass
+
+import numpy as np
+
+from parswsh.arrays import Complexes, Reals
+from parswsh.errors import ConvergenceError
+from parswsh.harmonics.modes import written
+from parswsh.spectrum import cost
+from parswsh.spectrum.hamiltonian import ROUND_OFF, TOLERANCE, Hamiltonian
+from parswsh.spectrum.levels import Levels, Nearest, State, StateReader, degenerate_levels, tie_breaker
+from parswsh.spectrum.search.lobpcg import Subspace
+from parswsh.spectrum.search.preconditioner import LowDegrees, Preconditioner
+from parswsh.spectrum.search.start import LEAST_SPARE, SearchBands
+from parswsh.spectrum.space import Space
+
+#: It fails when its last half, and so many steps more, have neither halved the residual nor lowered the squares.
+PATIENCE = 400
+#: The squares count as lowered when their sum has fallen to this share.
+_LOWERED = 0.99
+
+#: So many random vectors look for missed levels at a time.
+_CHECKING_VECTORS = 3
+#: A level that comes nearer by more than so many tolerances is a new one.
+_NEW_LEVEL = 10
+#: The residuals may be so many tolerances on a wider band, and so many when they are taken afresh at the end.
+_SLACK = 2
+_FINAL_SLACK = 100
+
+#: Random vectors favour the modes whose squares are within so many least gaps of the lowest.
+_NOISE_WIDTH = 200
+
+#: So often it sees whether there are enough spare vectors, and whether more low degrees would pay.
+_STEPS_BETWEEN_REVIEWS = 10
+
+#: More low degrees may cost this share of the steps that have been taken, or of those up to the first review.
+_SHARE_FOR_LOW_DEGREES = 0.7
+#: If they do not fill the band, they are worth that only after so many steps.
+_MANY_STEPS = 150
+
+#: A narrow band limits the vectors once their residuals are below this share of what its top two degrees carry.
+_LIMITED_BY_BAND = 0.3
+
+
+@dataclass
+class _Record:
+    """All that a search knows beside its vectors, and saves with them."""
+
+    steps: int = 0
+    random_vectors_drawn: int = 0
+    #: Whether the check has passed. The subspace then holds nothing but eigenvectors.
+    lacks_no_level: bool = False
+    #: During a check, how far the wanted levels were from `near` before it, in sum. Otherwise it is NaN.
+    distance_before_check: float = np.nan
+    #: The residual and the sum of the squares at the last step that clearly improved either.
+    best_residual: float = np.inf
+    best_squares: float = np.inf
+    idle_steps: int = 0
+
+    def start_afresh(self) -> None:
+        """For a descent with new vectors, or on a new band."""
+        self.best_residual = np.inf
+        self.best_squares = np.inf
+
+
+class NearestSearch:
+    """A `LevelSolver` for so many levels nearest an energy. It may reuse the `low_degrees` of another."""
+
+    def __init__(
+        self, hamiltonian: Hamiltonian, lmax2: int, wanted: Nearest, low_degrees: LowDegrees | None = None
+    ) -> None:
+        self._hamiltonian = hamiltonian
+        self._top = hamiltonian.space(lmax2)
+        self._count, self._near = wanted
+        self._bands = SearchBands(hamiltonian, lmax2, self._count, self._near)
+        # Far from every level, as deep in a gap, the squares carry the round-off of that distance.
+        self._tolerance = hamiltonian.tolerance(lmax2) + ROUND_OFF * self._bands.distance
+        self._record = _Record()
+        self._subspace: Subspace
+        self._has_started = False
+        self.low_degrees = low_degrees
+
+    def steps(self) -> Iterator[None]:
+        if not self._has_started:
+            self._start()
+        while True:
+            if not self._is_confirmed():
+                yield from self._refine_and_check()
+            if self._subspace.space is self._top:
+                return
+            self._widen_band()
+
+    def _is_confirmed(self) -> bool:
+        """Whether vectors that have passed the check, perhaps on a narrower band, are eigenvectors on this one."""
+        return self._record.lacks_no_level and bool(self._subspace.residuals.max() <= _SLACK * self._tolerance)
+
+    def _start(self) -> None:
+        self.low_degrees, space, size = self._bands.low_degrees(self.low_degrees)
+        if self.low_degrees:
+            vectors = self.low_degrees.nearest(space, self._near, size)
+            self._record.lacks_no_level = self._bands.are_conclusive(self.low_degrees)
+        else:
+            vectors = space.orthonormal(self._random_vectors(space, size), space.zeros(0))
+        self._begin_with(space, vectors, len(vectors))
+
+    def _begin_with(self, space: Space, basis: Complexes, size: int) -> None:
+        self._subspace = Subspace(space, basis, size, self._near, self._count, self._record.lacks_no_level)
+        self._has_started = True
+
+    def _refine_and_check(self) -> Iterator[None]:
+        """Ends when the subspace has converged and lacks no level, or when its band is too narrow to tell."""
+        subspace = self._subspace
+        record = self._record
+        record.lacks_no_level = False
+        self._widen_low_degrees_if_cheap()
+        if subspace.size < min(self._count + LEAST_SPARE, subspace.space.dimension):
+            self._add_random_vectors(self._count + LEAST_SPARE - subspace.size)
+        while True:
+            yield from self._descend()
+            if self._is_limited_by_band() or not self._band_shows_every_level():
+                return
+            if self._check_has_passed():
+                record.lacks_no_level = True
+                return
+            record.distance_before_check = self._total_distance()
+            self._add_random_vectors(_CHECKING_VECTORS)
+
+    def _total_distance(self) -> float:
+        return float(np.abs(self._subspace.offsets[: self._count]).sum())
+
+    def _check_has_passed(self) -> bool:
+        """Whether random vectors have descended, and have brought no level that is nearer than one already known."""
+        if np.isnan(self._record.distance_before_check):
+            return False
+        gain = self._record.distance_before_check - self._total_distance()
+        return bool(gain <= _NEW_LEVEL * self._tolerance)
+
+    def _band_shows_every_level(self) -> bool:
+        space = self._subspace.space
+        return space is self._top or self._bands.holding2(self._subspace.squares[self._count - 1]) <= space.lmax2
+
+    def _is_limited_by_band(self) -> bool:
+        """Whether the vectors have not converged, but are as good as a band below the case's own allows."""
+        subspace = self._subspace
+        space = subspace.space
+        if space is self._top or not len(subspace.unsettled(self._tolerance)):
+            return False
+        at_edge = subspace.vectors[: len(subspace.residuals), space.above(space.lmax2 - 4)]
+        carried = self._bands.mean_fields.factor * space.lmax2 / 2 * space.norms(at_edge).max()
+        return bool(self._tolerance < subspace.residuals.max() < _LIMITED_BY_BAND * carried)
+
+    def _descend(self) -> Iterator[None]:
+        """Steps until the subspace has converged, or its band limits it."""
+        subspace = self._subspace
+        while len(subspace.unsettled(self._tolerance)):
+            precondition = Preconditioner(subspace.space, self._near, self._bands.mean_fields, self.low_degrees)
+            moves_before = subspace.moves
+            subspace.step(precondition, self._tolerance, self._bands.least_gap)
+            self._record.steps += 1
+            self._fail_if_stalled()
+            if self._is_limited_by_band():
+                return
+            if self._record.steps % _STEPS_BETWEEN_REVIEWS == 0:
+                self._add_spare_vectors_if_needed()
+                self._widen_low_degrees_if_cheap()
+            # A step may merely find that its vectors can rest, which a save would not keep.
+            if subspace.moves > moves_before:
+                yield
+
+    def _add_spare_vectors_if_needed(self) -> None:
+        """Those that it has may not clear the wanted levels."""
+        subspace = self._subspace
+        if subspace.squares[-1] < self._bands.clearance(subspace.squares, share=0.5):
+            subspace.add(self._random_vectors(subspace.space, subspace.size // 2))
+
+    def _widen_low_degrees_if_cheap(self) -> None:
+        """More of them make a better preconditioner, but by far the best if they fill the band."""
+        if not self.low_degrees:
+            return
+        band2 = self._subspace.space.lmax2
+        steps = max(_STEPS_BETWEEN_REVIEWS, self._record.steps)
+        seconds = steps * cost.step_seconds(self._subspace.size, band2, self._hamiltonian.degree)
+        low2 = self._bands.affordable_low2(self.low_degrees.lmax2, band2, _SHARE_FOR_LOW_DEGREES * seconds)
+        if low2 > self.low_degrees.lmax2 and (low2 == band2 or steps >= _MANY_STEPS):
+            self.low_degrees = LowDegrees(self._hamiltonian, low2)
+
+    def _fail_if_stalled(self) -> None:
+        record = self._record
+        residual = float(self._subspace.residuals.max())
+        squares = float(self._subspace.squares.sum())
+        record.idle_steps += 1
+        if residual < record.best_residual / 2 or squares < _LOWERED * record.best_squares:
+            record.best_residual = residual
+            record.best_squares = squares
+            record.idle_steps = 0
+        if record.idle_steps > PATIENCE + record.steps / 2 or not np.isfinite(residual):
+            raise ConvergenceError(
+                f"the search for eigenmodes did not converge: after {self._hamiltonian.applications} applications of "
+                f"H, the largest residual is {residual:.1e}, and it no longer falls. The levels are too dense there, "
+                "or the fields vary too much. Ask for more levels, or for an energy nearer the lowest."
+            )
+
+    def _add_random_vectors(self, count: int) -> None:
+        self._subspace.add(self._random_vectors(self._subspace.space, count))
+        self._record.start_afresh()
+
+    def _random_vectors(self, space: Space, count: int) -> Complexes:
+        """New ones, which favour the modes with about the right energy."""
+        noise = space.noise(self._record.random_vectors_drawn, count)
+        self._record.random_vectors_drawn += count
+        mean_fields = self._bands.mean_fields
+        floor = -float(space.team.max(-mean_fields.squares(space.l).min(initial=np.inf)))
+        smooth = Preconditioner(space, self._near, mean_fields, None)
+        return smooth(noise, floor, floor + _NOISE_WIDTH * self._bands.least_gap)
+
+    def _widen_band(self) -> None:
+        subspace = self._subspace
+        vectors = subspace.eigenvectors(self._tolerance) if self._record.lacks_no_level else subspace.vectors
+        wider = self._hamiltonian.space(self._bands.at_least(2 * subspace.space.lmax2))
+        self._record.distance_before_check = np.nan
+        self._record.start_afresh()
+        self._begin_with(wider, wider.taken_from(subspace.space, vectors), len(vectors))
+
+    def levels(self) -> Levels:
+        """The wanted levels, in a basis and with phases that round-off does not choose."""
+        space = self._top
+        order = np.argsort(self._subspace.offsets, kind="stable")
+        offsets = self._subspace.offsets[order]
+        vectors = self._subspace.eigenvectors(_SLACK * self._tolerance)[order]
+
+        ties = self._hamiltonian.tolerance(space.lmax2)
+        breaker = tie_breaker(space.component, np.tile(space.l, 2), np.tile(space.m, 2))
+        for level in degenerate_levels(offsets, ties):
+            copies = vectors[level]
+            _, mixing = space.diagonalised(space.overlaps(breaker * copies, copies))
+            vectors[level] = mixing @ copies
+        vectors = vectors[Nearest(self._count, 0).among(offsets, ties)]
+        phases = np.angle(space.overlaps(vectors, space.noise(0, 1)))
+        vectors *= np.exp(-1j * phases) / space.norms(vectors)[:, None]
+
+        energies, residuals = self._measured(vectors)
+        if not residuals.max() < _FINAL_SLACK * self._tolerance:
+            raise ConvergenceError(
+                f"the search for eigenmodes did not converge: round-off leaves a residual of {residuals.max():.1e}. "
+                "Ask for fewer levels, or for an energy nearer to them."
+            )
+        return Levels(
+            energies=np.sort(energies),  # the copies of a level differ by round-off, which must not reorder them
+            residuals=residuals,
+            leaks=self._hamiltonian.leaks(space, vectors),
+            angular_momentum=space.means(np.tile(space.m, 2), vectors),
+            tie_breakers=space.means(breaker, vectors),
+            chi=space.split(vectors),
+        )
+
+    def _measured(self, vectors: Complexes) -> tuple[Reals, Reals]:
+        """The energies and the residuals of unit vectors, from H applied afresh."""
+        space = self._top
+        images = space.apply(vectors, self._near)
+        offsets = space.team.sum(np.einsum("ij,ij->i", vectors.conj(), images).real)
+        return self._near + offsets, space.norms(images - offsets[:, None] * vectors)
+
+    def progress(self) -> tuple[float, str]:
+        """The share is that of the digits that the residual has to gain."""
+        if not self._has_started:
+            return 0.0, "starting"
+        residual = float(self._subspace.residuals.max())
+        digits = np.log(max(residual / self._hamiltonian.spacing, TOLERANCE)) / np.log(TOLERANCE)
+        place = f"step {self._record.steps} at lmax {written(self._subspace.space.lmax2)}, residual {residual:.0e}"
+        return float(np.clip(digits, 0.01, 0.99)), place
+
+    def state(self) -> State:
+        if not self._has_started:
+            return State({"has_started": False})
+        subspace = self._subspace
+        space = subspace.space
+        low2 = self.low_degrees.lmax2 if self.low_degrees else -1
+        numbers = {"has_started": True, "band2": space.lmax2, "low_degrees2": low2, "subspace_size": subspace.size}
+        return State(numbers | asdict(self._record), {"subspace": (space.split(subspace.basis), space.layout)})
+
+    def restore(self, saved: StateReader) -> None:
+        if not saved.array("has_started"):
+            return
+        self._record = _Record(**{name: saved.array(name).item() for name in asdict(self._record)})
+        low2 = int(saved.array("low_degrees2"))
+        self.low_degrees = LowDegrees(self._hamiltonian, low2) if low2 >= 0 else None
+        space = self._hamiltonian.space(int(saved.array("band2")))
+        self._begin_with(
+            space, space.joined(saved.vectors("subspace", space.layout)), int(saved.array("subspace_size"))
+        )

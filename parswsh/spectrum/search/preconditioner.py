@@ -1,0 +1,134 @@
+"""Two cheap likenesses of H, which give the matrix-free search its start and its steps.
+
+One is H itself on the low degrees, diagonalised by LAPACK. The other is a round sphere with the means of its fields.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from parswsh.arrays import Complexes, Integers, Reals, turns
+from parswsh.spectrum.background import Background
+from parswsh.spectrum.blocks.dense import VECTORS_AT_ONCE
+from parswsh.spectrum.hamiltonian import Hamiltonian
+from parswsh.spectrum.space import Space, dimension_of, row_of
+from parswsh.spectrum.uniform import RoundSphere
+
+#: What H takes from a level of the low degrees is followed for so many further degrees.
+LEAK_DEGREES = 12
+
+
+class MeanFields:
+    """H - near with each field replaced by its mean."""
+
+    def __init__(self, background: Background, spins2: tuple[int, int], near: float) -> None:
+        factor = background.factor
+        mass = background.mass
+        offset = background.potential - near
+        mean = background.mean
+        self.factor = mean(factor)
+        self._mass = mean(mass)
+        self.sphere = RoundSphere(self.factor, self._mass, mean(offset), spins2)
+
+        # What the variation of the fields adds to the mean of (H - near)².
+        factor_change = factor - self.factor
+        mass_change = mass - self._mass
+        offset_change = offset - mean(offset)
+        self._variance = mean(offset_change**2 + mass_change**2 + (factor * background.gauge) ** 2)
+        self._kinetic_variance = mean(factor_change**2 + background.shear**2)
+        self._offset_with_mass = 2 * mean(offset_change * mass_change)
+        self._offset_with_factor = 2 * mean(offset_change * factor_change)
+
+    def squares(self, l: Reals) -> Reals:
+        """The mean of (H - near)² in each branch, the variation of the fields included: (2, len(l))."""
+        k = self.sphere.wavenumbers(l)
+        angle = self.sphere.angles(l)
+        by_branch = self._offset_with_mass * np.cos(angle) + self._offset_with_factor * k * np.sin(angle)
+        variance = self._variance + self._kinetic_variance * k**2 + np.outer([1, -1], by_branch)
+        return np.asarray(self.sphere.energies(l) ** 2 + variance)
+
+
+class _SolvedSector(NamedTuple):
+    """The places of its levels among all, its rows in a whole vector, and its eigenvectors, as `Sector` has them."""
+
+    levels: Integers
+    rows: Integers
+    phases: Complexes
+    vectors: Complexes
+
+
+def _times(rows: Complexes, matrix: Complexes) -> Complexes:
+    """rows @ matrix, without making a complex copy of a real matrix."""
+    if np.iscomplexobj(matrix):
+        return np.asarray(rows @ matrix)
+    real, imaginary = np.split(np.concatenate([rows.real, rows.imag]) @ matrix, 2)
+    return np.asarray(real + 1j * imaginary)
+
+
+class LowDegrees:
+    """All the levels of H on the degrees up to a low lmax. Each rank keeps the vectors of some sectors.
+
+    `leaks` are the squared norms that H takes from each level to higher degrees, which add to its (H - near)².
+    """
+
+    def __init__(self, hamiltonian: Hamiltonian, lmax2: int) -> None:
+        self.lmax2 = lmax2
+        self._team = team = hamiltonian.team
+        self._dimension = dimension_of(lmax2, hamiltonian.spins2)
+        sectors = hamiltonian.sectors(lmax2, LEAK_DEGREES)
+
+        self._own: list[_SolvedSector] = []
+        energies = np.zeros(self._dimension)
+        leaks = np.zeros(self._dimension)
+        for index in range(team.rank, len(sectors), team.size):
+            solution = sectors.solve(index, with_vectors=True)
+            sector = solution.sector
+            vectors = solution.eigenproblem.vectors(0, len(sector))
+            levels = sectors.rows[:index].sum() + np.arange(len(sector))
+            energies[levels] = solution.energies
+            for turn in turns(len(sector), VECTORS_AT_ONCE):
+                leaks[levels[turn]] = np.sum(sector.images(vectors[turn])[1] ** 2, axis=1)
+            rows = row_of(sector.component, sector.place, lmax2, hamiltonian.spins2)
+            self._own.append(_SolvedSector(levels, rows, sector.phases, vectors))
+        self.energies: Reals = team.sum(energies)
+        self.leaks: Reals = team.sum(leaks)
+
+    def nearest(self, space: Space, near: float, count: int) -> Complexes:
+        """The vectors of the levels nearest an energy, the nearest first, on a band that is at least as wide."""
+        nearness = np.argsort(np.argsort(np.abs(self.energies - near), kind="stable"))
+        whole = np.zeros((count, self._dimension), dtype=complex)
+        for levels, rows, phases, vectors in self._own:
+            is_wanted = nearness[levels] < count
+            whole[np.ix_(nearness[levels[is_wanted]], rows)] = vectors[is_wanted] * phases
+        return space.scatter(self._team.sum(whole), self.lmax2, space.zeros(count))
+
+    def scaled(self, whole: Complexes, factors: Reals) -> Complexes:
+        """Whole vectors, with the part in each level multiplied by its factor."""
+        scaled = np.zeros_like(whole)
+        for levels, rows, phases, vectors in self._own:
+            conjugate_parts = _times(whole[:, rows].conj() * phases, vectors.T)
+            scaled[:, rows] = _times(factors[levels] * conjugate_parts.conj(), vectors) * phases
+        return self._team.sum(scaled)
+
+
+class Preconditioner:
+    """Roughly the inverse of (H - near)² - floor + width: exact on the low degrees, and by the mean fields above."""
+
+    def __init__(self, space: Space, near: float, mean_fields: MeanFields, low_degrees: LowDegrees | None) -> None:
+        self._space = space
+        self._near = near
+        self._sphere = mean_fields.sphere
+        self._squares = mean_fields.squares(space.l).ravel()
+        self._low_degrees = low_degrees
+
+    def __call__(self, block: Complexes, floor: float, width: float) -> Complexes:
+        space = self._space
+        in_branches = self._sphere.turned(space, block, -1)
+        in_branches /= np.maximum(self._squares - floor, 0) + width
+        steps = self._sphere.turned(space, in_branches, 1)
+
+        low = self._low_degrees
+        if low:
+            factors = 1 / (np.maximum((low.energies - self._near) ** 2 - floor, 0) + low.leaks + width)
+            space.scatter(low.scaled(space.gathered(block, low.lmax2), factors), low.lmax2, steps)
+        return steps

@@ -1,0 +1,244 @@
+"""Stopping, by a signal, the clock or a callback, and going on as if unbroken."""
+
+import os
+import re
+import shutil
+import signal
+import tomllib
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+from evolution.runs import ONE, released, uniform
+from helpers import (
+    DATA,
+    METHODS,
+    assert_same_result,
+    coarse_on_purpose,
+    final,
+    gap,
+    outcome,
+    python,
+    ranks_of,
+    small,
+    snapshots_in,
+    started,
+    wait_until,
+)
+
+from parswsh import Case, InputError, evolve, open_result, solve
+from parswsh.evolution.job.progress import LogReporter, Reporter
+from parswsh.evolution.job.stopping import WALL_TIME, Alarm, Watch
+from parswsh.evolution.steppers.rk4 import RungeKutta
+from parswsh.parallel.team import ALONE
+from parswsh.run import main
+
+pytestmark = coarse_on_purpose
+
+
+@pytest.fixture(autouse=True)
+def own_signal_handlers():
+    """The command keeps the signals for good."""
+    with Alarm().listening():
+        yield
+
+
+def write_long_case(method):
+    """There is no snapshot on the way. The ranks confer at least every 64 steps."""
+    case = small("morphing", lmax=4.5, method=method, time={"steps": 120}, output={"snapshots": 1})
+    Path("long.toml").write_text(case.to_toml())
+    solve("long.toml", "unbroken.h5")
+
+
+def at_step(monkeypatch, step, action):
+    take_step = RungeKutta.take_step
+
+    def interrupted(self, state, now):
+        if now == step:
+            action()
+        return take_step(self, state, now)
+
+    monkeypatch.setattr(RungeKutta, "take_step", interrupted)
+
+
+def saved_step(path):
+    with h5py.File(path, "r") as file:
+        return file["checkpoint/step"][:].max()
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize(("number", "method"), [(signal.SIGUSR1, "pseudospectral"), (signal.SIGTERM, "banded")])
+def test_a_signal_to_one_rank_stops_all_and_the_run_resumes_on_one(number, method, comm, capsys):
+    if comm.rank == 0:
+        write_long_case(method)
+    comm.Barrier()
+    with pytest.MonkeyPatch.context() as patch:
+        if comm.rank == comm.size - 1:
+            at_step(patch, 5, lambda: os.kill(os.getpid(), number))
+        assert main(["long.toml", "--resume"]) == 75
+    if comm.rank == 0:
+        step = re.search(rf"stopped by {number.name} at step (\d+)", capsys.readouterr().out)[1]
+        solve("long.toml", "long.h5", resume=True, verbose=True)
+        assert f"at step {step}\n" in capsys.readouterr().out
+        assert_same_result("long.h5", "unbroken.h5")
+
+
+@pytest.mark.mpi
+def test_a_run_that_one_rank_began_goes_on_on_all(comm):
+    if comm.rank == 0:
+        write_long_case("banded")
+        case = Case.load("long.toml").replace(output={"times": [0.2]})
+        solve(case, "unbroken.h5", overwrite=True)
+        assert not solve(case, "long.h5", callback=stop_at(0.2)).finished
+        Path("long.toml").write_text(case.to_toml())
+    comm.Barrier()
+    assert main(["long.toml", "--resume"]) == 0
+    assert_same_result("long.h5", "unbroken.h5")
+
+
+class KilledError(BaseException):
+    """Nothing catches it, so nothing is saved or closed."""
+
+
+def die():
+    raise KilledError
+
+
+def test_a_run_with_few_snapshots_saves_its_state_along_the_way(capsys):
+    write_long_case("pseudospectral")
+    with pytest.MonkeyPatch.context() as patch:
+        at_step(patch, 100, die)
+        with pytest.raises(KilledError):
+            main(["long.toml", "--save-every", "1e-6"])
+    step = saved_step("long.h5")
+    assert step > 30
+    assert main(["long.toml", "--resume"]) == 0
+    assert f"at step {step}\n" in capsys.readouterr().out
+    assert_same_result("long.h5", "unbroken.h5")
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_the_same_command_can_be_submitted_until_it_finishes(method, capsys):
+    solve(small(method=method, time={"steps": 12}, output={"snapshots": 4}), "unbroken.h5")
+    Path("case.toml").write_text(open_result("unbroken.h5").case)
+    for _ in range(4):
+        assert main(["case.toml", "--resume", "--max-walltime", "0:00:00.001"]) == 75
+        assert "--max-walltime" in capsys.readouterr().out
+    assert main(["case.toml", "--resume"]) == 0
+    assert_same_result("case.h5", "unbroken.h5")
+    written = Path("case.h5").stat().st_mtime_ns
+    assert main(["case.toml", "--resume"]) == 0
+    assert "nothing to do" in capsys.readouterr().out
+    assert Path("case.h5").stat().st_mtime_ns == written
+
+
+@pytest.mark.parametrize(
+    ("factor", "ranks", "number"),
+    [("1 + z / 5", 2, signal.SIGUSR1), ("1 + z * cos(t) / 5", None, signal.SIGINT)],
+    ids=["series", "adaptive"],
+)
+def test_a_very_long_job_to_a_tolerance_stops_at_once(factor, ranks, number):
+    case = small(lmax=4.5, geometry={"factor": factor}, time={"end": 1e4, "tolerance": 1e-6}, output={"snapshots": 1})
+    Path("long.toml").write_text(case.to_toml())
+    with started(python("-m", "parswsh.run", "long.toml", ranks=ranks)) as job:
+        wait_until(lambda: snapshots_in("long.h5"))
+        os.kill(ranks_of(job)[-1], number)
+        stopped = outcome(job)
+    assert stopped.returncode == 75
+    reached = float(re.search(rf"stopped by {number.name} at step \d+, t = (\S+)\. ", stopped.stdout)[1])
+    assert reached < 5000  # half way to its only other snapshot
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("preset", ["static", "morphing"])
+def test_a_run_to_a_tolerance_and_its_series_survive_a_stop_after_every_step(preset, method):
+    output = {"snapshots": 2, "series": 3, "observe": {"z": "z"}, "density": False}
+    case = small(preset, lmax=4.5, method=method, time={"end": 0.1, "tolerance": 1e-6}, output=output)
+    unbroken = solve(case)
+    Path("case.toml").write_text(case.to_toml())
+    stops = 0
+    while main(["case.toml", "--resume", "--max-walltime", "0:0"]) == 75:
+        stops += 1
+    result = open_result("case.h5")
+    assert stops == unbroken.step[-1] - 1
+    for name in ("psi_plus", "time_error", "truncation_error", "evaluations"):
+        assert gap(getattr(result, name), getattr(unbroken, name)) < 1e-12
+    assert all(gap(result.series[name], values) < 1e-12 for name, values in unbroken.series.items())
+
+
+def test_a_break_that_has_been_found_survives_a_stop():
+    def rate(t, u):
+        return 1j * (t > 0.37) * u
+
+    options = {"end": 1, "max_step": 1, "snapshots": 1, "tolerance": 1e-4}
+    unbroken = evolve(rate, ONE, output="unbroken.h5", **options)
+    for _ in range(unbroken.step[-1]):
+        result = evolve(rate, ONE, output="a.h5", resume=True, max_walltime=0, **options)
+    assert (result.finished, result.step[-1]) == (True, unbroken.step[-1])
+    assert gap(result.u, unbroken.u) < 1e-15
+
+
+@pytest.mark.parametrize("name", ["stopped", "stopped-rk4", "stopped-banded", "stopped-uniform"])
+def test_a_checkpoint_of_the_release_goes_on_as_it_would_have(name):
+    path = shutil.copy(DATA / f"format-2-{name}.h5", "old.h5")
+    result = solve(Case(**tomllib.loads(open_result(path).case)), path, resume=True)
+    steps, psi = released(f"format-2-{name}")
+    assert result.step[-1] == steps
+    assert gap(final(result)[:, :4], psi) < 1e-13
+
+
+def test_another_case_is_refused_with_the_difference():
+    solve(small(), "a.h5")
+    with pytest.raises(InputError, match=r"mass is 2\.0 here, but 1\.2 in the file; time\.steps is 80 here, but 40"):
+        solve(small(mass=2, time={"steps": 80}), "a.h5", resume=True)
+
+
+def stop_at(time):
+    def callback(t, *fields):
+        if t >= time:
+            raise StopIteration
+
+    return callback
+
+
+@pytest.mark.parametrize("stepping", [{}, {"steps": 100}])
+@pytest.mark.parametrize(("time", "snapshots"), [(0, 1), (0.5, 6)])
+def test_a_callback_ends_a_run_that_can_then_go_on(time, snapshots, stepping):
+    case = uniform("t", time=stepping, output={"series": 4})
+    result = solve(case, "a.h5", callback=stop_at(time))
+    assert (result.finished, len(result), result.time[-1]) == (False, snapshots, time)
+    solve(case, "a.h5", resume=True)
+    solve(case, "unbroken.h5")
+    assert_same_result("a.h5", "unbroken.h5")
+
+
+def test_a_callback_that_stops_at_the_end_leaves_the_run_finished():
+    assert solve(uniform(0), callback=stop_at(1)).finished
+
+
+@pytest.mark.mpi
+def test_a_callback_on_one_rank_ends_the_run_on_all(comm):
+    callback = stop_at(0.5 if comm.rank == comm.size - 1 else np.inf)
+    case = uniform("t", output={"snapshots": 4})
+    stopped = solve(case, "a.h5", comm=comm, callback=callback)
+    assert (stopped.finished, stopped.time[-1]) == (False, 0.5)
+    fields = solve(case, "a.h5", comm=comm, resume=True).fields()
+    own = evolve(lambda t, u, v: (v, -u), fields[1:] * 2, end=1, max_step=1, snapshots=4, callback=callback)
+    assert (own.finished, own.time[-1]) == (False, 0.5)
+
+
+def test_the_clock_neither_stops_nor_saves_work_that_has_gained_nothing():
+    alarm = Alarm()
+    alarm.limit = 0
+    saves = []
+    watch = Watch(ALONE, alarm, Reporter(), save=lambda: saves.append(1))
+    assert (watch.check(gained=False), saves) == (None, [])
+    assert (watch.check(gained=True), saves) == (WALL_TIME, [1])
+
+
+def test_one_log_shows_the_progress_of_several_pieces_of_work(capsys):
+    reporter = LogReporter()
+    for share in (0, 1, 1, 0, 1):
+        reporter.progress(share, "here")
+    assert capsys.readouterr().out.count("100%") == 2
