@@ -22,7 +22,7 @@ DOCS, EXAMPLES = ROOT / "docs", ROOT / "docs" / "examples"
 PAGES = {page: page.read_text(encoding="utf-8") for page in (ROOT / "README.md", *sorted(DOCS.glob("*.md")))}
 #: These are read from top to bottom. On the others, each example stands alone.
 STORIES = (DOCS / "tutorial.md", DOCS / "gallery.md")
-SMALL = ["--lmax", "9/2", "--set", "output.snapshots=2"]
+SHORT = ["--set", "time.end=0.2", "--set", "output.snapshots=2"]
 
 
 def blocks(language):
@@ -55,11 +55,11 @@ def run_python(block, names):
 def run_small(name, arguments):
     """Runs a command of the manual at a small size, and makes the preset's result that it reads, if any."""
     if name == "plot" and not Path(arguments[0]).exists():
-        run_small("run", [Path(arguments[0]).stem, "--tolerance", "1e-2", "--accuracy", "0.3"])
+        run_small("run", [Path(arguments[0]).stem])
     if name == "sweep":
         arguments = [*arguments, "--ranks-per-run", "1"]
     elif name != "plot" and "--dry-run" not in arguments:
-        arguments = [*arguments, *SMALL[2 * ("--accuracy" in arguments) :]]
+        arguments = [*SHORT, *arguments, "--lmax", "9/2"]
     manual.run_command(name, arguments)
 
 

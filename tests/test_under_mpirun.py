@@ -11,6 +11,8 @@ from parswsh import solve
 pytestmark = coarse_on_purpose
 
 TESTS = ROOT / "tests"
+#: Few, since each costs every rank its imports. But one alone could outlast its time-out on a slow machine.
+LAUNCHES = 4
 
 
 def files_with_mpi_tests(folder):
@@ -25,9 +27,9 @@ def check_mpi_tests(files, ranks):
     assert done.stdout.count(" passed") == ranks
 
 
-@pytest.mark.parametrize("folder", sorted({path.parent.name for path in files_with_mpi_tests(TESTS)}))
-def test_every_mpi_test_passes_on_three_ranks(folder):
-    check_mpi_tests([path for path in files_with_mpi_tests(TESTS) if path.parent.name == folder], 3)
+@pytest.mark.parametrize("launch", range(LAUNCHES))
+def test_every_mpi_test_passes_on_three_ranks(launch):
+    check_mpi_tests(files_with_mpi_tests(TESTS)[launch::LAUNCHES], 3)
 
 
 @pytest.mark.parametrize("ranks", [1, 2, 4, 7])
