@@ -2,7 +2,6 @@
 site_name: parswsh
 site_description: Spin-weighted spherical harmonics for half-integer spin, and the Dirac equation on any closed surface
 use_directory_urls: false # so that the site also works from the disk
-exclude_docs: examples/
 hooks:
   - scripts/support/home_page.py
 
@@ -59,6 +58,7 @@ plugins:
         python:
           options:
             docstring_style: numpy
+            docstring_options: { warn_unknown_params: false } # Case lists the keys that it takes as **settings
             docstring_section_style: list
             filters: ["!^_", "!^(spin2|lmax2|team|problem|automatic|schedule|released_settings)$"]
             heading_level: 3
