@@ -37,8 +37,8 @@ class Case:
         The Cartesian components of A.
     monopole : half-integer
         The charge q of a magnetic monopole. The default is 0.
-    method : {"pseudospectral", "banded"}
-        How H is applied. With an automatic lmax, the solver chooses by default.
+    method : str
+        "pseudospectral", the default with a given lmax, or "banded". With an automatic lmax the solver chooses.
     parameters : dict
         Named numbers, for every formula.
     geometry : dict
