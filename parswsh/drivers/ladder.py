@@ -22,6 +22,10 @@ HOPELESS = 0.3
 _SAFETY = 3
 #: The most by which one trial outgrows the last. Cost goes as about the third power.
 _LONGEST_STRIDE = 2.0
+#: The error may fall off a cliff just above a hopeless trial, as for a fast packet. So the stride from there is
+#: shorter, unless the degrees are so few that a trial costs nothing but its set-up.
+_BLIND_STRIDE = 1.4
+_FEW_DEGREES = 12
 #: A rough trial stays this far below the prediction, and so costs about a quarter of the real run.
 _ROUGH_SHARE = 0.62
 #: After a near miss, the next trial still has so much more, or it could miss again by a hair.
@@ -85,6 +89,13 @@ class Ladder:
         power, rate = self._law()
         return float(error * (degrees / last) ** -power * math.exp(-rate * (degrees - last)))
 
+    def error_by_power_law(self, degrees: int) -> float:
+        """The same if the error falls only as a power, as it does for a field that is not smooth."""
+        last, error = self._failures[-1]
+        before, earlier_error = self._failures[-2] if len(self._failures) > 1 else (last / 2, error)
+        power = max(math.log(earlier_error / error) / math.log(last / before), 0.0)
+        return float(error * (degrees / last) ** -power)
+
     def _law(self) -> tuple[float, float]:
         """p and a of n^-p e^-an, through the last three trials if they fit it, and otherwise through two."""
         failures = self._failures[-3:]
@@ -111,7 +122,8 @@ class Ladder:
         last = max(self.errors)
         farthest = math.ceil(_LONGEST_STRIDE * last)
         if not self.errors[last] < HOPELESS:
-            return Rung(farthest, likely=False)
+            stride = _LONGEST_STRIDE if last < _FEW_DEGREES else _BLIND_STRIDE
+            return Rung(math.ceil(stride * last), likely=False)
         nearest = math.ceil(_SHORTEST_STRIDE * last)
         for degrees in range(nearest, math.ceil(farthest / _ROUGH_SHARE)):
             if self.predicted_error(degrees) <= self.accuracy / _SAFETY:

@@ -93,7 +93,9 @@ def choose_lmax(
 
     while True:
         if rung.degrees > LARGEST_LMAX:
-            raise InputError(f"accuracy = {accuracy:g} would need an lmax above {LARGEST_LMAX}. Raise it.")
+            raise InputError(
+                f"accuracy = {accuracy:g} would need an lmax above {LARGEST_LMAX}. Ask for less, or give lmax."
+            )
         lmax2 = _lmax2(rung.degrees, lowest2)
         found = trial(decided(case, lmax2=lmax2), rung.likely)
         if found is None:
@@ -167,6 +169,8 @@ def _check_affordable(ladder: Ladder, problem: Problem, team: Team) -> None:
     if reachable <= ladder.accuracy:
         return
     cause = "round-off" if error < _ROUND_OFF else team.on_root(lambda: _roughness(problem))
+    if cause is None and last >= AFFORDABLE and error < HOPELESS:
+        cause = "errors that fall so slowly" if ladder.predicted_error(LARGEST_LMAX) > ladder.accuracy else None
     if cause is None:
         return
 
@@ -174,6 +178,7 @@ def _check_affordable(ladder: Ladder, problem: Problem, team: Team) -> None:
     found = f"no affordable lmax reaches accuracy = {ladder.accuracy:g}, because of {cause}. "
     if not error < HOPELESS:
         raise InputError(f"{found}At lmax {tried} the error is still of order 1. Make the case smoother, or give lmax.")
+    reachable = ladder.error_by_power_law(max(last, AFFORDABLE))
     affordable = written(_lmax2(max(last, AFFORDABLE), problem.lmax2))
     raise InputError(
         f"{found}The error is {error:.1e} at lmax {tried}, and would be about {reachable:.0e} at lmax {affordable}. "
@@ -199,7 +204,8 @@ def _roughness(problem: Problem) -> str | None:
     for name, source, spin2 in fields:
         changes = not source.static and not name.startswith("initial")
         times = np.linspace(problem.start, problem.end, _TIMES_TO_JUDGE) if changes else [problem.start]
-        if not source.uniform and not all(_is_resolved(source, spin2, mesh, t) for t in times):
+        is_constant = source.uniform and spin2 == 0  # with a spin, a constant is not smooth
+        if not is_constant and not all(_is_resolved(source, spin2, mesh, t) for t in times):
             return f"a step, a kink or a very fine feature in {name}"
     return None
 

@@ -11,8 +11,11 @@ from helpers import coarse_on_purpose, errors_of, final, gap
 from parswsh import Case, InputError, open_result, solve
 from parswsh import run as command
 from parswsh.drivers import resolution
-from parswsh.drivers.ladder import Ladder, Rung
+from parswsh.drivers.ladder import HOPELESS, Ladder, Rung
 from parswsh.drivers.runs.simulation import Simulation
+from parswsh.evolution.job.progress import Reporter
+from parswsh.evolution.loop import Options
+from parswsh.parallel.team import ALONE
 
 LOWEST = {"plus": "Y(1/2, 1/2, 1/2)"}
 
@@ -50,7 +53,7 @@ def test_the_ladder_ends_near_the_least_that_would_do(law, scale, accuracy):
     least = next(n for n in range(1, 10_000) if law(n / scale) <= accuracy)
     tried, chosen = climbed(lambda n: law(n / scale), accuracy)
     assert least <= chosen <= 1.35 * least
-    assert len(tried) <= 4 + math.log2(least)
+    assert len([n for n in tried if law(n / scale) < HOPELESS]) <= 4 + math.log2(least)  # the others end early
 
 
 @pytest.mark.parametrize("scale", [1, 2, 5, 13])
@@ -145,9 +148,10 @@ def test_a_loose_accuracy_is_not_called_under_resolved():
     [
         ({"potential": "heaviside(z - 0.3)"}, "a step, a kink or a very fine feature in potential"),
         ({"initial": {"packet": {"theta": 1, "phi": 0, "kappa": 1}}}, "a packet so broad"),
+        ({"initial": {"plus": 1}}, "feature in initial.plus"),
     ],
 )
-@pytest.mark.filterwarnings("ignore:potential")
+@pytest.mark.filterwarnings("ignore:potential", "ignore:initial.plus")
 def test_what_no_affordable_lmax_resolves_is_refused_with_the_error_to_be_had(keys, cause, monkeypatch):
     monkeypatch.setattr(resolution, "AFFORDABLE", 128)
     monkeypatch.setattr("parswsh.drivers.runs.trials._DEGREES_FOR_DATA", (32,))
@@ -157,6 +161,24 @@ def test_what_no_affordable_lmax_resolves_is_refused_with_the_error_to_be_had(ke
     assert not list(Path().iterdir())
     advised = float(str(refusal.value).split("Set accuracy = ")[1].split(",")[0])
     assert solve(case.replace(accuracy=advised)).truncation_error.max() <= advised
+
+
+def test_errors_that_fall_too_slowly_are_refused_even_if_no_cause_is_found(monkeypatch):
+    def choose(power):
+        def trial(case, likely):
+            return resolution.Trial(0.2 * (case.problem.lmax2 + 1.0) ** -power)
+
+        return resolution.choose_lmax(case_of(), ALONE, Options(), Reporter(), trial)
+
+    monkeypatch.setattr(resolution, "_roughness", lambda problem: None)
+    with pytest.raises(InputError, match=r"fall so slowly\. The error is .* at lmax 1023/2"):
+        choose(1)
+    assert choose(1.6).problem.lmax2 > 2000
+
+
+def test_a_packet_with_a_faint_seam_is_solved():
+    case = case_of(potential="z", time={"end": 0.1}, initial={"packet": {"theta": 1, "phi": 0, "kappa": 11}})
+    assert solve(case).truncation_error.max() <= 1e-6
 
 
 def test_a_sharp_but_smooth_field_is_not_refused(monkeypatch):

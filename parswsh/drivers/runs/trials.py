@@ -129,8 +129,10 @@ class _Trials:
             return None
         if found.truncation_error <= accuracy:
             return Trial(found.truncation_error, needed_lmax2(found.result.fields(), accuracy))
+        # What the run has added to the error of its initial data would have gone on growing.
+        initial = float(found.result.truncation_error[0])
         self._discard()
-        return Trial(found.truncation_error / max(found.share, _LEAST_SHARE_SEEN))
+        return Trial(initial + (found.truncation_error - initial) / max(found.share, _LEAST_SHARE_SEEN))
 
     def _rough_trial(self, case: Case) -> Trial | None:
         """A silent run in memory, to a loose tolerance and with hardly any output."""

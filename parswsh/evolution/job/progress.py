@@ -40,7 +40,17 @@ class WarningReporter(Reporter):
     """For a Python program, which gets only warnings, and gets them through the `warnings` module."""
 
     def warn(self, message: str) -> None:
-        warnings.warn(message, RuntimeWarning, stacklevel=2)
+        warnings.warn(message, RuntimeWarning, stacklevel=_level_of_caller())
+
+
+def _level_of_caller() -> int:
+    """The stack level of the user's call into this package, so that a warning points at their line."""
+    level = 1
+    frame = sys._getframe(1)
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("parswsh."):
+        frame = frame.f_back
+        level += 1
+    return level
 
 
 class LogReporter(Reporter):

@@ -104,3 +104,9 @@ def test_the_file_names_its_origin():
     with h5py.File("static.h5") as file:
         assert [file.attrs[name] for name in ("format_version", "lmax", "ranks", "kernel")] == [3, 8.5, 3, "baseline"]
         assert "density" not in file
+
+
+def test_a_warning_points_at_the_users_line():
+    with pytest.warns(RuntimeWarning) as caught:
+        solve(small(lmax=4.5))
+    assert {warning.filename for warning in caught} == {__file__}
