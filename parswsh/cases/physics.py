@@ -76,7 +76,10 @@ def _lmax2(keys: Reading, monopole2: int) -> int | None:
     if values.is_word(keys.given.get("lmax", AUTO), AUTO):
         keys.resolved["lmax"] = AUTO
         return None
-    lmax2 = _half_integer(keys, "lmax", doubled_lmax)
+    try:
+        lmax2 = _half_integer(keys, "lmax", doubled_lmax)
+    except InputError as error:
+        raise InputError(f'{error}. Or write "auto", for the solver to choose it.') from None
     with_monopole = f" with monopole = {written(monopole2)}" if monopole2 else ""
     if (lmax2 - monopole2) % 2 == 0:
         kind = "an integer" if monopole2 % 2 else "a half-integer"

@@ -20,7 +20,6 @@ from parswsh.drivers.results.contents import contents_of_density
 from parswsh.drivers.results.identity import refuse_another, stored_settings
 from parswsh.drivers.results.result import Result
 from parswsh.drivers.solve import loaded
-from parswsh.errors import InputError
 from parswsh.evolution.job.output import claimed, earlier_result, is_whole
 from parswsh.evolution.job.progress import Reporter, in_seconds, reporter_for
 from parswsh.evolution.loop import Options
@@ -131,8 +130,6 @@ def find_density(
     """Collective. If the alarm rings, the result is unfinished, or None if no lmax had been chosen by then."""
     started = clock.monotonic()
     path = options.output
-    if options.overwrite and options.resume:
-        raise InputError("--overwrite and --resume contradict each other: give one of them")
     if process_grid is not None:
         process_grid = checked_process_grid(process_grid, team.size)
     threads = checked_threads(threads)

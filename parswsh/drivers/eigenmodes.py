@@ -59,8 +59,6 @@ def find_modes(
     started = clock.monotonic()
     path = options.output
     wanted = wanted.checked(case)
-    if options.overwrite and options.resume:
-        raise InputError("--overwrite and --resume contradict each other: give one of them")
     if process_grid is not None:
         process_grid = checked_process_grid(process_grid, team.size)
     team.on_each(lambda: writer_name(team.size))

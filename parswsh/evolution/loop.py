@@ -56,6 +56,10 @@ class Options:
     #: The run is abandoned, unfinished and without a word, once its truncation error exceeds this.
     error_ceiling: float = math.inf
 
+    def __post_init__(self) -> None:
+        if self.overwrite and self.resume:
+            raise InputError("--overwrite and --resume contradict each other: give one of them")
+
 
 class RunOutcome(NamedTuple):
     """What came of a run."""
@@ -102,8 +106,6 @@ def integrate(
     """
     team = equation.team
     path = options.output
-    if options.overwrite and options.resume:
-        raise InputError("--overwrite and --resume contradict each other: give one of them")
     with claimed(path, team, reporter.warn), np.errstate(all="ignore"):  # a blow-up is reported once, by the loop
         earlier = earlier_result(path, contents, team, options.overwrite, options.resume)
         if earlier is not None:
