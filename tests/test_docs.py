@@ -22,7 +22,7 @@ DOCS, EXAMPLES = ROOT / "docs", ROOT / "docs" / "examples"
 PAGES = {page: page.read_text(encoding="utf-8") for page in (ROOT / "README.md", *sorted(DOCS.glob("*.md")))}
 #: These are read from top to bottom. On the others, each example stands alone.
 STORIES = (DOCS / "tutorial.md", DOCS / "gallery.md")
-SHORT = ["--set", "time.end=0.2", "--set", "output.snapshots=2"]
+SHORT = ["--set", "time.end=0.2", "--set", "output.snapshots=2", "--set", "output.series=1"]
 
 
 def blocks(language):
@@ -55,7 +55,7 @@ def run_python(block, names):
 def run_small(name, arguments):
     """Runs a command of the manual at a small size, and makes the preset's result that it reads, if any."""
     if name == "plot" and not Path(arguments[0]).exists():
-        run_small("run", [Path(arguments[0]).stem])
+        run_small("run", [Path(arguments[0]).stem, "--set", "time.end=4", "--tolerance", "0.01"])
     if name == "sweep":
         arguments = [*arguments, "--ranks-per-run", "1"]
     elif name != "plot" and "--dry-run" not in arguments:
