@@ -172,6 +172,7 @@ COLLAPSES = {
 
 
 @pytest.mark.parametrize(("rate", "tolerance", "reason"), COLLAPSES.values(), ids=COLLAPSES)
+@pytest.mark.filterwarnings("ignore:the run is crawling")  # which a slow machine has the time to say first
 def test_a_step_that_collapses_gets_an_error_with_the_reason(rate, tolerance, reason):
     with pytest.raises(BlowUpError, match=f"the time step has collapsed.*{reason}"):
         evolve(rate, ONE, end=2, max_step=2, tolerance=tolerance)
