@@ -172,7 +172,6 @@ COLLAPSES = {
 
 
 @pytest.mark.parametrize(("rate", "tolerance", "reason"), COLLAPSES.values(), ids=COLLAPSES)
-@pytest.mark.filterwarnings("ignore:the run is crawling")  # which a slow machine has the time to say first
 def test_a_step_that_collapses_gets_an_error_with_the_reason(rate, tolerance, reason):
     with pytest.raises(BlowUpError, match=f"the time step has collapsed.*{reason}"):
         evolve(rate, ONE, end=2, max_step=2, tolerance=tolerance)
@@ -214,12 +213,14 @@ CRAWLS = {
 
 
 @pytest.mark.parametrize(("run", "reason"), CRAWLS.values(), ids=CRAWLS)
+@pytest.mark.filterwarnings("error:the run is crawling")
 def test_a_run_that_crawls_says_why(run, reason, quick_forecast):
     """Here a warning is an error, which ends the run."""
     with pytest.raises(RuntimeWarning, match=f"the run is crawling.*{reason}"):
         run()
 
 
+@pytest.mark.filterwarnings("error:the run is crawling")
 def test_an_ordinary_run_is_not_said_to_crawl(quick_forecast):
     assert solve(uniform("cos(t)", 20)).finished
     assert solve(uniform(0, geometry={"factor": "1/t"}, time={"start": 1e-6, "end": 10, "tolerance": 1e-4})).finished
