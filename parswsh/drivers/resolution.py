@@ -67,7 +67,6 @@ def choose_lmax(
     trial: TrialSolver,
     least_lmax2: int = 0,
     *,
-    least_is_likely: bool = False,
     start: Callable[[Case], Start] | None = None,
 ) -> Case | None:
     """Collective. The case with an lmax that meets its accuracy, or None if a trial was stopped.
@@ -84,7 +83,7 @@ def choose_lmax(
         return _as_stored(case, *stored)
 
     case = decided(case, findings={})  # the trials share what is found out about the fields
-    begin = start(case) if start else Start(least_lmax2, least_lmax2, likely=least_is_likely)
+    begin = start(case) if start else Start(least_lmax2, least_lmax2)
     lowest2 = case.problem.lmax2
     ladder = Ladder(accuracy, least=_degrees(max(begin.least_lmax2, lowest2)))
     rung = Rung(_degrees(max(begin.first_lmax2, lowest2)), begin.likely)
